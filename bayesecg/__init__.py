@@ -1,0 +1,37 @@
+"""Bayesian ECG analysis: declare a state-space model once, and derive its inference.
+
+The names in `__all__` here and in `bayesecg.models` are public. Every module path is private.
+"""
+
+from bayesecg.lazy import resolver as _resolver
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "Adaptation": "inference.adaptation",
+    "LiveDelineator": "tasks.live_delineate",
+    "LiveDenoiser": "tasks.live_denoise",
+    "LiveMains": "tasks.live_mains",
+    "Model": "statespace.model",
+    "delineate": "tasks.delineate",
+    "denoise": "tasks.denoise",
+    "filter": "inference.api",
+    "fit": "inference.fitting.api",
+    "fit_record": "tasks.fit_record",
+    "load": "io.store",
+    "log_likelihood": "inference.likelihood",
+    "models": "models",
+    "read": "io.reading",
+    "remove_mains": "tasks.mains",
+    "sample_paths": "inference.api",
+    "save": "io.store",
+    "simulate": "inference.simulation",
+    "smooth": "inference.api",
+    "stream": "inference.streaming",
+}
+__all__ = list(_HOMES)
+__getattr__ = _resolver(__name__, _HOMES)
+
+
+def __dir__() -> list[str]:
+    return __all__

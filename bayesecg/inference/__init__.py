@@ -1,0 +1,1 @@
+"""Filters, smoothers and fits, derived from a declaration. Knows no ECG."""

@@ -1,0 +1,1 @@
+"""Plain signal processing: beats, phase, baseline, noise."""

@@ -1,0 +1,1 @@
+"""What a model is, and what tracing one reveals. Knows no ECG."""

@@ -1,0 +1,1 @@
+"""Whole jobs: a record goes in, a Dataset comes out."""

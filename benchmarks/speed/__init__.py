@@ -1,0 +1,1 @@
+"""Speed and memory: each module's measure() returns its figures."""
