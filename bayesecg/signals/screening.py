@@ -1,0 +1,161 @@
+"""Find the samples of one lead that are not a measurement of the heart.
+
+Every test compares the lead with itself, so none depends on units or offset. Each is strict: noise and hum
+are for the models to explain, and only what no model should believe is flagged here.
+"""
+
+import enum
+
+import numpy as np
+
+FLAT_SECONDS = 2.0
+SPIKE_SECONDS = 0.003
+EDGE_SECONDS = 0.012
+
+
+class Quality(enum.IntFlag):
+    """Why a sample was not used as it stands. Zero is a good sample."""
+
+    MISSING = 1
+    FLAT = 2
+    CLIPPED = 4
+    CALIBRATION = 8
+    SPIKE = 16
+    NO_BEATS = 32
+
+    @classmethod
+    def names(cls, quality: np.ndarray) -> str:
+        """The flags that are set anywhere in `quality`, in words."""
+        present = cls(int(np.bitwise_or.reduce(quality, axis=None)))
+        return ", ".join(str(flag.name).lower().replace("_", " ") for flag in present)
+
+
+def runs(mask: np.ndarray) -> np.ndarray:
+    """The (start, stop) of each stretch of True, as rows."""
+    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
+
+
+def screen(lead: np.ndarray, fs: float) -> np.ndarray:
+    """`Quality` bits for each sample of one lead."""
+    missing = ~np.isfinite(lead)
+    quality = missing * np.uint8(Quality.MISSING)
+    if missing.all():
+        return quality
+    x = np.where(missing, np.nan, lead)
+    flat = _flat(x, fs)
+    quality[flat] |= np.uint8(Quality.FLAT)
+    good = quality == 0
+    if good.sum() < 0.5 * fs:
+        return quality
+    x = np.where(good, x, np.nan)
+    steps = np.abs(np.diff(x))
+    quantum = float(np.min(steps, where=steps > 0, initial=np.inf))
+    bridged = x if good.all() else np.interp(np.arange(len(x)), np.flatnonzero(good), x[good])
+    quality[_calibration(bridged, fs, quantum) & good] |= np.uint8(Quality.CALIBRATION)
+    quality[_spikes(bridged, fs, quantum) & (quality == 0)] |= np.uint8(Quality.SPIKE)
+    quality[_clipped(np.where(quality == 0, x, np.nan), quantum)] |= np.uint8(Quality.CLIPPED)
+    return quality
+
+
+def _flat(x: np.ndarray, fs: float) -> np.ndarray:
+    if np.nanmin(x) == np.nanmax(x):
+        return np.isfinite(x)
+    flat, same = np.zeros(len(x), bool), runs(np.diff(x) == 0)
+    for start, stop in same[same[:, 1] - same[:, 0] >= FLAT_SECONDS * fs]:
+        flat[start : stop + 1] = True
+    return flat
+
+
+def _clipped(x: np.ndarray, quantum: float) -> np.ndarray:
+    """A rail is an extreme value that is far commoner than the levels just inside it, and is hit steeply."""
+    clipped, ordered = np.zeros(len(x), bool), x[np.isfinite(x)]
+    if len(ordered) == 0:
+        return clipped
+    low, high = ordered.min(), ordered.max()
+    for rail in (low, high):
+        at_rail = x == rail
+        count = at_rail.sum()
+        if not 6 <= count <= 0.5 * len(ordered):
+            continue
+        inside = np.unique(np.abs(ordered - rail), return_counts=True)[1][1:6]
+        crossings = np.abs(np.diff(x))[np.diff(at_rail)]
+        crossings = crossings[np.isfinite(crossings)]
+        steep = len(crossings) > 0 and crossings.mean() > max(1.5 * quantum, 0.002 * (high - low))
+        if steep and count > 4 * inside.max(initial=0):
+            clipped |= at_rail
+    return clipped
+
+
+def _calibration(x: np.ndarray, fs: float, quantum: float) -> np.ndarray:
+    """A pulse is two opposite edges of one height, with calm on both sides of each. A QRS is never calm."""
+    pulses = np.zeros(len(x), bool)
+    half = max(2, round(EDGE_SECONDS * fs))
+    calm = 3 * half
+    rise = x[2 * half :] - x[: -2 * half]
+    size = np.abs(rise)
+    thinned = slice(None, None, 1 + len(x) // 20_000)
+    span = np.ptp(np.percentile(x[thinned], [1, 99]))
+    steep = runs(size > max(0.2 * span, 8 * quantum, 6 * np.median(size[thinned])))
+    centres = steep.sum(axis=1) // 2 + half
+    centres = centres[(centres >= half + 2) & (centres < len(x) - half - 2)]
+    reach = half + np.arange(1, calm)
+    before, after = (x[np.clip(centres[:, None] + side * reach, 0, len(x) - 1)] for side in (-1, 1))
+    heights = after[:, 0] - before[:, 0]
+    is_edge = np.maximum(np.ptp(before, axis=1), np.ptp(after, axis=1)) < 0.15 * np.abs(heights)
+    is_edge &= np.abs(heights) > 0.2 * span
+    centres, heights = centres[is_edge], heights[is_edge]
+
+    for start, stop, up, down in zip(centres, centres[1:], heights, heights[1:], strict=False):
+        plateau = size[start + half : stop - 3 * half]
+        matched = 0.06 * fs < stop - start < 1.5 * fs and 0.7 < -up / down < 1.4
+        if matched and plateau.max(initial=0) < 0.2 * abs(up):
+            # A record that opens or closes in mid-pulse has a plateau with one edge only.
+            first = 0 if start < 1.2 * (stop - start) else max(start - calm, 0)
+            last = len(x) if len(x) - stop < 1.2 * (stop - start) else stop + calm
+            pulses[first:last] = True
+    return pulses
+
+
+def _spikes(x: np.ndarray, fs: float, quantum: float) -> np.ndarray:
+    """A pacing spike is a few milliseconds wide, and far steeper than anything that a median filter keeps."""
+    from scipy.ndimage import median_filter
+
+    spikes = np.zeros(len(x), bool)
+    half = max(1 if fs < 200 else 2, round(SPIKE_SECONDS * fs))
+    smooth = median_filter(x, 2 * half + 1, mode="mirror")
+    height, slope = np.abs(x - smooth), np.abs(np.diff(smooth, append=smooth[-1]))
+    window = min(round(2 * fs), len(x))
+    qrs_slope = np.median(slope[: len(x) // window * window].reshape(-1, window).max(axis=1))
+    if qrs_slope == 0:
+        return spikes
+    found = np.flatnonzero(height > max(4 * qrs_slope, 8 * quantum))
+    around = np.clip(found[:, None] + np.arange(-8 * half, 8 * half + 1), 0, len(x) - 1)
+    for sample in found[height[found] > 4 * np.percentile(slope[around], 80, axis=1)]:
+        spikes[max(sample - 1, 0) : sample + 2] = True
+    return spikes
+
+
+def implausible_heart_rate(lead: np.ndarray, fs: float) -> float | None:
+    """Beats a minute, if the lead plainly shows regular beats that no human heart could make at this `fs`.
+
+    Beats are found with no time constant, as bursts of steep slope, since the rate is what is in doubt.
+    """
+    slope = np.abs(np.diff(lead[np.isfinite(lead)][:100_000]))
+    if len(slope) < 500:
+        return None
+    usual, steepest = np.percentile(slope, [50, 99.5])
+    if not steepest > 6 * usual > 0:
+        return None
+    steep = np.flatnonzero(slope > 0.5 * steepest)
+    gaps = np.diff(steep)
+    if len(gaps) == 0:
+        return None
+    ordered = np.sort(gaps)
+    quiet = ordered[np.searchsorted(np.cumsum(ordered), ordered.sum() / 2)]  # the gap at a typical moment
+    ends = np.flatnonzero(gaps > 0.4 * quiet)
+    periods = np.diff(steep[ends + 1])
+    if len(periods) < 5 or np.mean(np.abs(periods / np.median(periods) - 1) < 0.25) < 0.8:
+        return None
+    period, width = np.median(periods) / fs, np.median(steep[ends[1:]] - steep[ends[:-1] + 1]) / fs
+    too_fast = 0.021 < period < 0.15  # anything shorter may be the spikes of a mains-driven device
+    return 60 / period if too_fast or (period > 3.5 and width > 0.12) else None
