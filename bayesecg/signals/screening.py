@@ -77,12 +77,12 @@ def _clipped(x: np.ndarray, quantum: float) -> np.ndarray:
         count = at_rail.sum()
         if not 6 <= count <= 0.5 * len(ordered):
             continue
-        inside = np.unique(np.abs(ordered - rail), return_counts=True)[1][1:6]
         crossings = np.abs(np.diff(x))[np.diff(at_rail)]
         crossings = crossings[np.isfinite(crossings)]
         steep = len(crossings) > 0 and crossings.mean() > max(1.5 * quantum, 0.002 * (high - low))
-        if steep and count > 4 * inside.max(initial=0):
-            clipped |= at_rail
+        if steep:
+            inside = np.unique(np.abs(ordered - rail), return_counts=True)[1][1:6]
+            clipped |= at_rail & (count > 4 * inside.max(initial=0))
     return clipped
 
 
@@ -90,7 +90,7 @@ def _calibration(x: np.ndarray, fs: float, quantum: float) -> np.ndarray:
     """A pulse is two opposite edges of one height, with calm on both sides of each. A QRS is never calm."""
     pulses = np.zeros(len(x), bool)
     half = max(2, round(EDGE_SECONDS * fs))
-    calm = 3 * half
+    calm = 4 * half
     rise = x[2 * half :] - x[: -2 * half]
     size = np.abs(rise)
     thinned = slice(None, None, 1 + len(x) // 20_000)
@@ -105,14 +105,25 @@ def _calibration(x: np.ndarray, fs: float, quantum: float) -> np.ndarray:
     is_edge &= np.abs(heights) > 0.2 * span
     centres, heights = centres[is_edge], heights[is_edge]
 
-    for start, stop, up, down in zip(centres, centres[1:], heights, heights[1:], strict=False):
-        plateau = size[start + half : stop - 3 * half]
-        matched = 0.06 * fs < stop - start < 1.5 * fs and 0.7 < -up / down < 1.4
-        if matched and plateau.max(initial=0) < 0.2 * abs(up):
+    if len(centres) < 2:
+        return pulses
+    widths, ratios = np.diff(centres), -heights[:-1] / heights[1:]
+    matched = (widths > 0.09 * fs) & (widths < 1.5 * fs) & (ratios > 0.7) & (ratios < 1.4)
+    square = np.zeros_like(matched)
+    for pair in np.flatnonzero(matched):
+        plateau, height = x[centres[pair] + 2 * half : centres[pair + 1] - half], abs(heights[pair])
+        droop = np.linspace(plateau[0], plateau[-1], len(plateau))  # of an amplifier with a high-pass
+        matched[pair] = np.abs(plateau - droop).max() < 0.2 * height
+        square[pair] = np.ptp(plateau) < 0.08 * height and abs(ratios[pair] - 1) < 0.1
+    for first, last in runs(matched):
+        if last - first >= 4 or square[first:last].any():
             # A record that opens or closes in mid-pulse has a plateau with one edge only.
-            first = 0 if start < 1.2 * (stop - start) else max(start - calm, 0)
-            last = len(x) if len(x) - stop < 1.2 * (stop - start) else stop + calm
-            pulses[first:last] = True
+            start, stop, width = centres[first], centres[last], 1.2 * widths[first:last].max()
+            pulses[
+                0 if start < max(width, calm) else start - calm : None
+                if len(x) - stop < width
+                else stop + calm
+            ] = True
     return pulses
 
 
@@ -128,9 +139,10 @@ def _spikes(x: np.ndarray, fs: float, quantum: float) -> np.ndarray:
     qrs_slope = np.median(slope[: len(x) // window * window].reshape(-1, window).max(axis=1))
     if qrs_slope == 0:
         return spikes
-    found = np.flatnonzero(height > max(4 * qrs_slope, 8 * quantum))
+    found = np.flatnonzero(height > max((8 if fs < 200 else 4) * qrs_slope, 8 * quantum))
     around = np.clip(found[:, None] + np.arange(-8 * half, 8 * half + 1), 0, len(x) - 1)
-    for sample in found[height[found] > 4 * np.percentile(slope[around], 80, axis=1)]:
+    unrest = np.percentile(np.maximum(slope[around], height[around]), 75, axis=1)
+    for sample in found[height[found] > 5 * unrest]:
         spikes[max(sample - 1, 0) : sample + 2] = True
     return spikes
 

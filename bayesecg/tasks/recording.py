@@ -25,6 +25,7 @@ class Recording:
     time: np.ndarray  # seconds
     quality: np.ndarray  # (time, lead) uint8 of `Quality` bits
     dims: tuple[str, ...] = ("time", "lead")  # the caller's axes, in the caller's order
+    measured: np.ndarray | None = None  # (time, lead) as given, flagged samples and all; NaN where not finite
 
     def dataset(self, variables: Mapping[str, np.ndarray], attrs: Mapping[str, Any]) -> xr.Dataset:
         """Label (time, lead) arrays in the signal's units, restore the caller's shape, and add `quality`."""
@@ -57,7 +58,8 @@ def prepare(signal: Any, fs: float | None = None) -> Recording:
             f"at a sampling rate of {recording.fs:g} Hz this heart would beat {rates[0]:.0f} times a minute: "
             "the rate must be wrong (fs=, --fs)"
         )
-    return dataclasses.replace(recording, values=values, quality=quality)
+    measured = np.where(np.isfinite(recording.values), recording.values, np.nan)
+    return dataclasses.replace(recording, values=values, quality=quality, measured=measured)
 
 
 def describe(signal: Any, fs: float | None = None) -> Recording:
@@ -95,7 +97,9 @@ def describe(signal: Any, fs: float | None = None) -> Recording:
 
 def _labelled(signal: Any) -> xr.DataArray:
     if isinstance(signal, xr.Dataset):
-        raise ValueError(f"the signal is a Dataset: pass one of its variables ({', '.join(map(str, signal))})")
+        raise ValueError(
+            f"the signal is a Dataset: pass one of its variables ({', '.join(map(str, signal))})"
+        )
     if isinstance(signal, np.ma.MaskedArray):
         signal = signal.astype(float).filled(np.nan)
     try:
