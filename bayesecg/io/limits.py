@@ -32,7 +32,8 @@ def agreed_rate(stated: Any, given: Any, source: str) -> float | None:
     if given is None:
         return None if stated is None else checked_rate(stated)
     rate = checked_rate(given)
-    if stated is not None and not math.isclose(float(stated), rate, rel_tol=0.01):
+    credible = stated is not None and MIN_RATE <= float(stated) <= MAX_RATE
+    if credible and not math.isclose(float(stated), rate, rel_tol=0.01):
         raise ValueError(f"{source} states a rate of {float(stated):g} Hz, not {rate:g}: leave out fs (--fs)")
     return rate
 

@@ -1,0 +1,132 @@
+"""What a channel's name and units say: whether it is an ECG lead, and on what scale."""
+
+import re
+import warnings
+from collections.abc import Sequence
+
+from bayesecg.io.source import Channel
+
+VOLTS = {"V": 1.0, "mV": 1e-3, "uV": 1e-6, "nV": 1e-9}
+_PREFIXES = {
+    "": "",
+    "m": "m",
+    "milli": "m",
+    "u": "u",
+    "µ": "u",
+    "μ": "u",
+    "micro": "u",
+    "n": "n",
+    "nano": "n",
+}
+_SAYS_ECG = re.compile(r"e[ck]g", re.I)
+_LEAD = re.compile(
+    r"((lead|ableitung|ch|chan|channel|mod)[ ._-]*)?"
+    r"(i{1,3}|a?v[rlf]|ml(i{1,3}|\d)|v\d?r?(-v\d)?|v[xyz]|(mcl|cm|cc|cs|d)\d?)[+-]?"
+    r"|(lead|ch|chan|channel)[ _]*\w{1,2}|[afm]?e[ck]g[ _-]*\w{0,4}",
+    re.I,
+)
+_OTHER_SIGNAL = re.compile(
+    r"(?<![a-z])(resp\w*|pleth|ppg|bvp|s[pa]o2|eeg|eog|emg|eda|gsr|acc\w*|gyro?\w*|temp\w*|abp|art|bp|nibp|cvp|pap|"
+    r"icp|co2|pcg|hr|rr|pulse|heart.?rate|\w*flow|snore|marker|marks?|events?|annotations?|status|trigger|battery|"
+    r"quality|baseline|mains|sd)(?![a-z])",
+    re.I,
+)
+_OTHER_UNITS = {
+    "mmhg",
+    "kpa",
+    "cmh2o",
+    "%",
+    "bpm",
+    "degc",
+    "°c",
+    "l",
+    "l/s",
+    "l/min",
+    "g",
+    "ohm",
+    "us",
+    "s",
+    "ms",
+}
+
+
+def voltage(units: str) -> str | None:
+    """The standard spelling of a unit of voltage, or None if `units` is not one."""
+    match = re.fullmatch(r"(\w*?) ?v(olts?)?", units.strip().lower())
+    return _PREFIXES[match[1]] + "V" if match and match[1] in _PREFIXES else None
+
+
+def is_lead_name(name: str) -> bool:
+    return bool(_LEAD.fullmatch(name.strip()))
+
+
+def is_other_signal(name: str, units: str = "") -> bool:
+    return bool(_OTHER_SIGNAL.search(name)) or units.lower() in _OTHER_UNITS
+
+
+def unique_names(channels: Sequence[Channel]) -> list[str]:
+    """Printable names, one for each channel: a nameless one gets its position, and a repeated one a number."""
+    names: list[str] = []
+    for position, channel in enumerate(channels):
+        name = stem = "".join(filter(str.isprintable, channel.name)).strip() or str(position)
+        copies = 1
+        while name in names:
+            copies += 1
+            name = f"{stem}.{copies}"
+        names.append(name)
+    return names
+
+
+def choose(channels: Sequence[Channel], leads: str | int | Sequence[str | int] | None) -> list[int]:
+    """The positions of the channels asked for, or else of the ECG channels at the highest rate."""
+    names = unique_names(channels)
+    if not names:
+        raise ValueError("it holds no signals")
+    if leads is not None:
+        wanted = leads if isinstance(leads, Sequence) and not isinstance(leads, str) else [leads]
+        chosen = list(dict.fromkeys(_position(str(lead), names) for lead in wanted))
+        if len({(channels[index].fs, channels[index].length) for index in chosen}) != 1:
+            raise ValueError(
+                "choose at least one lead, and only leads of one rate and length (leads=, --lead)"
+            )
+        return chosen
+
+    chosen = [index for index, name in enumerate(names) if not is_other_signal(name, channels[index].units)]
+    if any(_SAYS_ECG.search(names[index]) for index in chosen):
+        chosen = [index for index in chosen if _SAYS_ECG.search(names[index]) or is_lead_name(names[index])]
+    if not chosen:
+        raise ValueError(f"no channel looks like an ECG: choose among {', '.join(names)} (leads=, --lead)")
+    longest = max(channels[index].length for index in chosen)
+    kept = [index for index in chosen if channels[index].length == longest]
+    for reason, left_out in (
+        ("not ECG", [name for index, name in enumerate(names) if index not in chosen]),
+        ("slower or shorter", [names[index] for index in chosen if index not in kept]),
+    ):
+        if left_out:
+            warnings.warn(
+                f"left out as {reason}: {', '.join(left_out)} (leads=, --lead chooses)", stacklevel=4
+            )
+    return kept
+
+
+def _position(lead: str, names: list[str]) -> int:
+    for spelled in (names, [name.lower() for name in names]):
+        for spelling in (lead, lead.lower()):
+            if spelling in spelled:
+                return spelled.index(spelling)
+    if lead.isdecimal() and int(lead) < len(names):
+        return int(lead)
+    raise ValueError(
+        f"it has no lead {lead!r}: choose among {', '.join(names)}, by name or by position from 0"
+    )
+
+
+def common_units(channels: Sequence[Channel]) -> tuple[str, list[float]]:
+    """One unit for all channels, and the factor that brings each to it."""
+    units = [voltage(channel.units) or channel.units for channel in channels]
+    if all(unit in VOLTS for unit in units):
+        return units[0], [VOLTS[unit] / VOLTS[units[0]] for unit in units]
+    if len(set(units)) > 1:
+        listed = ", ".join(unit or "none" for unit in units)
+        warnings.warn(f"the leads differ in units ({listed}), so the result states none", stacklevel=4)
+    return units[0] if len(set(units)) == 1 else "", [1.0] * len(units)

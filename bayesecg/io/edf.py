@@ -1,0 +1,83 @@
+"""EDF, EDF+ and BDF through edfio. The header's patient and recording fields are never read."""
+
+import re
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+import edfio
+import numpy as np
+
+from bayesecg.io import limits
+from bayesecg.io.source import Channel, Source
+
+
+def open_edf(path: Path) -> Source:
+    with path.open("rb") as file:
+        header = file.read(256)
+    try:
+        promised, signal_count = int(header[236:244]), int(header[252:256])
+    except ValueError:
+        raise ValueError("its EDF header is damaged or truncated") from None
+    if path.stat().st_size <= 256 * (signal_count + 1):
+        raise ValueError("it is truncated: it ends before its first sample")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # edfio warns of a short file, which is refused below
+        is_bdf = header.startswith(b"\xff")
+        edf = (
+            edfio.read_bdf(path)
+            if is_bdf
+            else edfio.read_edf(path, lazy_load_data=True, header_encoding="latin-1")
+        )
+    records, duration = edf.num_data_records, edf.data_record_duration
+    if records < promised:
+        raise ValueError(
+            f"it is truncated: it holds {records} of the {promised} data records that its header states"
+        )
+    signals = edf.signals
+    onsets = _onsets(path, signal_count, records) if header[192:197] in (b"EDF+D", b"BDF+D") else None
+    span = records * duration if onsets is None else onsets[-1] + duration
+
+    def samples(index: int, first: int, last: int) -> np.ndarray:
+        signal = signals[index]
+        fs, each = signal.sampling_frequency, signal.samples_per_data_record
+        if onsets is None:
+            return signal.get_data_slice(first / fs, min(last / fs, span))
+        values, starts = np.full(last - first, np.nan), np.rint(onsets * fs).astype(int)
+        for record in np.flatnonzero((starts < last) & (starts + each > first)):
+            places = starts[record] + np.arange(each) - first
+            inside = (places >= 0) & (places < len(values))
+            values[places[inside]] = signal.get_data_slice(record * duration, (record + 1) * duration)[inside]
+        return values
+
+    def fetch(chosen: Sequence[int], first: int, last: int) -> np.ndarray:
+        return np.stack([samples(index, first, last) for index in chosen], axis=1)
+
+    channels = [
+        Channel(
+            signal.label,
+            signal.physical_dimension,
+            signal.sampling_frequency,
+            round(span * signal.sampling_frequency),
+        )
+        for signal in signals
+    ]
+    return Source(channels, fetch)
+
+
+def _onsets(path: Path, signal_count: int, records: int) -> np.ndarray:
+    """When each data record of an interrupted recording starts: the first entry of its annotation signal."""
+    with path.open("rb") as file:
+        width = 3 if file.read(256).startswith(b"\xff") else 2
+        fields = file.read(256 * signal_count)
+        labels = [fields[16 * index : 16 * index + 16].strip()[1:] for index in range(signal_count)]
+        counts = fields[216 * signal_count : 224 * signal_count]
+        sizes = [width * int(counts[8 * index : 8 * index + 8]) for index in range(signal_count)]
+        offset = 256 * (signal_count + 1) + sum(sizes[: labels.index(b"DF Annotations")])
+        onsets = np.empty(records)
+        for record in range(records):
+            file.seek(offset + record * sum(sizes))
+            onsets[record] = float(re.split(rb"[\x14\x15]", file.read(32))[0])
+    if np.any(np.diff(onsets) <= 0) or onsets[-1] - onsets[0] > limits.MAX_DAYS * 86_400:
+        raise ValueError("the times of its data records are damaged")
+    return onsets - onsets[0]

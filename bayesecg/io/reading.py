@@ -1,0 +1,190 @@
+"""`read`: find out what kind of file a path is, and take the chosen leads and times from it."""
+
+import contextlib
+import dataclasses
+import math
+import os
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from bayesecg.io import channels, limits
+from bayesecg.io.source import Source
+
+PHYSIONET = "physionet:"
+Leads = str | int | Sequence[str | int] | None
+
+
+def read(
+    path: str | os.PathLike,
+    *,
+    fs: float | None = None,
+    leads: Leads = None,
+    start: float | None = None,
+    stop: float | None = None,
+    decimal: str | None = None,
+) -> xr.DataArray:
+    """Read an ECG as a DataArray `(time, lead)`, with `time` in seconds and attributes `fs` and `units`.
+
+    Args:
+        path: a WFDB record, with or without its extension; an EDF, MATLAB, NumPy, netCDF or text file; or a
+            record on PhysioNet, as in `"physionet:mitdb/100"`.
+        fs: the sampling rate in Hz, for files that do not state it. It is never guessed.
+        leads: names, or positions from 0. By default every ECG channel; others are left out with a warning.
+        start, stop: a range in seconds. `time` keeps the record's origin, so it then begins at `start`.
+        decimal: `"."` or `","`, for the rare text file whose numbers could be read either way.
+    """
+    record = open_record(path, fs=fs, leads=leads, start=start, stop=stop, decimal=decimal)
+    limits.check_size(len(record), len(record.leads))
+    return record.read()
+
+
+@dataclasses.dataclass(frozen=True)
+class Record:
+    """The chosen leads and range of an open file, which can be read a block at a time."""
+
+    name: str
+    source: Source
+    chosen: list[int]
+    leads: list[str]
+    fs: float
+    units: str
+    scales: list[float]
+    first: int
+    last: int
+
+    def __len__(self) -> int:
+        return self.last - self.first
+
+    def time(self, sample: int | np.ndarray) -> np.ndarray:
+        """The time in seconds of samples counted from the start of the range."""
+        return self.source.origin + (self.first + np.asarray(sample)) / self.fs
+
+    def read(self, first: int = 0, last: int | None = None) -> xr.DataArray:
+        """Samples `first` to `last`, counted from the start of the range."""
+        last = len(self) if last is None else min(last, len(self))
+        with _explained(self.name):
+            values = self.source.fetch(self.chosen, self.first + first, self.first + last) * self.scales
+            if len(values) != last - first:
+                raise ValueError("it is truncated: it holds fewer samples than its header says")
+        return xr.DataArray(
+            values,
+            dims=("time", "lead"),
+            coords={"time": ("time", self.time(np.arange(first, last)), {"units": "s"}), "lead": self.leads},
+            attrs={"fs": self.fs, "units": self.units},
+            name="signal",
+        )
+
+
+def open_record(
+    path: str | os.PathLike,
+    *,
+    fs: float | None = None,
+    leads: Leads = None,
+    start: float | None = None,
+    stop: float | None = None,
+    decimal: str | None = None,
+) -> Record:
+    """As `read`, but leaving the samples on disk where the format allows."""
+    name = os.fspath(path)
+    fs = None if fs is None else limits.checked_rate(fs)
+    with _explained(name):
+        source = _open(name, fs, decimal)
+        chosen = channels.choose(source.channels, leads)
+        picked = [source.channels[index] for index in chosen]
+        limits.check_size(min(picked[0].length, 1), len(chosen))
+        rate = limits.checked_rate(limits.agreed_rate(picked[0].fs, fs, "it"))
+        first, last = _sample_range(picked[0].length, rate, source.origin, start, stop)
+    names = channels.unique_names(source.channels)
+    units, scales = channels.common_units(picked)
+    return Record(name, source, chosen, [names[index] for index in chosen], rate, units, scales, first, last)
+
+
+def _sample_range(
+    length: int, fs: float, origin: float, start: float | None, stop: float | None
+) -> tuple[int, int]:
+    end = origin + length / fs
+    start, stop = origin if start is None else start, end if stop is None else stop
+    if not (start < min(stop, end) and start >= 0 and stop > origin):
+        raise ValueError(
+            f"the range {start:g} to {stop:g} s is empty or outside the record ({origin:g} to {end:g} s)"
+        )
+    first, last = (math.ceil((min(max(time, origin), end) - origin) * fs - 1e-4) for time in (start, stop))
+    if last - first > limits.MAX_DAYS * 86_400 * fs:
+        raise ValueError(
+            f"it is longer than the limit of {limits.MAX_DAYS} days: choose a range (--start, --stop)"
+        )
+    return first, last
+
+
+def wfdb_header(path: Path) -> Path | None:
+    """The header of the WFDB record that `path` names, by its bare name, its header or one of its signal files."""
+    if path.suffix == ".hea":
+        return path if path.is_file() else None
+    if not path.is_file():
+        header = path.parent / f"{path.name}.hea"
+        return header if header.is_file() else None
+    header = path.with_suffix(".hea")
+    named = header.is_file() and path.name.encode() in header.read_bytes().split()
+    return header if named and path.suffix.lower() != ".edf" else None
+
+
+def _open(name: str, fs: float | None, decimal: str | None) -> Source:
+    # Each reader is imported only when its format turns up: their libraries are slow to load.
+    path = Path(name).expanduser()
+    if name.startswith(PHYSIONET) or (header := wfdb_header(path)):
+        from bayesecg.io import wfdb_records
+
+        if name.startswith(PHYSIONET):
+            return wfdb_records.open_physionet(name.removeprefix(PHYSIONET))
+        return wfdb_records.open_local(header or path)
+    if path.is_dir():
+        raise ValueError("it is a folder: name one record, or use `bayesecg batch`")
+    if not path.exists():
+        raise ValueError("no such file or WFDB record (one on PhysioNet is named as in physionet:mitdb/100)")
+    if path.suffix == ".info" and path.with_suffix(".mat").is_file():
+        path = path.with_suffix(".mat")
+    with path.open("rb") as file:
+        magic = file.read(256)
+    if not magic:
+        raise ValueError("the file is empty")
+
+    from bayesecg.io import arrays
+
+    suffix = path.suffix.lower()
+    if suffix == ".mat" or magic.startswith(b"MATLAB "):
+        return arrays.open_matlab(path, fs)
+    if suffix in (".npy", ".npz") or magic.startswith(b"\x93NUMPY"):
+        return arrays.open_numpy(path, fs)
+    if suffix == ".nc" or magic.startswith(b"\x89HDF"):
+        return arrays.open_netcdf(path)
+    if suffix in (".edf", ".bdf") or (
+        magic.startswith(b"0       ") and b"\n" not in magic and b"\r" not in magic
+    ):
+        from bayesecg.io.edf import open_edf
+
+        return open_edf(path)
+    if suffix in (".xls", ".xlsx", ".ods", ".numbers"):
+        raise ValueError("it is a spreadsheet: save it as CSV")
+
+    from bayesecg.io.text import open_text
+
+    return open_text(path, fs, decimal)
+
+
+@contextlib.contextmanager
+def _explained(name: str) -> Iterator[None]:
+    """Whatever a damaged file makes a library raise becomes one line that names the file."""
+    try:
+        yield
+    except MemoryError:
+        raise
+    except Exception as error:
+        reason = " ".join(str(error).split())
+        if isinstance(error, OSError) and error.strerror and error.filename:
+            reason = f"{error.strerror.lower()}: {Path(error.filename).name}"
+        elif not isinstance(error, ValueError):
+            reason = f"it is damaged or truncated ({type(error).__name__}: {reason})"
+        raise ValueError(f"cannot read {name}: {reason}") from error

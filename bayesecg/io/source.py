@@ -1,0 +1,39 @@
+"""What every reader returns: a list of channels, and a way to fetch a range of their samples."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+
+@dataclasses.dataclass(frozen=True)
+class Channel:
+    name: str
+    units: str  # "" when unknown
+    fs: float | None  # None when the file does not say
+    length: int
+
+
+@dataclasses.dataclass(frozen=True)
+class Source:
+    """An open file. `fetch(channels, first, last)` gives (time, channel) floats, for channels of one rate."""
+
+    channels: Sequence[Channel]
+    fetch: Callable[[Sequence[int], int, int], np.ndarray]
+    origin: float = 0.0  # the time of the first sample, in seconds
+
+
+def from_arrays(
+    names: Sequence[str],
+    units: Sequence[str],
+    arrays: Sequence[np.ndarray],
+    fs: float | None,
+    origin: float = 0.0,
+) -> Source:
+    """A source over one-dimensional arrays that are already in memory, or mapped to it."""
+
+    def fetch(channels: Sequence[int], first: int, last: int) -> np.ndarray:
+        return np.stack([np.asarray(arrays[index][first:last], np.float64) for index in channels], axis=1)
+
+    described = zip(names, units, arrays, strict=True)
+    return Source([Channel(name, unit, fs, len(array)) for name, unit, array in described], fetch, origin)

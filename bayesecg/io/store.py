@@ -1,0 +1,175 @@
+"""`save` and `load`: results and fits on disk, written whole or not at all."""
+
+import contextlib
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayesecg.provenance import FORMAT_VERSION
+
+Storable = xr.Dataset | xr.DataArray | xr.DataTree
+SCRATCH_PREFIX = ".bayesecg-"
+NETCDF, TABLES, WFDB_RECORD = (".nc",), (".csv", ".tsv"), (".hea", ".dat")
+_OTHER_FORMATS = {
+    "edf",
+    "mat",
+    "npy",
+    "npz",
+    "txt",
+    "png",
+    "pdf",
+    "svg",
+    "html",
+    "json",
+    "xlsx",
+    "xls",
+    "gz",
+    "zip",
+}
+
+
+def save(result: Storable, path: str | os.PathLike, *, force: bool = False) -> None:
+    """Write a signal, a result or a fit. The extension chooses the format.
+
+    - `.nc`: netCDF, which keeps everything, and which `load` opens.
+    - `.csv`, `.tsv`: a row for each sample, or for each beat of a delineation.
+    - `.hea` (or `.dat`): a WFDB record of `ecg` and `ecg_sd`.
+    - For a delineation, any other extension, as in `100.wave`: a WFDB annotation file.
+
+    The file appears whole or not at all, and an existing one is replaced only with `force=True`.
+    """
+    path = Path(path).expanduser()
+    if not isinstance(result, Storable):
+        raise ValueError(
+            f"only a Dataset, a DataArray or a DataTree can be saved, not a {type(result).__name__}"
+        )
+    if isinstance(result, xr.DataArray):
+        result = result.to_dataset(name="signal").assign_attrs(result.attrs)
+    kind = "fit" if isinstance(result, xr.DataTree) else "beats" if is_beat_table(result) else "samples"
+    check_output(path, force, kind)
+    suffix = path.suffix.lower()
+    with staged(path, force) as draft:
+        if suffix in NETCDF or isinstance(result, xr.DataTree):
+            stamped = result.copy()
+            stamped.attrs = {"format_version": FORMAT_VERSION} | result.attrs
+            _plain_attributes(stamped).to_netcdf(draft, engine="h5netcdf")
+            return
+        from bayesecg.io import exports
+
+        if suffix in TABLES:
+            exports.write_table(result, draft)
+        elif suffix in WFDB_RECORD:
+            exports.write_record(result, draft)
+        else:
+            exports.write_annotations(result, draft)
+
+
+def load(path: str | os.PathLike) -> xr.Dataset | xr.DataTree:
+    """Open a netCDF file that `save` or the command line wrote: a Dataset for a result, a DataTree for a fit."""
+    path = Path(path).expanduser()
+    if not path.is_file():
+        raise ValueError(f"cannot load {path}: no such file")
+    try:
+        with xr.open_datatree(path, engine="h5netcdf", decode_timedelta=False) as stored:
+            check_format(stored.attrs)
+            tree = stored.load()
+    except OSError as error:
+        raise ValueError(f"cannot load {path}: it is truncated, or is not a netCDF-4 file") from error
+    return tree if tree.children else tree.to_dataset()
+
+
+def check_format(attrs: Mapping[Any, Any]) -> None:
+    if (version := attrs.get("format_version", FORMAT_VERSION)) not in range(1, FORMAT_VERSION + 1):
+        raise ValueError(
+            f"the file is in format {version}, and this release reads up to {FORMAT_VERSION}: upgrade bayesecg"
+        )
+
+
+def is_beat_table(result: xr.Dataset) -> bool:
+    """Whether a result is about beats, as a delineation is, and not about samples."""
+    return "beat" in result.dims and not {"ecg", "signal"} & set(result.data_vars)
+
+
+def files_of(path: Path) -> list[Path]:
+    """The files that writing to `path` makes. A WFDB header comes last, since it is what makes a record exist."""
+    return [path.with_suffix(".dat"), path.with_suffix(".hea")] if path.suffix in WFDB_RECORD else [path]
+
+
+def check_output(path: Path, force: bool, kind: str | None = None) -> None:
+    """Refuse a path that could not be written, or whose format cannot hold a `fit`, `beats` or `samples`."""
+    suffix = path.suffix.lower()
+    if kind == "fit" and suffix not in NETCDF:
+        raise ValueError(f"cannot write {path}: a fit is saved as .nc")
+    if kind == "samples" and suffix not in NETCDF + TABLES and path.suffix not in WFDB_RECORD:
+        raise ValueError(
+            f"cannot write {path}: the extension must be .nc, .csv, .tsv, or .hea for a WFDB record"
+        )
+    if kind == "beats" and (
+        suffix in WFDB_RECORD or suffix[1:] in _OTHER_FORMATS or not suffix[1:].isalnum()
+    ):
+        raise ValueError(
+            f"cannot write {path}: the extension must be .nc, .csv, .tsv, or a WFDB annotator's, like .wave"
+        )
+    if path.suffix in WFDB_RECORD and not (
+        path.stem.isascii() and path.stem.replace("_", "a").replace("-", "a").isalnum()
+    ):
+        raise ValueError(f"cannot write {path}: a WFDB record's name has only letters, digits, - and _")
+    if not path.parent.is_dir():
+        raise ValueError(f"cannot write {path}: the folder {path.parent} does not exist")
+    if not os.access(path.parent, os.W_OK):
+        raise ValueError(f"cannot write {path}: the folder is read-only")
+    for file in files_of(path):
+        if file.exists() and not file.is_file():
+            raise ValueError(f"cannot write {file}: it is a folder or a device, not a file")
+        if os.path.lexists(file) and not force:
+            raise ValueError(f"{file} exists already: force=True (--force) replaces it")
+
+
+@contextlib.contextmanager
+def scratch(beside: Path) -> Iterator[Path]:
+    """A hidden folder on the same file system as `beside`, removed afterwards."""
+    folder = Path(tempfile.mkdtemp(prefix=SCRATCH_PREFIX, dir=beside.parent))
+    try:
+        yield folder
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+@contextlib.contextmanager
+def staged(path: Path, force: bool) -> Iterator[Path]:
+    """A path to write to in place of `path`. What is written there is moved into place if the block succeeds."""
+    check_output(path, force)
+    with scratch(path) as folder:
+        yield folder / path.name
+        for file in files_of(path):
+            publish(folder / file.name, file, force)
+
+
+def publish(draft: Path, path: Path, force: bool) -> None:
+    """Move a finished file into place in one step."""
+    with draft.open("rb+") as file:
+        os.fsync(file.fileno())
+    if not force:
+        try:
+            os.link(draft, path)  # unlike a rename, this fails if the name was taken meanwhile
+            return
+        except OSError:  # taken, or a file system with no links
+            if os.path.lexists(path):
+                raise ValueError(f"{path} exists already: force=True (--force) replaces it") from None
+    os.replace(draft, path)
+
+
+def _plain_attributes(result: xr.Dataset | xr.DataTree) -> xr.Dataset | xr.DataTree:
+    """netCDF has no None, booleans or mappings, so such attributes are stored as their text."""
+    for node in result.subtree if isinstance(result, xr.DataTree) else [result]:
+        node.attrs = {
+            key: value if np.asarray(value).dtype.kind in "iufUS" else str(value)
+            for key, value in node.attrs.items()
+        }
+    return result

@@ -1,0 +1,241 @@
+"""Tables of samples as devices and spreadsheets save them.
+
+The first lines settle the dialect and the kind of each column. The table starts at the first line that fits
+those kinds. Below that, a line that does not fit is an error, unless it is a comment or part of a short footer.
+"""
+
+import dataclasses
+import itertools
+import math
+import re
+import warnings
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from bayesecg.io import limits
+from bayesecg.io.source import Source
+from bayesecg.io.text_dialect import COMMENT, Dialect, clean, open_decoded, sniff
+from bayesecg.io.text_header import Header, parse_header
+from bayesecg.io.timing import timed_source
+
+HEAD_LINES, CHUNK_LINES, FOOTER_LINES = 3000, 50_000, 10
+_CLOCK = re.compile(
+    r"\[?(?:[\d./-]{6,10}[ T]+)?(?:(\d+):)?(\d+):(\d\d(?:[.,]\d+)?) ?([ap]m)? ?(?:Z|UTC|[-+]\d\d:?\d\d|[\d/]{8,10})?\]?",
+    re.I,
+)
+
+
+def open_text(path: Path, fs: float | None, decimal: str | None) -> Source:
+    if path.stat().st_size > limits.MAX_TEXT_BYTES:
+        raise ValueError(
+            f"text files are limited to {limits.MAX_TEXT_BYTES / 1e9:g} GB: convert it to WFDB or EDF"
+        )
+    with open_decoded(path) as file:
+        head = list(itertools.islice(file, HEAD_LINES))
+        dialect = sniff(head, decimal)
+        if len(head) < HEAD_LINES and len(dialect.cells(max(head, key=len))) > max(
+            limits.MAX_LEADS, len(head)
+        ):
+            head, dialect = _transposed(head, dialect), Dialect("\t", dialect.decimal)
+        table = _Table.of(head, dialect)
+        start = table.first_row(head)
+        header = parse_header(head[:start], dialect, len(table.kinds))
+        columns, empty_rows = table.read(itertools.chain(head[start:], file), start + 1)
+    return _source(table, header, columns, empty_rows, fs)
+
+
+def _transposed(lines: Sequence[str], dialect: Dialect) -> list[str]:
+    """A file with one lead on each line, as one with a lead in each column."""
+    rows = [dialect.cells(line) for line in lines]
+    wide = [row for row in rows if len(row) > limits.MAX_LEADS]
+    above = [f"# {line}" for line, row in zip(lines, rows, strict=True) if len(row) <= limits.MAX_LEADS]
+    return above + ["\t".join(cells) + "\n" for cells in itertools.zip_longest(*wide, fillvalue="")]
+
+
+def _clock(cell: str) -> float | None:
+    """Seconds, from a time of day or an elapsed time such as `1:02.500`."""
+    if not (match := _CLOCK.fullmatch(clean(cell))):
+        return None if clean(cell) else math.nan
+    hours = int(match[1] or 0)
+    if match[4]:
+        hours = hours % 12 + 12 * (match[4].lower() == "pm")
+    return 3600 * hours + 60 * int(match[2]) + float(match[3].replace(",", "."))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Table:
+    dialect: Dialect
+    kinds: list[str]  # of each column: number, clock, text or empty
+
+    @classmethod
+    def of(cls, head: Sequence[str], dialect: Dialect) -> "_Table":
+        rows = [dialect.cells(line) for line in head if line.strip() and not COMMENT.match(line)]
+        rows = rows[len(rows) // 2 :][-300:]
+        width = Counter(map(len, rows)).most_common(1)[0][0]
+        limits.check_size(1, max(width - 8, 1))
+        kinds = []
+        for column in zip(*(row for row in rows if len(row) == width), strict=True):
+            found = Counter(
+                "number" if dialect.number(cell) is not None else "text" if _clock(cell) is None else "clock"
+                for cell in column
+                if cell
+            )
+            kinds.append(found.most_common(1)[0][0] if found else "empty")
+        if "number" not in kinds and not ("empty" in kinds and "text" not in kinds):
+            raise ValueError(f"it holds no column of numbers: a line reads {rows[-1][0][:30]!r}")
+        return cls(dialect, kinds)
+
+    def values(self, cells: Sequence[str]) -> list[float] | str:
+        """A row's numbers, or else what is wrong with it."""
+        width = len(self.kinds)
+        if any(map(clean, cells[width:])) or (len(cells) < width and self.dialect.separator == " "):
+            return f"has {len(cells)} cells, where the other rows have {width}"
+        values = []
+        for kind, cell in itertools.zip_longest(self.kinds, cells[:width], fillvalue=""):
+            value = (
+                math.nan if kind == "text" else _clock(cell) if kind == "clock" else self.dialect.number(cell)
+            )
+            if value is None and kind != "empty":
+                return f"has {clean(cell)[:30]!r} where a number should be"
+            values.append(math.nan if value is None else value)
+        return values
+
+    def first_row(self, head: Sequence[str]) -> int:
+        least = (
+            max(index for index, kind in enumerate(self.kinds) if kind != "empty") + 1
+            if set(self.kinds) != {"empty"}
+            else 1
+        )
+        for index, line in enumerate(head):
+            cells = self.dialect.cells(line)
+            numeric = [
+                cell
+                for cell, kind in zip(cells, self.kinds, strict=False)
+                if kind != "text" and cell.strip("-")
+            ]
+            if (
+                COMMENT.match(line)
+                or len(cells) < least
+                or not numeric
+                or isinstance(self.values(cells), str)
+            ):
+                continue
+            if all(self.dialect.number(cell) is None and _clock(cell) is None for cell in numeric):
+                continue
+            following = self.dialect.cells(head[min(index + 1, len(head) - 1)])
+            numbered = [cell for cell in cells if cell] in (
+                [str(n + base) for n in range(len(numeric))] for base in (0, 1)
+            )
+            if (
+                numbered
+                and len(cells) > 1
+                and (not cells[0] or all(self.dialect.decimal in cell for cell in following))
+            ):
+                continue  # the headings 0, 1, 2 of a data frame
+            if "text" in self.kinds and re.match(r"(?i)\W*(sampl|fs\b|rate)", line):
+                continue
+            return index
+        raise ValueError("it holds no rows of numbers")
+
+    def read(self, lines: Iterable[str], line_number: int) -> tuple[list[np.ndarray], np.ndarray]:
+        """The columns, and which rows were wholly empty."""
+        blocks, empties, lines = [], [], iter(lines)
+        misfits: list[str] = []
+        while chunk := list(itertools.islice(lines, CHUNK_LINES)):
+            block = None if misfits else self._plain(chunk)
+            if block is None:
+                block, empty = self._careful(chunk, line_number, misfits)
+            else:
+                empty = np.zeros(len(block), bool)
+            blocks.append(block)
+            empties.append(empty)
+            line_number += len(chunk)
+        if misfits:
+            warnings.warn(f"the end of the file is ignored: {misfits[0]}", stacklevel=5)
+        columns = [np.concatenate([block[:, index] for block in blocks]) for index in range(len(self.kinds))]
+        return columns, np.concatenate(empties)
+
+    def _plain(self, lines: list[str]) -> np.ndarray | None:
+        """The fast way, for lines that hold nothing but numbers."""
+        if self.dialect.decimal == ",":
+            if self.dialect.separator == "," or any("." in line for line in lines):
+                return None
+            lines = [line.replace(",", ".") for line in lines]
+        if "text" in self.kinds or not lines[0].strip():
+            return None
+        try:
+            block = np.loadtxt(
+                lines, delimiter=self.dialect.separator.strip(" ") or None, comments=None, ndmin=2
+            )
+        except ValueError:
+            return None
+        return block if block.shape == (len(lines), len(self.kinds)) else None
+
+    def _careful(
+        self, lines: list[str], line_number: int, misfits: list[str]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        rows, empty, width = [], [], len(self.kinds)
+        for number, (line, cells) in enumerate(
+            zip(lines, self.dialect.rows(lines), strict=True), line_number
+        ):
+            is_empty = not any(map(clean, cells))
+            blank = not line.strip("\n \x1a\0") and self.kinds.count("empty") < width - 1
+            if COMMENT.match(line) or blank or (is_empty and misfits):
+                continue
+            values = [math.nan] * width if is_empty else self.values(cells)
+            if not line.endswith("\n") and len(cells) < width and self.kinds[len(cells)] == "number":
+                values = "is cut short"
+            if isinstance(values, str):
+                misfits.append(f"line {number} {values}")
+            if len(misfits) > FOOTER_LINES or (misfits and not isinstance(values, str)):
+                raise ValueError(misfits[0])
+            if not isinstance(values, str):
+                rows.append(values)
+                empty.append(is_empty)
+        return np.array(rows).reshape(-1, width), np.array(empty, bool)
+
+
+def _source(
+    table: _Table, header: Header, columns: list[np.ndarray], empty: np.ndarray, fs: float | None
+) -> Source:
+    names, units = header.names, header.units
+    kept = [
+        index
+        for index, kind in enumerate(table.kinds)
+        if kind != "text" and (names[index] or np.isfinite(columns[index]).any())
+    ]
+    if words := [
+        names[index] or f"column {index + 1}" for index, kind in enumerate(table.kinds) if kind == "text"
+    ]:
+        warnings.warn(f"left out as text: {', '.join(words)}", stacklevel=5)
+    if not kept:
+        raise ValueError("it holds no numbers")
+    for index in kept:
+        if table.kinds[index] == "clock":
+            names[index], units[index], columns[index] = "time", "s", _unwrapped(columns[index])
+
+    def source_of(rows: np.ndarray | slice) -> Source:
+        chosen = [columns[index][rows] for index in kept]
+        return timed_source(
+            [names[index] for index in kept], [units[index] for index in kept], chosen, header.fs, fs
+        )
+
+    if not empty.any():
+        return source_of(slice(None))
+    end = len(empty) - int(np.argmin(empty[::-1]))
+    source = source_of(~empty)
+    double_spaced = empty[1:end:2].all()
+    if double_spaced or not empty[:end].any() or len(source.channels) < len(kept):  # times place the rows
+        return source
+    warnings.warn(f"{empty[:end].sum()} empty rows are read as missing samples", stacklevel=5)
+    return source_of(slice(end))
+
+
+def _unwrapped(clock: np.ndarray) -> np.ndarray:
+    """Seconds since the first row, across midnight, or across the hour when a spreadsheet shows `mm:ss.0`."""
+    period = 86_400 if np.nanmax(clock) >= 3600 else 3600
+    wraps = np.r_[0, np.cumsum(np.diff(clock) < -0.9 * period)]
+    return clock + period * wraps - clock[0]

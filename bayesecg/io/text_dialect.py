@@ -1,0 +1,173 @@
+"""How a text file spells its table: encoding, separator, decimal mark, and what counts as a number."""
+
+import codecs
+import csv
+import dataclasses
+import gzip
+import math
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import TextIO
+
+MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "#nv", "<na>", "null", "none", "-", "--", "?", ".", "\\n"}
+COMMENT = re.compile(r"\s*(#(?!n/a|nv)|%|//)", re.I)
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+_PLAIN = str.maketrans(
+    {"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u200b": None, "\ufeff": None, "\x1a": None}
+)
+_COMMA_NUMBER = r"[-+]?\d+(,\d+)?([eE][-+]?\d+)?"
+
+
+def open_decoded(path: Path) -> TextIO:
+    """The file as text. Numbers are ASCII in every code page, so a wrong guess could garble only a name."""
+    with path.open("rb") as file:
+        opener = gzip.open if file.read(2) == b"\x1f\x8b" else open
+    with opener(path, "rb") as file:
+        head = file.read(65_536)
+    encoding = next((name for mark, name in _MARKS if head.startswith(mark)), None)
+    for name, zeros in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
+        if encoding is None and zeros.count(0) > 0.9 * len(zeros):
+            encoding = name
+    if encoding is None:
+        try:
+            codecs.getincrementaldecoder("utf-8")().decode(head)
+            encoding = "utf-8-sig"
+        except UnicodeDecodeError:
+            encoding = "cp1252"
+    text = head.decode(encoding, errors="replace")
+    if len(re.findall(r"[\x00-\x08\x0e-\x19]", text.rstrip("\0"))) > 0.01 * len(text):
+        raise ValueError(
+            "it is binary, and not WFDB (whose .hea must lie beside it), EDF, MATLAB, NumPy or netCDF"
+        )
+    return opener(path, "rt", encoding=encoding, errors="replace")
+
+
+@dataclasses.dataclass(frozen=True)
+class Dialect:
+    separator: str  # " " stands for any run of white space
+    decimal: str = "."
+
+    def rows(self, lines: Iterable[str]) -> Iterator[list[str]]:
+        """The cells of each line. A quote never runs on past its line, so a stray one swallows nothing."""
+        for line in lines:
+            if '"' in line:
+                spaced = " ".join(line.split()) if self.separator == " " else line.rstrip("\n")
+                yield next(csv.reader([spaced], delimiter=self.separator, skipinitialspace=True), [])
+            else:
+                yield line.split() if self.separator == " " else line.rstrip("\n").split(self.separator)
+
+    def cells(self, line: str) -> list[str]:
+        return [clean(cell) for cell in next(self.rows([line]))]
+
+    def number(self, cell: str) -> float | None:
+        """The cell's value, NaN if it is empty or says that it is missing, and None if it is not a number."""
+        cell = clean(cell)
+        if cell.lower() in MISSING:
+            return math.nan
+        grouping = "," if self.decimal == "." else "."
+        if re.fullmatch(rf"[-+]?[1-9]\d{{0,2}}([{grouping} '’]\d{{3}})+([{self.decimal}]\d*)?", cell):
+            cell = re.sub(f"[{grouping} '’]", "", cell)
+        try:
+            return None if grouping in cell or "_" in cell else float(cell.replace(",", "."))
+        except ValueError:
+            return None
+
+
+def clean(cell: str) -> str:
+    return cell.translate(_PLAIN).strip().strip("'\"").strip()
+
+
+def sniff(lines: Sequence[str], decimal: str | None) -> Dialect:
+    """The dialect of a file's first lines, judged from the later ones, which are surely data."""
+    if decimal not in (None, ".", ","):
+        raise ValueError(f"the decimal mark must be '.' or ',', not {decimal!r}")
+    filled = [
+        line.translate(_PLAIN).strip("\n ") for line in lines if line.strip() and not COMMENT.match(line)
+    ]
+    body = [
+        line
+        for line in filled
+        if re.search(r"\d", line) and not re.match(r"""["']?(?!inf)[^\W\d]{2}""", line)
+    ]
+    body = body if len(body) > len(filled) / 2 else filled[len(filled) // 2 :]
+    if not body:
+        raise ValueError("it holds no rows of numbers")
+    bare = [re.sub(r'"[^"]*"', "0", line) for line in body]
+    separator = next((mark for mark in "\t;|" if _most(mark in line for line in bare)), None)
+    if (
+        separator == "\t"
+        and len({line.count("\t") for line in bare}) > 1
+        and _most("\t\t" in line for line in bare)
+    ):
+        separator = " "  # tabs that line columns up
+    if separator is None:
+        separator = "," if _most("," in line for line in bare) else " "
+        if separator == " " and _most(re.fullmatch(r"[-+]?\d{1,3}( \d{3})*[.,]\d+", line) for line in bare):
+            separator = "\t"  # one column, with spaces between the thousands
+        elif separator == "," and _most(
+            re.fullmatch(rf"({_COMMA_NUMBER}\s+)+{_COMMA_NUMBER}", line) for line in bare
+        ):
+            separator = " "
+        elif separator == "," and _most((re.fullmatch(_COMMA_NUMBER, line) for line in bare), 0.9):
+            if _is_one_column(filled, bare, decimal):
+                return Dialect("\t", ",")
+    return Dialect(separator, decimal or _decimal_mark([Dialect(separator).cells(line) for line in body]))
+
+
+def _most(tests: Iterable[object], share: float = 0.5) -> bool:
+    results = [bool(test) for test in tests]
+    return sum(results) > share * len(results)
+
+
+def _is_one_column(lines: Sequence[str], body: Sequence[str], decimal: str | None) -> bool:
+    """Whether rows such as `12,345` are one number with a decimal comma, or two whole numbers."""
+    if decimal:
+        return decimal == ","
+    if any(re.match(r"-0,|-?\d+,0\d|-?\d+,\d+[eE]", line) for line in body):
+        return True
+    pairs = [[int(part) for part in line.split(",")] for line in body if re.fullmatch(r"-?\d+,\d+", line)]
+    if _most((later[0] > earlier[0] for earlier, later in zip(pairs, pairs[1:], strict=False)), 0.95):
+        return False  # a time or a counter
+    heading = [line for line in lines if re.search(r"[^\W\deE]", line)][-1:]
+    if (
+        heading
+        and re.fullmatch(r"[^,:=]+,[^,:=]+", heading[0])
+        and not re.match(r"(?i)\W*(unit|name|sampl\w+ r)", heading[0])
+    ):
+        return False
+    raise ValueError(
+        f"{body[0]!r} may be two columns, or one number with a decimal comma: "
+        "say which mark is the decimal one (decimal=, --decimal . or --decimal ,)"
+    )
+
+
+def _decimal_mark(rows: Sequence[Sequence[str]]) -> str:
+    """The mark that is used where a thousands separator could not be."""
+    cells = [
+        (index, cell)
+        for row in rows
+        for index, cell in enumerate(row)
+        if re.fullmatch(r"[-+]?[\d.,' ]*\d([eE][-+]?\d+)?", cell)
+    ]
+    votes, doubtful = {".": 0, ",": 0}, {}
+    for index, cell in cells:
+        marks = re.findall("[.,]", cell)
+        if re.fullmatch(r"[-+]?[1-9]\d{0,2}[.,]\d{3}", cell):
+            doubtful[index] = cell
+        elif marks and marks.count(marks[-1]) == 1:
+            votes[marks[-1]] += 1
+    if any(votes.values()):
+        return max(votes, key=lambda mark: votes[mark])
+    for index, cell in doubtful.items():
+        if "," in cell or any(at == index and re.fullmatch(r"[-+]?\d{3}", other) for at, other in cells):
+            raise ValueError(
+                f"the mark in {cell!r} may be decimal, or may group thousands: "
+                "say which mark is the decimal one (decimal=, --decimal . or --decimal ,)"
+            )
+    return "."

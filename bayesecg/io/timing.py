@@ -1,0 +1,170 @@
+"""Time and counter columns: the rate they imply, and the rows that they show to be missing."""
+
+import re
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+
+from bayesecg.io import limits
+from bayesecg.io.source import Source, from_arrays
+
+SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0}
+_SPELLINGS = {
+    "s": r"s|se[ck]\w*|segundos?",
+    "ms": r"ms|msecs?|millis\w*",
+    "us": r"[uµμ]s(ecs?)?|mi[ck]ros\w*",
+    "ns": r"ns|nanos\w*",
+    "min": r"min\w*",
+    "h": r"h|hours?",
+}
+_TIME_NAME = re.compile(
+    r"(.*[ _])?(time(stamps?)?|datetime|elapsed|zeit|temps|tiempo|tempo)([ _].*)?|t|tm|ts|times", re.I
+)
+_COUNTER_NAME = re.compile(
+    r"(samples?|row|frame)[ _]?(#|no\.?|nr|num(ber)?|index)|index|idx|counter|n?seq|#|n", re.I
+)
+JITTER_SECONDS = 0.1  # how far a packet's time stamp may stray from the sampling clock
+
+
+def time_unit(units: str) -> str | None:
+    """The standard spelling of a unit of time, or None if `units` is not one."""
+    return next(
+        (unit for unit, pattern in _SPELLINGS.items() if re.fullmatch(pattern, units.strip(), re.I)), None
+    )
+
+
+def is_time_name(name: str) -> bool:
+    return bool(_TIME_NAME.fullmatch(name)) or time_unit(name) is not None
+
+
+def timed_source(
+    names: Sequence[str],
+    units: Sequence[str],
+    columns: Sequence[np.ndarray],
+    stated: float | None,
+    fs: float | None,
+) -> Source:
+    """A source of the columns that are signals. The rest give the rate, and place NaN where rows were dropped."""
+    longest = max(map(len, columns))
+    times, counters = [], []
+    for index, (name, unit, column) in enumerate(zip(names, units, columns, strict=True)):
+        if len(column) != longest or len(columns) == 1:
+            continue
+        if _counts(column, named=bool(_COUNTER_NAME.fullmatch(name))) and not (
+            time_unit(unit) or time_unit(name)
+        ):
+            counters.append(index)
+        elif is_time_name(name) or _is_ramp(column):
+            times.append(index)
+    signals = [index for index in range(len(columns)) if index not in times + counters]
+    if not signals:
+        raise ValueError("it holds times or counters, but no signal")
+
+    rate, origin, places = stated, 0.0, _counted(columns[counters[0]]) if counters else None
+    if times:
+        index = max(times, key=lambda index: np.count_nonzero(np.diff(columns[index][:1000])))
+        unit = time_unit(units[index]) or time_unit(names[index]) or ""
+        try:
+            implied, origin, places = _timed(np.asarray(columns[index], float), unit, stated or fs)
+            rate = stated or implied
+            if stated and abs(implied / stated - 1) > 0.01:
+                if fs is None:
+                    raise _Conflict(
+                        f"it states {stated:g} Hz, but its times imply {implied:g}: choose (fs=, --fs)"
+                    )
+                rate = min(stated, implied, key=lambda value: abs(value - fs))
+        except ValueError as error:
+            if isinstance(error, _Conflict) or (stated or fs) is None:
+                raise
+            warnings.warn(f"the time column is ignored: {str(error).partition(';')[0]}", stacklevel=5)
+    arrays = [columns[index] for index in signals]
+    if places is not None and places[-1] >= longest:
+        limits.check_size(int(places[-1]), len(arrays))
+        warnings.warn(
+            f"{places[-1] + 1 - longest} rows are absent, and are read as missing samples", stacklevel=5
+        )
+        arrays = [_spread(array, places) if len(array) == longest else array for array in arrays]
+    return from_arrays([names[i] for i in signals], [units[i] for i in signals], arrays, rate, origin)
+
+
+class _Conflict(ValueError):
+    """The file gives two rates."""
+
+
+def _spread(values: np.ndarray, places: np.ndarray) -> np.ndarray:
+    spread = np.full(places[-1] + 1, np.nan)
+    spread[places] = values
+    return spread
+
+
+def _counts(column: np.ndarray, named: bool) -> bool:
+    """Whether a column goes up by one, but for the odd skip or wrap."""
+    steps = np.diff(np.asarray(column[:5000], float))
+    return len(steps) > 0 and bool(np.mean(steps == 1) > (0.5 if named else 0.9))
+
+
+def _counted(counter: np.ndarray) -> np.ndarray | None:
+    steps = np.diff(np.asarray(counter, float))
+    steps[steps < 0] += float(counter.max()) - float(counter.min()) + 1  # a counter of a few bits wraps
+    return np.r_[0, np.cumsum(steps)].astype(np.int64) if np.all(steps >= 1) else None
+
+
+def _is_ramp(column: np.ndarray) -> bool:
+    """Whether a column only ever rises, and keeps rising, which no ECG does."""
+    head = np.asarray(column[:20_000], float)
+    head = head[np.isfinite(head)]
+    return (
+        len(head) > 8
+        and bool(np.mean(np.diff(head) < 0) < 0.001)
+        and len(np.unique(head)) > max(4, len(head) / 50)
+    )
+
+
+def _timed(time: np.ndarray, unit: str, known: float | None) -> tuple[float, float, np.ndarray]:
+    """The rate, the first time and each row's sample number, from times that may be rounded, jittered or gappy."""
+    advice = "; give the rate (fs=, --fs) to take the rows as they come"
+    if not np.isfinite(time).all():
+        raise ValueError(f"data row {np.argmin(np.isfinite(time)) + 1} has no time{advice}")
+    elapsed = time - time[0]
+    steps = np.diff(elapsed)
+    if len(steps) < 2 or not elapsed[-1] > 0 or steps.min() < -50 * np.median(np.abs(steps[steps != 0])):
+        raise ValueError(f"time does not advance at data row {np.argmin(np.r_[steps, np.inf]) + 2}{advice}")
+    places = np.arange(len(time))
+    step, residuals = _line(places, elapsed)
+
+    usual = np.percentile(steps[steps > 0], 95)
+    gaps = steps > 1.55 * usual
+    if gaps.any():
+        skips = np.where(gaps, np.rint(steps / steps[~gaps].mean()), 1)
+        spaced = np.r_[0, np.cumsum(skips)].astype(np.int64)
+        spaced_step, spaced_residuals = _line(spaced, elapsed)
+        if spaced_residuals.std() < 0.7 * residuals.std():
+            places, step, residuals = spaced, spaced_step, spaced_residuals
+
+    scale = SECONDS[unit] if unit else _scale(step, known)
+    if np.abs(residuals).max() > max(usual, JITTER_SECONDS / scale):
+        raise ValueError(f"its times are not evenly spaced{advice}")
+    rate = 1 / (step * scale)
+    error = rate * max(4 * residuals.std() * np.sqrt(12 / len(time)) / elapsed[-1], 1e-9)
+    roundest = next(
+        (round(rate, digits) for digits in range(7) if abs(round(rate, digits) - rate) <= error), rate
+    )
+    origin = float(time[0] * scale)
+    return float(roundest), origin if 0 <= origin < limits.MAX_DAYS * 86_400 else 0.0, places
+
+
+def _line(places: np.ndarray, elapsed: np.ndarray) -> tuple[float, np.ndarray]:
+    """The least-squares step, which averages the rounding of every row away, and what it leaves."""
+    centred = places - places.mean()
+    step = float(centred @ elapsed / (centred @ centred))
+    return step, elapsed - elapsed.mean() - step * centred
+
+
+def _scale(step: float, known: float | None) -> float:
+    """Seconds in a time column's unstated unit. Units are a thousandfold apart, so at most one gives an ECG's rate."""
+    for scale in (1.0, 1e-3, 1e-6, 1e-9):
+        rate = 1 / (step * scale)
+        if 0.99 * limits.MIN_RATE <= rate <= (limits.MAX_RATE if scale == 1 or known else 8200):
+            return scale
+    raise ValueError(f"its times step by {step:.3g}, which is no ECG's rate; give the rate (fs=, --fs)")

@@ -1,0 +1,164 @@
+"""WFDB records through wfdb: local or on PhysioNet, in one segment or many, at one rate or several."""
+
+import posixpath
+import re
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import wfdb
+
+from bayesecg.io.channels import VOLTS, voltage
+from bayesecg.io.source import Channel, Source
+
+BYTES_A_SAMPLE = {
+    "8": 1,
+    "80": 1,
+    "16": 2,
+    "61": 2,
+    "160": 2,
+    "24": 3,
+    "32": 4,
+    "212": 1.5,
+    "310": 4 / 3,
+    "311": 4 / 3,
+}
+
+
+def open_local(header: Path) -> Source:
+    """The record of a `.hea` file."""
+    text = header.read_text(encoding="latin-1")
+    lines = [line.split() for line in text.splitlines() if line.strip() and not line.lstrip().startswith("#")]
+    if not lines:
+        raise ValueError("its header is empty")
+    return _open(str(header.with_suffix("")), None, lines)
+
+
+def open_physionet(name: str) -> Source:
+    """A record named `DATABASE/RECORD`, or `DATABASE/VERSION/RECORD`."""
+    folder, record = posixpath.split(name.strip("/").removesuffix(".hea"))
+    if not folder:
+        raise ValueError("name a database and a record, as in physionet:mitdb/100")
+    try:
+        if "." not in folder:  # look the version up once, not for each block
+            database, *rest = folder.split("/")
+            folder = posixpath.join(database, wfdb.io.download.get_version(database), *rest)
+        return _open(record, folder, None)
+    except FileNotFoundError:
+        raise ValueError("PhysioNet has no such database or record") from None
+    except OSError as error:
+        raise ValueError(f"PhysioNet refused, or cannot be reached ({type(error).__name__})") from error
+
+
+def _open(name: str, folder: str | None, lines: list[list[str]] | None) -> Source:
+    header = wfdb.rdheader(name, pn_dir=folder, rd_segments=False)
+    if not header.n_sig:
+        raise ValueError("it holds no signals")
+    if isinstance(header, wfdb.MultiRecord):
+        beside = Path(name).parent
+        segments = [
+            (
+                None if part == "~" else wfdb.rdheader(str(beside / part), pn_dir=folder),
+                str(beside / part),
+                frames,
+            )
+            for part, frames in zip(header.seg_name, header.seg_len, strict=True)
+        ]
+    else:
+        if len(header.file_name or ()) != header.n_sig:
+            raise ValueError(f"its header is truncated: it does not describe all {header.n_sig} signals")
+        frames = header.sig_len or wfdb.rdrecord(name, pn_dir=folder, channels=[0], physical=False).sig_len
+        segments = [(header, name, frames)]
+    if folder is None:
+        for segment, path, frames in segments:
+            if segment is not None and frames:
+                _check_files(segment, Path(path).parent, frames)
+
+    layout = next(segment for segment, _, _ in segments if segment is not None)
+    by_name = getattr(header, "layout", "fixed") == "variable"
+    units = _units(layout, lines if layout is header else None)
+    frames = sum(frames for _, _, frames in segments)
+    stated = lines is None or len(lines[0]) > 2  # wfdb would assume 250 Hz
+    channels = [
+        Channel(label or "", unit, float(header.fs * each) if stated else None, frames * each)
+        for label, unit, each in zip(layout.sig_name, units, layout.samps_per_frame, strict=True)
+    ]
+
+    def fetch(chosen: Sequence[int], first: int, last: int) -> np.ndarray:
+        each = layout.samps_per_frame[chosen[0]]
+        low, high = first // each, -(-last // each)
+        values, begins = np.full(((high - low) * each, len(chosen)), np.nan), 0
+        for segment, path, length in segments:
+            start, stop = max(low - begins, 0), min(high - begins, length)
+            if segment is not None and start < stop:
+                places = _places(segment, layout, chosen, by_name)
+                rows = slice((begins + start - low) * each, (begins + stop - low) * each)
+                signals = _signals(segment, path, folder, sorted(set(places.values())), start, stop)
+                for column, place in places.items():
+                    scale = _scale(segment.units[place], layout.units[chosen[column]])
+                    values[rows, column] = signals[place] * scale
+            begins += length
+        return values[first - low * each : last - low * each]
+
+    return Source(channels, fetch)
+
+
+def _places(segment: Any, layout: Any, chosen: Sequence[int], by_name: bool) -> dict[int, int]:
+    """For each chosen channel that a segment has: its column in the result, and its position in the segment."""
+    if not by_name:
+        return dict(enumerate(chosen))
+    names = [layout.sig_name[index] for index in chosen]
+    return {
+        column: segment.sig_name.index(name) for column, name in enumerate(names) if name in segment.sig_name
+    }
+
+
+def _signals(
+    segment: Any, path: str, folder: str | None, places: list[int], start: int, stop: int
+) -> dict[int, Any]:
+    if not places:
+        return {}
+    # wfdb takes no end for a header that states no length, and differences must be summed from the start.
+    begin = 0 if "8" in segment.fmt else start
+    end = stop if segment.sig_len else None
+    record = wfdb.rdrecord(path, begin, end, channels=places, pn_dir=folder, smooth_frames=False)
+    parts = zip(places, record.e_p_signal, record.samps_per_frame, strict=True)
+    return {place: signal[(start - begin) * each : (stop - begin) * each] for place, signal, each in parts}
+
+
+def _scale(units: str, wanted: str) -> float:
+    have, want = voltage(units), voltage(wanted)
+    return VOLTS[have] / VOLTS[want] if have and want else 1.0
+
+
+def _units(header: Any, lines: list[list[str]] | None) -> list[str]:
+    """Each signal's units. wfdb gives millivolts even for a gain of zero, and drops the µ of µV."""
+    units = list(header.units)
+    for index, fields in enumerate(lines[1 : len(units) + 1] if lines else []):
+        gain = fields[2] if len(fields) > 2 else "0"
+        if re.match(r"0+\.?0*($|[(/])", gain):
+            units[index] = ""
+        elif gain.endswith(("\xb5V", "\xbcV")):
+            units[index] = "uV"
+    if "" in units:
+        warnings.warn(
+            "the record is uncalibrated: its values are ADC counts / 200, with no units", stacklevel=6
+        )
+    return units
+
+
+def _check_files(header: Any, folder: Path, frames: int) -> None:
+    for name in set(header.file_name) - {"~"}:
+        signals = [index for index, file in enumerate(header.file_name) if file == name]
+        if not (folder / name).is_file():
+            raise ValueError(f"its signal file {name} is missing")
+        samples = frames * sum(header.samps_per_frame[index] for index in signals)
+        needed = int(samples * BYTES_A_SAMPLE.get(header.fmt[signals[0]], 0)) + (
+            header.byte_offset[signals[0]] or 0
+        )
+        if (size := (folder / name).stat().st_size) < needed:
+            raise ValueError(
+                f"{name} is truncated: it has {size:,} bytes, and its header promises {needed:,}"
+            )
