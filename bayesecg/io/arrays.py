@@ -55,7 +55,7 @@ def open_numpy(path: Path, fs: float | None) -> Source:
 
 def open_netcdf(path: Path) -> Source:
     """A stored signal or simulation, or the `ecg` of a stored result."""
-    with xr.open_dataset(path, engine="h5netcdf", decode_times=False, decode_timedelta=False) as stored:
+    with xr.open_dataset(path, engine="h5netcdf", decode_times=False, create_default_indexes=False) as stored:
         check_format(stored.attrs)
         timed = [str(name) for name, array in stored.items() if "time" in array.dims and array.ndim <= 2]
         name = next(
@@ -73,7 +73,7 @@ def open_netcdf(path: Path) -> Source:
     ]
 
     def fetch(chosen: Sequence[int], first: int, last: int) -> np.ndarray:
-        with xr.open_dataset(path, engine="h5netcdf", decode_cf=True, drop_variables="time") as stored:
+        with xr.open_dataset(path, engine="h5netcdf", decode_times=False, drop_variables="time") as stored:
             block = stored[name].isel(time=slice(first, last)).load().transpose("time", ...)
         return block.values.reshape(last - first, -1)[:, chosen]
 

@@ -28,7 +28,7 @@ _LEAD = re.compile(
 _OTHER_SIGNAL = re.compile(
     r"(?<![a-z])(resp\w*|pleth|ppg|bvp|s[pa]o2|eeg|eog|emg|eda|gsr|acc\w*|gyro?\w*|temp\w*|abp|art|bp|nibp|cvp|pap|"
     r"icp|co2|pcg|hr|rr|pulse|heart.?rate|\w*flow|snore|marker|marks?|events?|annotations?|status|trigger|battery|"
-    r"quality|baseline|mains|sd)(?![a-z])",
+    r"quality|baseline|mains|sd|^clean)(?![a-z])",
     re.I,
 )
 _OTHER_UNITS = {

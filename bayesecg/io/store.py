@@ -58,7 +58,9 @@ def save(result: Storable, path: str | os.PathLike, *, force: bool = False) -> N
         if suffix in NETCDF or isinstance(result, xr.DataTree):
             stamped = result.copy()
             stamped.attrs = {"format_version": FORMAT_VERSION} | result.attrs
-            _plain_attributes(stamped).to_netcdf(draft, engine="h5netcdf")
+            for node in stamped.subtree if isinstance(stamped, xr.DataTree) else [stamped]:
+                node.attrs = plain_attributes(node.attrs)
+            stamped.to_netcdf(draft, engine="h5netcdf")
             return
         from bayesecg.io import exports
 
@@ -165,11 +167,8 @@ def publish(draft: Path, path: Path, force: bool) -> None:
     os.replace(draft, path)
 
 
-def _plain_attributes(result: xr.Dataset | xr.DataTree) -> xr.Dataset | xr.DataTree:
+def plain_attributes(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
     """netCDF has no None, booleans or mappings, so such attributes are stored as their text."""
-    for node in result.subtree if isinstance(result, xr.DataTree) else [result]:
-        node.attrs = {
-            key: value if np.asarray(value).dtype.kind in "iufUS" else str(value)
-            for key, value in node.attrs.items()
-        }
-    return result
+    return {
+        key: value if np.asarray(value).dtype.kind in "iufUS" else str(value) for key, value in attrs.items()
+    }

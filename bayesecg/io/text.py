@@ -18,12 +18,13 @@ import numpy as np
 from bayesecg.io import limits
 from bayesecg.io.source import Source
 from bayesecg.io.text_dialect import COMMENT, Dialect, clean, open_decoded, sniff
-from bayesecg.io.text_header import Header, parse_header
+from bayesecg.io.text_header import FIELD, Header, parse_header
 from bayesecg.io.timing import timed_source
 
 HEAD_LINES, CHUNK_LINES, FOOTER_LINES = 3000, 50_000, 10
 _CLOCK = re.compile(
-    r"\[?(?:[\d./-]{6,10}[ T]+)?(?:(\d+):)?(\d+):(\d\d(?:[.,]\d+)?) ?([ap]m)? ?(?:Z|UTC|[-+]\d\d:?\d\d|[\d/]{8,10})?\]?",
+    r"\[?(?:.*\d,?[ T]+)??(?:(\d+):)?(\d+):(\d\d(?:[.,]\d+)?)"  # any date, then the time
+    r" ?([ap]m)? ?(?:Z|UTC|[-+]\d\d:?\d\d|[\d/]{8,10})?\]?",
     re.I,
 )
 
@@ -40,7 +41,7 @@ def open_text(path: Path, fs: float | None, decimal: str | None) -> Source:
             limits.MAX_LEADS, len(head)
         ):
             head, dialect = _transposed(head, dialect), Dialect("\t", dialect.decimal)
-        table = _Table.of(head, dialect)
+        table = Table.of(head, dialect)
         start = table.first_row(head)
         header = parse_header(head[:start], dialect, len(table.kinds))
         columns, empty_rows = table.read(itertools.chain(head[start:], file), start + 1)
@@ -55,6 +56,12 @@ def _transposed(lines: Sequence[str], dialect: Dialect) -> list[str]:
     return above + ["\t".join(cells) + "\n" for cells in itertools.zip_longest(*wide, fillvalue="")]
 
 
+def _is_headed(head: Sequence[str], dialect: Dialect, column: int) -> bool:
+    """Whether an empty column has a heading or a value above, and not just the second half of `Unit,mV`."""
+    filled = [line for line in head if not COMMENT.match(line) and "".join(dialect.cells(line)[column:])]
+    return bool(filled) and not FIELD.match(filled[-1])
+
+
 def _clock(cell: str) -> float | None:
     """Seconds, from a time of day or an elapsed time such as `1:02.500`."""
     if not (match := _CLOCK.fullmatch(clean(cell))):
@@ -66,12 +73,14 @@ def _clock(cell: str) -> float | None:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Table:
+class Table:
+    """The layout of a file's rows."""
+
     dialect: Dialect
     kinds: list[str]  # of each column: number, clock, text or empty
 
     @classmethod
-    def of(cls, head: Sequence[str], dialect: Dialect) -> "_Table":
+    def of(cls, head: Sequence[str], dialect: Dialect) -> "Table":
         rows = [dialect.cells(line) for line in head if line.strip() and not COMMENT.match(line)]
         rows = rows[len(rows) // 2 :][-300:]
         width = Counter(map(len, rows)).most_common(1)[0][0]
@@ -84,8 +93,10 @@ class _Table:
                 if cell
             )
             kinds.append(found.most_common(1)[0][0] if found else "empty")
+        while kinds and kinds[-1] == "empty" and not _is_headed(head, dialect, len(kinds) - 1):
+            kinds.pop()  # every row ends in a separator
         if "number" not in kinds and not ("empty" in kinds and "text" not in kinds):
-            raise ValueError(f"it holds no column of numbers: a line reads {rows[-1][0][:30]!r}")
+            raise ValueError("it holds no column of numbers")
         return cls(dialect, kinds)
 
     def values(self, cells: Sequence[str]) -> list[float] | str:
@@ -137,10 +148,20 @@ class _Table:
                 continue  # the headings 0, 1, 2 of a data frame
             if "text" in self.kinds and re.match(r"(?i)\W*(sampl|fs\b|rate)", line):
                 continue
-            return index
+            return index - 1 if index and self._is_damaged_row(head[index - 1]) else index
         raise ValueError("it holds no rows of numbers")
 
-    def read(self, lines: Iterable[str], line_number: int) -> tuple[list[np.ndarray], np.ndarray]:
+    def _is_damaged_row(self, line: str) -> bool:
+        """Whether a line that does not fit is a row of data all the same, to be reported and not skipped."""
+        cells = self.dialect.cells(line)
+        if COMMENT.match(line) or len(cells) < len(self.kinds) or not isinstance(self.values(cells), str):
+            return False
+        parsed = [self.dialect.number(cell) is not None or _clock(cell) is not None for cell in cells if cell]
+        return any(parsed) and all(re.search(r"\d", cell) for cell in cells if cell)
+
+    def read(
+        self, lines: Iterable[str], line_number: int, footer: bool = True
+    ) -> tuple[list[np.ndarray], np.ndarray]:
         """The columns, and which rows were wholly empty."""
         blocks, empties, lines = [], [], iter(lines)
         misfits: list[str] = []
@@ -153,6 +174,8 @@ class _Table:
             blocks.append(block)
             empties.append(empty)
             line_number += len(chunk)
+        if misfits and not footer:
+            raise ValueError(misfits[0])
         if misfits:
             warnings.warn(f"the end of the file is ignored: {misfits[0]}", stacklevel=5)
         columns = [np.concatenate([block[:, index] for block in blocks]) for index in range(len(self.kinds))]
@@ -199,7 +222,7 @@ class _Table:
 
 
 def _source(
-    table: _Table, header: Header, columns: list[np.ndarray], empty: np.ndarray, fs: float | None
+    table: Table, header: Header, columns: list[np.ndarray], empty: np.ndarray, fs: float | None
 ) -> Source:
     names, units = header.names, header.units
     kept = [
@@ -238,4 +261,4 @@ def _unwrapped(clock: np.ndarray) -> np.ndarray:
     """Seconds since the first row, across midnight, or across the hour when a spreadsheet shows `mm:ss.0`."""
     period = 86_400 if np.nanmax(clock) >= 3600 else 3600
     wraps = np.r_[0, np.cumsum(np.diff(clock) < -0.9 * period)]
-    return clock + period * wraps - clock[0]
+    return clock + period * wraps - clock[np.argmax(np.isfinite(clock))]

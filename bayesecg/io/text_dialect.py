@@ -1,17 +1,20 @@
 """How a text file spells its table: encoding, separator, decimal mark, and what counts as a number."""
 
 import codecs
+import contextlib
 import csv
 import dataclasses
 import gzip
+import itertools
 import math
 import re
-from collections.abc import Iterable, Iterator, Sequence
+import unicodedata
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import TextIO
 
 MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "#nv", "<na>", "null", "none", "-", "--", "?", ".", "\\n"}
-COMMENT = re.compile(r"\s*(#(?!n/a|nv)|%|//)", re.I)
+COMMENT = re.compile(r"\s*(#(?!n/a|nv\b|[\w/]+!)|%|//|```)", re.I)
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -25,11 +28,16 @@ _COMMA_NUMBER = r"[-+]?\d+(,\d+)?([eE][-+]?\d+)?"
 
 
 def open_decoded(path: Path) -> TextIO:
-    """The file as text. Numbers are ASCII in every code page, so a wrong guess could garble only a name."""
+    """The file, which may be gzipped, as text."""
     with path.open("rb") as file:
-        opener = gzip.open if file.read(2) == b"\x1f\x8b" else open
+        opener: Callable = gzip.open if file.read(2) == b"\x1f\x8b" else open
     with opener(path, "rb") as file:
-        head = file.read(65_536)
+        encoding = encoding_of(file.read(65_536))
+    return opener(path, "rt", encoding=encoding, errors="replace")
+
+
+def encoding_of(head: bytes) -> str:
+    """Judged from a file's start. Numbers are ASCII in every code page, so only a name can be garbled."""
     encoding = next((name for mark, name in _MARKS if head.startswith(mark)), None)
     for name, zeros in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
         if encoding is None and zeros.count(0) > 0.9 * len(zeros):
@@ -39,13 +47,13 @@ def open_decoded(path: Path) -> TextIO:
             codecs.getincrementaldecoder("utf-8")().decode(head)
             encoding = "utf-8-sig"
         except UnicodeDecodeError:
-            encoding = "cp1252"
+            encoding = "utf-8-sig" if b"\xc2\xb5V" in head else "cp1252"
     text = head.decode(encoding, errors="replace")
     if len(re.findall(r"[\x00-\x08\x0e-\x19]", text.rstrip("\0"))) > 0.01 * len(text):
         raise ValueError(
             "it is binary, and not WFDB (whose .hea must lie beside it), EDF, MATLAB, NumPy or netCDF"
         )
-    return opener(path, "rt", encoding=encoding, errors="replace")
+    return encoding
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,9 +75,13 @@ class Dialect:
 
     def number(self, cell: str) -> float | None:
         """The cell's value, NaN if it is empty or says that it is missing, and None if it is not a number."""
+        if self.decimal == "." and "_" not in cell:
+            with contextlib.suppress(ValueError):
+                return float(cell)
         cell = clean(cell)
-        if cell.lower() in MISSING:
+        if cell.lower() in MISSING or re.fullmatch(r"#[\w/]+!", cell):  # or is a spreadsheet's error
             return math.nan
+        cell = re.sub(r"^\(([\d., ]+)\)$|^([\d., ]+)-$", r"-\1\2", cell)  # an accountant's negatives
         grouping = "," if self.decimal == "." else "."
         if re.fullmatch(rf"[-+]?[1-9]\d{{0,2}}([{grouping} '’]\d{{3}})+([{self.decimal}]\d*)?", cell):
             cell = re.sub(f"[{grouping} '’]", "", cell)
@@ -80,7 +92,9 @@ class Dialect:
 
 
 def clean(cell: str) -> str:
-    return cell.translate(_PLAIN).strip().strip("'\"").strip()
+    if not cell.isascii():
+        cell = unicodedata.normalize("NFKC", cell.translate(_PLAIN))
+    return cell.strip().strip("'\"").strip()
 
 
 def sniff(lines: Sequence[str], decimal: str | None) -> Dialect:
@@ -114,9 +128,9 @@ def sniff(lines: Sequence[str], decimal: str | None) -> Dialect:
             re.fullmatch(rf"({_COMMA_NUMBER}\s+)+{_COMMA_NUMBER}", line) for line in bare
         ):
             separator = " "
-        elif separator == "," and _most((re.fullmatch(_COMMA_NUMBER, line) for line in bare), 0.9):
-            if _is_one_column(filled, bare, decimal):
-                return Dialect("\t", ",")
+    pairs = separator == "," and _most((re.fullmatch(_COMMA_NUMBER, line) for line in bare), 0.9)
+    if pairs and _is_one_column(filled, bare, decimal):
+        return Dialect("\t", ",")
     return Dialect(separator, decimal or _decimal_mark([Dialect(separator).cells(line) for line in body]))
 
 
@@ -132,7 +146,7 @@ def _is_one_column(lines: Sequence[str], body: Sequence[str], decimal: str | Non
     if any(re.match(r"-0,|-?\d+,0\d|-?\d+,\d+[eE]", line) for line in body):
         return True
     pairs = [[int(part) for part in line.split(",")] for line in body if re.fullmatch(r"-?\d+,\d+", line)]
-    if _most((later[0] > earlier[0] for earlier, later in zip(pairs, pairs[1:], strict=False)), 0.95):
+    if _most((later[0] > earlier[0] for earlier, later in itertools.pairwise(pairs)), 0.95):
         return False  # a time or a counter
     heading = [line for line in lines if re.search(r"[^\W\deE]", line)][-1:]
     if (

@@ -14,15 +14,18 @@ from bayesecg.io.text_dialect import COMMENT, Dialect, clean
 from bayesecg.io.timing import SECONDS, is_time_name, time_unit
 
 _NUMBER = r"(\d+(?:[., \xa0]\d+)?(?:e[-+]?\d+)?)"
-_RATE_KEY = r"sampl\w*[ _-]*(?:rate|freq\w*)|\bfs\b|\bsrate\b|abtast\w+|messrate|fr[ée]quence d.[ée]chant\w+|^\W*(?:rate|frequency)\b"
+_RATE_KEY = (
+    r"sampl\w*[ _-]*(?:rate|freq\w*)|\bfs\b|\bsrate\b|^\W*(?:rate|frequency)\b|"
+    r"abtast\w+|messrate|fr[ée]quence d.[ée]chant\w+"
+)
 _RATE = re.compile(rf"(?:{_RATE_KEY})([^\d\n]{{0,20}}){_NUMBER}\s*(khz)?", re.I)
 _HERTZ = re.compile(rf"(){_NUMBER}\s*(?:hertz|samples? ?(?:/|per) ?s|sps)()", re.I)
 _INTERVAL = re.compile(
     rf"(?:sampl\w*[ _]*(?:interval|period)|^\W*interval)[^\d\n]{{0,10}}{_NUMBER}\s*(\w+)", re.I
 )
-_FIELD = re.compile(
+FIELD = re.compile(
     r"\W*((first|last|full|sur) ?)?(name|patient|subject|participant|(date of )?birth|dob|born|age|sex|gender|id\b|"
-    r"device|record|software|units?\b|sep=|sampl\w+[ _]*(rate|freq))",
+    r"device|record|software|units?\b|einheit|(lead|ableitung)[,;\t]|sep=|sampl\w+[ _]*(rate|freq))",
     re.I,
 )
 _OTHER_UNIT = re.compile(r"|-|a\.?u\.?|adu|adc|raw|counts?|samples?|nu|mmhg|%|bpm|g|[hms:.]*:[hms:.]*", re.I)
@@ -70,8 +73,10 @@ def _name_columns(header: Header, lines: Sequence[str], dialect: Dialect) -> Non
         if cells is None:
             continue
         bare = [cell.strip("()[] ") for cell in cells]
-        are_units = all(voltage(cell) or time_unit(cell) or _OTHER_UNIT.fullmatch(cell) for cell in bare)
-        if are_units and not any(header.units) and any(voltage(cell) or time_unit(cell) for cell in bare):
+        known_units = [bool(voltage(cell) or time_unit(cell)) for cell in bare]
+        vague = [bool(_OTHER_UNIT.fullmatch(cell)) or not cell for cell in bare]
+        are_units = any(known_units) and sum(known_units) + sum(vague) > width / 2
+        if are_units and not any(header.units) and not any(map(is_lead_name, set(bare) - {"V"})):
             header.units = bare
             header.names = [
                 name or ("time" if time_unit(unit) else "")
@@ -93,7 +98,7 @@ def _name_columns(header: Header, lines: Sequence[str], dialect: Dialect) -> Non
 
 
 def _headings(line: str, dialect: Dialect, width: int) -> list[str] | None:
-    if (_FIELD.match(line) and width <= 2) or _rate([line]) or ":=" in line:
+    if (FIELD.match(line) and width <= 2) or _rate([line]) or ":=" in line:
         return None
     splits = [Dialect(separator).cells(line) for separator in (dialect.separator, ",", "\t", ";")]
     if dialect.separator == " ":

@@ -38,14 +38,10 @@ def is_time_name(name: str) -> bool:
     return bool(_TIME_NAME.fullmatch(name)) or time_unit(name) is not None
 
 
-def timed_source(
-    names: Sequence[str],
-    units: Sequence[str],
-    columns: Sequence[np.ndarray],
-    stated: float | None,
-    fs: float | None,
-) -> Source:
-    """A source of the columns that are signals. The rest give the rate, and place NaN where rows were dropped."""
+def clock_columns(
+    names: Sequence[str], units: Sequence[str], columns: Sequence[np.ndarray]
+) -> tuple[list[int], list[int]]:
+    """The positions of the columns that are times, and of those that count rows."""
     longest = max(map(len, columns))
     times, counters = [], []
     for index, (name, unit, column) in enumerate(zip(names, units, columns, strict=True)):
@@ -57,6 +53,19 @@ def timed_source(
             counters.append(index)
         elif is_time_name(name) or _is_ramp(column):
             times.append(index)
+    return times, counters
+
+
+def timed_source(
+    names: Sequence[str],
+    units: Sequence[str],
+    columns: Sequence[np.ndarray],
+    stated: float | None,
+    fs: float | None,
+) -> Source:
+    """A source of the columns that are signals. The rest give the rate, and place NaN where rows were dropped."""
+    longest = max(map(len, columns))
+    times, counters = clock_columns(names, units, columns)
     signals = [index for index in range(len(columns)) if index not in times + counters]
     if not signals:
         raise ValueError("it holds times or counters, but no signal")
@@ -100,11 +109,14 @@ def _spread(values: np.ndarray, places: np.ndarray) -> np.ndarray:
 
 def _counts(column: np.ndarray, named: bool) -> bool:
     """Whether a column goes up by one, but for the odd skip or wrap."""
-    steps = np.diff(np.asarray(column[:5000], float))
+    head = np.asarray(column[:5000], float)
+    steps = np.diff(head[np.isfinite(head)])
     return len(steps) > 0 and bool(np.mean(steps == 1) > (0.5 if named else 0.9))
 
 
 def _counted(counter: np.ndarray) -> np.ndarray | None:
+    if not np.isfinite(counter).all():
+        return None
     steps = np.diff(np.asarray(counter, float))
     steps[steps < 0] += float(counter.max()) - float(counter.min()) + 1  # a counter of a few bits wraps
     return np.r_[0, np.cumsum(steps)].astype(np.int64) if np.all(steps >= 1) else None
@@ -124,13 +136,17 @@ def _is_ramp(column: np.ndarray) -> bool:
 def _timed(time: np.ndarray, unit: str, known: float | None) -> tuple[float, float, np.ndarray]:
     """The rate, the first time and each row's sample number, from times that may be rounded, jittered or gappy."""
     advice = "; give the rate (fs=, --fs) to take the rows as they come"
-    if not np.isfinite(time).all():
-        raise ValueError(f"data row {np.argmin(np.isfinite(time)) + 1} has no time{advice}")
+    rows, has_time = np.arange(len(time)), np.isfinite(time)
+    if has_time.mean() < 0.9:
+        raise ValueError(f"data row {np.argmin(has_time) + 1} and many others have no time{advice}")
+    if not has_time.all():
+        trend = _line(rows[has_time], time[has_time])[0] * rows
+        time = trend + np.interp(rows, rows[has_time], (time - trend)[has_time])
     elapsed = time - time[0]
     steps = np.diff(elapsed)
     if len(steps) < 2 or not elapsed[-1] > 0 or steps.min() < -50 * np.median(np.abs(steps[steps != 0])):
         raise ValueError(f"time does not advance at data row {np.argmin(np.r_[steps, np.inf]) + 2}{advice}")
-    places = np.arange(len(time))
+    places = rows
     step, residuals = _line(places, elapsed)
 
     usual = np.percentile(steps[steps > 0], 95)

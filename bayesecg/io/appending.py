@@ -1,0 +1,82 @@
+"""A netCDF result that is written piece by piece, so that it never has to fit in memory."""
+
+from pathlib import Path
+from typing import Any
+
+import h5netcdf
+import h5py
+import numpy as np
+import xarray as xr
+
+from bayesecg.io.reading import Record
+from bayesecg.io.store import plain_attributes
+
+
+class Appender:
+    """Lays pieces end to end along `time` and `beat`.
+
+    What a piece holds besides, such as a template or its parameters, belongs to that piece alone, and is stored
+    along a new dimension `block`.
+    """
+
+    def __init__(self, path: Path, record: Record, blocks: int) -> None:
+        self._file = h5netcdf.File(path, "w")
+        self._record, self._block, self._beats = record, 0, 0
+        self._file.dimensions["block"] = blocks
+        self._file.create_variable("block_parameters", ("block",), h5py.string_dtype())
+
+    def append(self, piece: xr.Dataset) -> None:
+        places: dict[Any, slice] = {}
+        if "time" in piece.dims:
+            first = round(float(piece["time"][0] - self._record.time(0)) * self._record.fs)
+            places["time"] = slice(first, first + piece.sizes["time"])
+        if "beat" in piece.dims:
+            places["beat"] = slice(self._beats, self._beats + piece.sizes["beat"])
+            self._beats = places["beat"].stop
+            if "beat" in piece.coords:
+                piece = piece.assign_coords(beat=np.arange(places["beat"].start, self._beats))
+        self._declare_dimensions(piece)
+        for name, variable in piece.variables.items():
+            self._write(str(name), variable, places, name in piece.coords)
+        for key, value in plain_attributes(piece.attrs).items():
+            if key not in self._file.attrs:
+                self._file.attrs[key] = value
+        if others := [str(name) for name in piece.coords if name not in piece.dims]:
+            self._file.attrs["coordinates"] = " ".join(others)
+        self._file["block_parameters"][self._block] = piece.attrs.get("parameters", "")
+        self._block += 1
+
+    def close(self) -> None:
+        self._file.close()
+
+    def _declare_dimensions(self, piece: xr.Dataset) -> None:
+        for dim, size in piece.sizes.items():
+            if dim not in self._file.dimensions:
+                self._file.dimensions[dim] = {"time": len(self._record), "beat": None}.get(str(dim), size)
+        if "beat" in piece.dims:
+            self._file.resize_dimension("beat", self._beats)
+
+    def _write(self, name: str, variable: xr.Variable, places: dict[Any, slice], is_label: bool) -> None:
+        if any(
+            dim not in places and self._file.dimensions[dim].size != n for dim, n in variable.sizes.items()
+        ):
+            return  # its shape changes from block to block, as the number of beat types may
+        values, dims = variable.values, variable.dims
+        index: tuple = tuple(places.get(dim, slice(None)) for dim in dims)
+        if not is_label and not places.keys() & set(dims):
+            dims, index = ("block", *dims), (self._block, *index)
+        is_text = values.dtype.kind in "UO"
+        values = (
+            values.astype(object) if is_text else values.astype(np.int8) if values.dtype == bool else values
+        )
+        if name not in self._file.variables:
+            stored = self._file.create_variable(
+                name,
+                dims,
+                h5py.string_dtype() if is_text else values.dtype,
+                fillvalue=np.nan if values.dtype.kind == "f" else None,
+                chunks=(256, *values.shape[1:]) if dims[:1] == ("beat",) and all(values.shape[1:]) else None,
+            )
+            stored.attrs.update(plain_attributes(variable.attrs))
+        if values.size:
+            self._file[name][index] = values
