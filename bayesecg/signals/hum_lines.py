@@ -1,0 +1,157 @@
+"""Which lines of a spectrum are mains hum.
+
+A regular heart also draws lines, one at every multiple of its rate, and one of them is always near 50 Hz. So
+a peak is never compared with the floor. Its *prominence* is its power over that of the tallest peaks a few
+hertz to either side, which is about one for a heart's harmonic and for noise, and large for hum.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import fft, ndimage
+
+GRIDS = (50.0, 60.0)
+HIGHEST_ALIAS = 25  # harmonics above Nyquist are looked for up to this order
+ECG_BAND = 25.0  # Hz; below this, a hum's line and a heart's are hard to tell apart
+LOWEST_LINE = 5.0  # Hz; below this they cannot be
+
+_SEGMENT = 10.0  # seconds in one periodogram
+_SEARCH = 1.0  # Hz to either side of the nominal frequency: generators stray, and recorders' clocks are off
+_REACH = 6.0  # Hz; holds a harmonic of any heart, and two of most
+_PROMINENT = 5.0
+_BRIEF = 4.0  # how much more prominent a line must be in one segment of many, or in a very short record
+
+
+def folded(frequency: float, fs: float) -> float:
+    """Where `frequency` appears after sampling: between 0 and fs / 2."""
+    return abs(frequency - fs * round(frequency / fs))
+
+
+@dataclasses.dataclass(frozen=True)
+class Line:
+    harmonic: int
+    frequency: float  # before folding
+    power: float  # comparable only between the lines of one spectrum
+
+
+class Spectrum:
+    """Periodograms of one lead's increments: as they are, and with the QRS complexes turned down.
+
+    The second kind shows hum that is weaker than the QRS complexes. Each kind is kept for every segment,
+    which shows hum that comes and goes, and as a mean over segments, which shows hum that is faint.
+    """
+
+    def __init__(self, lead: np.ndarray, fs: float) -> None:
+        steps = np.nan_to_num(np.diff(lead))
+        steps /= np.abs(steps).max() or 1.0
+        box = max(round(0.06 * fs), 3)
+        activity = ndimage.uniform_filter1d(ndimage.uniform_filter1d(steps**2, box), box)
+        quiet = 1.5 * np.median(activity[::8]) + 1e-12
+        length = min(len(steps), round(_SEGMENT * fs))
+        starts = np.linspace(0, len(steps) - length, -(-2 * len(steps) // length) - 1).astype(int)
+        both = np.stack([steps, steps * (quiet / np.maximum(activity, quiet))]).astype(np.float32)
+        segments = np.lib.stride_tricks.sliding_window_view(both, length, axis=1)[:, starts]
+        size = fft.next_fast_len(2 * length, real=True)
+        power = np.abs(fft.rfft(segments * np.hanning(length).astype(np.float32), size)) ** 2
+        self.fs, self.spacing, self.resolution = fs, fs / size, fs / length
+        self._power = power.mean(axis=1)
+        self._threshold = np.full(2, _PROMINENT * (_BRIEF if length < 1.5 * fs else 1))
+        if len(starts) > 1:
+            self._power = np.concatenate([self._power, *power])
+            self._threshold = np.r_[self._threshold, np.full(2 * len(starts), _PROMINENT * _BRIEF)]
+        self._power += 1e-9 * self._power.max(axis=1, keepdims=True) + 1e-30  # rounding error draws lines too
+
+    def line_near(self, frequency: float, within: float, ignore: Sequence[float] = ()) -> tuple[float, float]:
+        """The tallest peak within `within` Hz of `frequency`: its frequency and its prominence.
+
+        Peaks at the frequencies in `ignore` are not held against it.
+        """
+        seen = folded(frequency, self.fs)
+        bins = self._bins(seen - within, seen + within)
+        peaks = bins[self._power[:, bins].argmax(axis=1)]
+        heights = self._power[np.arange(len(peaks)), peaks]
+        prominence = heights / self._rivals(peaks, seen, within, ignore) / self._threshold
+        beside = np.clip(peaks[:, None] + np.arange(-8, 9), 0, self._power.shape[1] - 1)
+        prominence[heights < np.take_along_axis(self._power, beside, 1).max(axis=1)] = (
+            0  # another line's skirt
+        )
+        row = int(prominence[:2].argmax() if prominence[:2].max() > 1 else prominence.argmax())
+        offset = self._summit(row, peaks[row]) - seen
+        mirrored = frequency % self.fs > self.fs / 2
+        return frequency + (-offset if mirrored else offset), float(prominence[row])
+
+    def power_near(self, place: float, within: float) -> float:
+        """The height of the signal's own mean periodogram, at its tallest within `within` Hz of `place`."""
+        tallest = self._power[0, self._bins(place - within, place + within)].max()
+        return float(tallest / np.sin(np.pi * place / self.fs) ** 2)
+
+    def _bins(self, low: float, high: float) -> np.ndarray:
+        last = self._power.shape[1] - 1
+        return np.arange(max(round(low / self.spacing), 0), min(round(high / self.spacing), last) + 1)
+
+    def _rivals(self, peaks: np.ndarray, seen: float, within: float, ignore: Sequence[float]) -> np.ndarray:
+        """For each periodogram, the geometric mean of the tallest peak on its left and that on its right."""
+        guard, reach = max(0.6, 2.5 * self.resolution), max(_REACH, 5 * self.resolution)
+        bins = self._bins(seen - within - guard - reach, seen + within + guard + reach)
+        if len(ignore) and guard < 1:
+            distance = np.abs(bins[:, None] * self.spacing - np.asarray(ignore)).min(axis=1)
+            bins = bins[distance > guard]
+        offset = (bins - peaks[:, None]) * self.spacing
+        left, right = (
+            np.max(self._power[:, bins], axis=1, initial=0, where=(side > guard) & (side < guard + reach))
+            for side in (-offset, offset)
+        )
+        if seen < ECG_BAND:
+            return _BRIEF * np.maximum(left, right).astype(float) + 1e-30
+        if seen + guard + reach / 2 > self.fs / 2:
+            right = np.maximum(left, right)
+        rivals = np.sqrt(left.astype(float) * right)
+        return np.where(rivals > 0, rivals, np.inf)
+
+    def _summit(self, row: int, peak: int) -> float:
+        """The top of the parabola through a peak's log power, in Hz."""
+        if not 0 < peak < self._power.shape[1] - 1:
+            return peak * self.spacing
+        before, top, after = np.log(self._power[row, peak - 1 : peak + 2].astype(float))
+        shift = (after - before) / (2 * max(2 * top - before - after, 1e-9))
+        return float((peak + np.clip(shift, -0.5, 0.5)) * self.spacing)
+
+
+def find_mains(spectra: Sequence[Spectrum], nominal: float | None) -> float | None:
+    """The mains frequency that the leads show, if any, near `nominal` or else near 50 or 60 Hz.
+
+    A recorder's own notch may have taken the fundamental, so the next two harmonics are asked as well.
+    """
+    for harmonic, needed in ((1, 1.0), (3, _BRIEF), (2, _BRIEF)):
+        peaks = [
+            spectrum.line_near(harmonic * grid, _SEARCH)
+            for spectrum in spectra
+            for grid in ((nominal,) if nominal else GRIDS)
+            if folded(harmonic * grid, spectrum.fs) >= min(ECG_BAND, grid)
+            and (harmonic == 1 or harmonic * grid < spectrum.fs / 2)
+        ]
+        frequency, prominence = max(peaks, key=lambda peak: peak[1], default=(0.0, 0.0))
+        if prominence > needed:
+            return frequency / harmonic
+    return None
+
+
+def find_lines(spectrum: Spectrum, mains: float, apart: float = 0.5) -> list[Line]:
+    """The harmonics of `mains` that one lead shows, lowest first, no two folding within `apart` Hz."""
+    fs = spectrum.fs
+    orders = range(1, max(HIGHEST_ALIAS, int(fs / 2 / mains)) + 1)
+    places = [folded(order * mains, fs) for order in orders]
+    fundamental = spectrum.power_near(max(places[0], LOWEST_LINE), 0.2)
+    lines: list[Line] = []
+    for order, place in zip(orders, places, strict=True):
+        if place < LOWEST_LINE or any(abs(place - places[line.harmonic - 1]) < apart for line in lines):
+            continue
+        within = spectrum.resolution + (0.2 if order == 1 else 0.015 * order)
+        _, prominence = spectrum.line_near(order * mains, within, ignore=places)
+        power = spectrum.power_near(place, within)
+        # Resampling and interleaved converters leave a faint line of their own at Nyquist.
+        faintest = 1e-4 if fs / 2 - place < within else 1e-7
+        if prominence > 1 and power > faintest * fundamental:
+            lines.append(Line(order, order * mains, power))
+    return lines

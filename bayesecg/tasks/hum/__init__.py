@@ -1,0 +1,1 @@
+"""The parts of mains removal: each model's preparation, offline and live."""

@@ -1,0 +1,144 @@
+"""The default model on a whole record: choose each line's smoothness by likelihood, then smooth it."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import ndimage
+
+from bayesecg.inference.run import estimate
+from bayesecg.models.hum import HumEnvelope
+from bayesecg.signals.hum_frames import Demodulator, Frames, jump_sizes, padded_slice, sharpened
+from bayesecg.signals.hum_lines import Line, folded
+
+BANDWIDTHS = (0.02, 0.06, 0.15, 0.3, 0.55, 1.0, 2.0)  # Hz; the smoothers that the likelihood chooses among
+CROWDED = 12.0  # Hz; lines closer than this show in each other's frames
+_POOL = 0.1  # seconds in a step, while choosing
+_LOCAL = 12.0  # seconds of evidence for a stretch to have a smoothness of its own,
+_MARGIN = 12.0  # and the log likelihood that it must gain
+_FASTEST_WANDER = 0.02  # Hz per root second
+_JUMP_SPAN = 8  # frames
+
+
+def envelope_data(
+    frames: Frames, roughness: np.ndarray | float, jumps: np.ndarray, size: float
+) -> dict[str, np.ndarray]:
+    """Frames as the data of `HumEnvelope`, for a line whose amplitude is about `size`."""
+    ones = np.ones(len(jumps))
+    return {
+        "z": frames.envelope.view(float).reshape(-1, 2),
+        "image": frames.image.view(float).reshape(-1, 2),
+        "noise": frames.noise,
+        "offset": frames.offset,
+        "step": frames.step * ones,
+        "size": 3 * size * ones,
+        "jump": jumps,
+        "roughness": roughness * ones,
+        # The frequency may bend the envelope as much as the roughness does, and no more.
+        "wander": np.minimum(roughness / (2 * np.pi * size), _FASTEST_WANDER) * ones,
+    }
+
+
+def roughness_for(bandwidth: np.ndarray | float, frames: Frames) -> np.ndarray:
+    """The roughness at which the smoother passes `bandwidth` Hz to either side of the line."""
+    noise = np.median(frames.noise[np.isfinite(frames.envelope)])
+    return np.sqrt(noise * frames.step) * (2 * np.pi * np.asarray(bandwidth)) ** 2
+
+
+def choose_roughness(
+    frames: Frames, jumps: np.ndarray, bandwidths: Sequence[float]
+) -> tuple[np.ndarray, float]:
+    """The likeliest roughness at each frame, and a factor, from 1 to 2, to widen the variances by."""
+    size, pool = frames.size(), max(round(_POOL / frames.step), 1)
+    pooled = frames.pooled(pool)
+    candidates = roughness_for(np.array(bandwidths), frames)
+    scored = np.flatnonzero(np.isfinite(pooled.envelope))[2:]  # the first two only place the envelope
+    if len(scored) < 5:
+        return np.full(len(jumps), candidates[len(candidates) // 2]), 1.0
+    # A jump within a pool lets the envelope go both on entering it and on leaving it.
+    leaps = jumps[: pool * len(pooled.envelope)].reshape(-1, pool).sum(axis=1)
+    leaps = leaps + np.r_[0, leaps[:-1]]
+    surprise, spread = np.zeros((2, len(candidates), len(leaps)))
+    for row, roughness in enumerate(candidates):
+        run = estimate(HumEnvelope(), envelope_data(pooled, roughness, leaps, size), {}, lag=0)
+        surprise[row, scored] = np.sum((run["z_innovation"] / run["z_innovation_sd"])[scored] ** 2, axis=1)
+        spread[row, scored] = np.log(run["z_innovation_sd"][scored]).sum(axis=1)
+
+    # One factor on every variance leaves the estimates as they are, so its best value is known at once.
+    factors = surprise.sum(axis=1) / (2 * len(scored)) + 1e-6
+    best = np.argmin(spread.sum(axis=1) + len(scored) * np.log(factors))
+    window = round(_LOCAL / pooled.step)
+    cost = window * ndimage.uniform_filter1d(spread + surprise / (2 * factors[best]), window, mode="constant")
+    cost[best] -= _MARGIN
+    chosen = np.repeat(candidates[cost.argmin(axis=0)], pool)
+    return np.pad(chosen, (0, len(jumps) - len(chosen)), mode="edge"), float(np.clip(factors[best], 1, 2))
+
+
+@dataclasses.dataclass(frozen=True)
+class _SmoothedLine:
+    hum: np.ndarray  # at every sample
+    variance: np.ndarray
+    samples: np.ndarray  # where the frames are
+    phase: np.ndarray  # at each frame: how far the mains has run ahead of its mean frequency, in radians
+
+
+def smooth_lead(lead: np.ndarray, fs: float, lines: Sequence[Line]) -> tuple[np.ndarray, np.ndarray]:
+    """The hum in one lead, and its variance.
+
+    The strongest line goes first, and the phase that it tracks guides the rest. Lines that crowd each
+    other are all taken out narrowly first, so that none mistakes a neighbour for its own modulation.
+    """
+    lines = sorted(lines, key=lambda line: -line.power)
+    places = np.array([folded(line.frequency, fs) for line in lines])
+    crowded = (np.abs(places - places[:, None]) < CROWDED).sum(axis=1) > 1
+    passes = [
+        (line, BANDWIDTHS[:5] if close else BANDWIDTHS) for line, close in zip(lines, crowded, strict=True)
+    ]
+    passes += [(line, BANDWIDTHS) for line, close in zip(lines, crowded, strict=True) if close]
+    hum, variance = np.zeros((2, len(lead)))
+    first_guesses: dict[Line, np.ndarray] = {}
+    guide = None
+    for line, bandwidths in passes:
+        hum -= first_guesses.pop(line, 0.0)
+        smoothed = _smooth_line(lead - hum, fs, line, bandwidths, guide)
+        guide = guide or smoothed
+        hum += smoothed.hum
+        if bandwidths == BANDWIDTHS:
+            variance += smoothed.variance
+        else:
+            first_guesses[line] = smoothed.hum
+    return hum, variance
+
+
+def _smooth_line(
+    lead: np.ndarray, fs: float, line: Line, bandwidths: Sequence[float], guide: _SmoothedLine | None
+) -> _SmoothedLine:
+    demodulator = Demodulator(line.frequency, fs, line.frequency / line.harmonic)
+    centres = demodulator.hop * np.arange((len(lead) - 1) // demodulator.hop + 2)
+    phase = np.interp(centres, guide.samples, guide.phase) if guide else np.zeros(len(centres))
+    frames = demodulator.frames(padded_slice(lead, *demodulator.samples_for(0, len(centres))), 0)
+    if np.isnan(frames.envelope).all():
+        return _SmoothedLine(np.zeros(len(lead)), np.zeros(len(lead)), centres, phase)
+    frames = frames.floored(frames.quiet_noise()).turned(line.harmonic * phase)
+    jumps = sharpened(jump_sizes(frames, _JUMP_SPAN, frames.size()))
+    roughness, factor = choose_roughness(frames, jumps, bandwidths)
+    run = estimate(HumEnvelope(), envelope_data(frames, roughness, jumps, frames.size()), {}, lag=None)
+
+    envelope = (run["envelope"] @ [1, 1j]) * np.exp(1j * line.harmonic * phase)
+    hum = demodulator.modulated(envelope, 0)[: len(lead)]
+    for frame in np.flatnonzero(jumps):
+        _place_jump(hum, lead, envelope, frame, demodulator)
+    variance = factor * demodulator.variance(run["envelope_sd"], 0)[: len(lead)]
+    tracked = np.cumsum(2 * np.pi * frames.step * run["detuning"]) / line.harmonic
+    return _SmoothedLine(hum, variance, centres, phase + tracked)
+
+
+def _place_jump(
+    hum: np.ndarray, lead: np.ndarray, envelope: np.ndarray, frame: int, demodulator: Demodulator
+) -> None:
+    """Move a jump in `hum` from between two frames to the one sample that leaves the smoothest signal."""
+    near = np.arange(max((frame - 2) * demodulator.hop, 0), min((frame + 1) * demodulator.hop + 1, len(lead)))
+    before, after = (envelope[[frame - 1, frame], None] * np.exp(1j * demodulator.omega * near)).real
+    choices = np.where(near < near[:, None], before, after)
+    choices = np.vstack([hum[near], choices])
+    hum[near] = choices[np.nansum(np.diff(lead[near] - choices) ** 2, axis=1).argmin()]

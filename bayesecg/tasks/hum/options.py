@@ -1,0 +1,101 @@
+"""What a caller may ask of mains removal, offline or live, checked in one place."""
+
+import dataclasses
+import math
+import numbers
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+from bayesecg.signals.hum_lines import ECG_BAND, GRIDS, folded
+from bayesecg.signals.hum_whitening import LOOK_AHEAD, QRS_WIDTHS
+
+DEFAULT, WARMERDAM = "hum_envelope", "warmerdam2017"
+PAPER_PARAMS = {"gamma": 1e-3, "noise_scale": 1.0}
+_LOWEST_MAINS = 15.0  # Hz; railways run at 16.7
+_LONGEST_LAG = 10.0  # seconds
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    fs: float
+    frequency: float | None = None
+    model: str = DEFAULT
+    lag: float | None = None
+    qrs_width: float = QRS_WIDTHS["adult"]
+    params: dict[str, float] = dataclasses.field(default_factory=dict)
+
+    @property
+    def method(self) -> str:
+        return ("ek" if self.model == DEFAULT else "k") + ("f" if self.lag == 0 else "s")
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """What a result records as its parameters."""
+        paper = {"qrs_width": self.qrs_width, **self.params} if self.model == WARMERDAM else {}
+        return {"frequency": self.frequency, "lag": self.lag, **paper}
+
+    @property
+    def look_ahead(self) -> float:
+        """Seconds of future in Warmerdam's observation noise: the paper's 0.2, or less with less lag."""
+        return LOOK_AHEAD if self.lag is None else min(max(self.lag, self.qrs_width), LOOK_AHEAD)
+
+
+def checked(fs: float, frequency: Any, model: Any, lag: Any, qrs_width: Any, params: Any) -> Options:
+    name = DEFAULT if model is None else str(model)
+    if name not in (DEFAULT, WARMERDAM):
+        raise ValueError(f"unknown mains model {name!r}: leave it out for the default, or use {WARMERDAM!r}")
+    if name == DEFAULT and (qrs_width is not None or params is not None):
+        raise ValueError(
+            f"qrs_width and params belong to {WARMERDAM!r}: the default model learns what it needs"
+        )
+    if lag is not None and not _within(lag, 0, _LONGEST_LAG):
+        raise ValueError(f"lag must be from 0 to {_LONGEST_LAG:g} seconds, not {lag!r}")
+    if frequency is not None and not _within(frequency, _LOWEST_MAINS, math.inf):
+        raise ValueError(f"frequency must be at least {_LOWEST_MAINS:g} Hz, not {frequency!r}")
+    width = QRS_WIDTHS["adult"] if qrs_width is None else QRS_WIDTHS.get(qrs_width, qrs_width)
+    if not _within(width, 0.02, LOOK_AHEAD):
+        raise ValueError(
+            f"qrs_width must be {', '.join(QRS_WIDTHS)} or 0.02 to 0.2 seconds, not {qrs_width!r}"
+        )
+    _check_rate(fs, frequency)
+    return Options(
+        fs=float(fs),
+        frequency=None if frequency is None else float(frequency),
+        model=name,
+        lag=None if lag is None else float(lag),
+        qrs_width=float(width),
+        params=_noise_scales(params) if name == WARMERDAM else {},
+    )
+
+
+def _within(value: Any, low: float, high: float) -> bool:
+    return isinstance(value, numbers.Real) and math.isfinite(value) and low <= float(value) <= high
+
+
+def _check_rate(fs: float, frequency: float | None) -> None:
+    """Refuse a rate that folds the hum into the heart's band, and warn of one that folds it at all."""
+    grids = (frequency,) if frequency else GRIDS
+    folds = ", and ".join(
+        f"{grid:g} Hz hum appears at {folded(grid, fs):g} Hz" for grid in grids if fs <= 2 * grid
+    )
+    if all(folded(grid, fs) < min(ECG_BAND, grid) for grid in grids):
+        raise ValueError(f"a sampling rate of {fs:g} Hz is too low to tell hum from ECG: {folds}")
+    if folds:
+        warnings.warn(
+            f"a sampling rate of {fs:g} Hz is too low to tell hum from ECG reliably: {folds}", stacklevel=4
+        )
+
+
+def _noise_scales(params: Any) -> dict[str, float]:
+    """The paper's values, overridden by a dict's, or by the posterior medians of a fit."""
+    if hasattr(params, "children") and "posterior" in params.children:
+        params = {name: draws.median() for name, draws in params["posterior"].data_vars.items()}
+    if params is not None and not isinstance(params, Mapping):
+        raise ValueError(f"params must be a dict or the result of a fit, not a {type(params).__name__}")
+    scales = PAPER_PARAMS | dict(params or {})
+    if unknown := sorted(scales.keys() - PAPER_PARAMS.keys()):
+        raise ValueError(f"{WARMERDAM} has no parameter {unknown[0]!r}: it has {' and '.join(PAPER_PARAMS)}")
+    if not all(0 < float(value) < math.inf for value in scales.values()):
+        raise ValueError(f"{' and '.join(PAPER_PARAMS)} must be positive")
+    return {name: float(value) for name, value in scales.items()}

@@ -1,0 +1,89 @@
+"""Warmerdam's system around its declaration: a smoother for each line, on the high-passed signal."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from bayesecg.inference.adaptation import Adaptation
+from bayesecg.inference.run import estimate
+from bayesecg.models.warmerdam import Warmerdam2017
+from bayesecg.signals.hum_frames import padded_slice
+from bayesecg.signals.hum_lines import Spectrum, find_lines, find_mains, folded
+from bayesecg.signals.hum_whitening import MEMORY, Whitener
+from bayesecg.tasks.hum.envelope import CROWDED
+from bayesecg.tasks.hum.options import WARMERDAM, Options, checked
+from bayesecg.tasks.recording import Recording
+
+
+def process_adaptation(fs: float) -> Adaptation:
+    """The second factor of (18): the mean over L of (17), squared innovation over its variance."""
+    return Adaptation("y", window=round(MEMORY * fs), process="w")
+
+
+def whitener_for(frequency: float, others: Sequence[float], options: Options) -> Whitener:
+    return Whitener(frequency, options.fs, others, options.qrs_width, options.look_ahead)
+
+
+def warmerdam_data(whitened: np.ndarray, noise: np.ndarray, omega: float) -> dict[str, np.ndarray]:
+    """The data of `Warmerdam2017`. `noise` starts L - 1 samples before `whitened`, for the mean in (18)."""
+    memory = len(noise) - len(whitened) + 1
+    return {
+        "y": whitened,
+        "noise": noise[memory - 1 :],
+        "mean_noise": np.convolve(noise, np.full(memory, 1 / memory), "valid"),
+        "omega": np.full(len(whitened), omega),
+    }
+
+
+def frequencies(spectrum: Spectrum, mains: float | None, options: Options) -> list[float]:
+    """The lines to follow: the fundamental, exactly as given if it was, and each harmonic that is seen."""
+    found = find_lines(spectrum, mains, apart=CROWDED) if mains else []
+    if options.frequency is None:
+        return [line.frequency for line in found]
+    place = folded(options.frequency, options.fs)
+    clear = [line.frequency for line in found if abs(folded(line.frequency, options.fs) - place) >= CROWDED]
+    return [options.frequency, *clear]
+
+
+def _line_data(
+    lead: np.ndarray, line: float, lines: Sequence[float], options: Options
+) -> dict[str, np.ndarray]:
+    """A whole lead's data for one line; empty if the lead has no stretch long enough to whiten."""
+    whitener = whitener_for(line, [other for other in lines if other != line], options)
+    whitened, noise = whitener(padded_slice(lead, -whitener.reach, len(lead) + whitener.reach))
+    known = np.isfinite(noise)
+    if not known.any():
+        return {}
+    typical = np.median(noise[known])
+    noise = np.r_[np.full(round(MEMORY * options.fs) - 1, typical), np.where(known, noise, typical)]
+    return warmerdam_data(whitened, noise, whitener.omega)
+
+
+def smooth_lead(lead: np.ndarray, lines: Sequence[float], options: Options) -> tuple[np.ndarray, np.ndarray]:
+    """The hum in one lead and its variance, by the fixed-interval smoother."""
+    hum, variance = np.zeros((2, len(lead)))
+    for line in lines:
+        if data := _line_data(lead, line, lines, options):
+            run = estimate(
+                Warmerdam2017(), data, options.params, lag=None, adapt=process_adaptation(options.fs)
+            )
+            hum += run["mains"]
+            variance += run["mains_sd"] ** 2
+    return hum, variance
+
+
+def fitting_problem(
+    recording: Recording, frequency: float | None = None, qrs_width: str | float | None = None
+) -> tuple[Warmerdam2017, dict[str, np.ndarray], dict[str, Any], Adaptation]:
+    """Model, data, the paper's parameters and adaptation for the fundamental of the first usable lead."""
+    options = checked(recording.fs, frequency, WARMERDAM, None, qrs_width, None)
+    lead = recording.values[:, np.isfinite(recording.values).any(axis=0).argmax()]
+    spectrum = Spectrum(lead, recording.fs)
+    lines = frequencies(spectrum, find_mains([spectrum], options.frequency), options)
+    if not lines:
+        raise ValueError(f"the signal shows no mains hum to fit {WARMERDAM} to")
+    data = _line_data(lead, lines[0], lines, options)
+    if not data:
+        raise ValueError(f"the signal has too many gaps to fit {WARMERDAM} to")
+    return Warmerdam2017(), data, options.params, process_adaptation(recording.fs)
