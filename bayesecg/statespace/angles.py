@@ -1,0 +1,12 @@
+"""Arithmetic on the circle."""
+
+import math
+from typing import TypeVar
+
+Angle = TypeVar("Angle")
+
+
+def wrap(angle: Angle) -> Angle:
+    """The same angle in [-π, π], for NumPy and JAX arrays alike. Its derivative is 1 everywhere."""
+    turns = angle * (0.5 / math.pi)  # type: ignore[operator]
+    return angle - 2 * math.pi * (turns.round() if hasattr(turns, "round") else round(turns))

@@ -1,0 +1,122 @@
+"""Trace a declaration once, on shapes alone, to list its states and sites and to catch its mistakes."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+from jax import ShapeDtypeStruct
+from numpyro.distributions import Distribution
+
+from bayesecg.statespace.distributions import base, gaussian, placeholder, support_values
+from bayesecg.statespace.model import Model
+from bayesecg.statespace.sites import DeclarationError, Named, Trace, run
+
+Shapes = Mapping[str, ShapeDtypeStruct]
+
+
+@dataclass(frozen=True)
+class Site:
+    """A `numpyro.sample` call. `values` lists what each element of an enumerable site can be."""
+
+    family: str
+    kind: Literal["gaussian", "enumerable", "other"]
+    like: ShapeDtypeStruct
+    values: tuple[int, ...]
+
+    @classmethod
+    def of(cls, fn: Distribution) -> "Site":
+        values = support_values(fn)
+        kind: Any = "gaussian" if gaussian(fn) is not None else "enumerable" if values else "other"
+        return cls(type(base(fn)).__name__, kind, _like(placeholder(fn)), values)
+
+
+@dataclass(frozen=True)
+class Outline:
+    """The states, the sites of each method, the derived values, and the inputs that are read."""
+
+    states: Shapes
+    sites: Mapping[str, Mapping[str, Site]]
+    derived: Shapes
+    inputs: Shapes
+
+
+def outline(model: Model, params: Shapes, columns: Shapes) -> Outline:
+    """`columns` describes one row of the data."""
+    found: list[Outline] = []
+    jax.eval_shape(lambda *shapes: found.append(_trace(model, *shapes)), dict(params), dict(columns))
+    return found[0]
+
+
+def _trace(model: Model, given: dict[str, Any], row: dict[str, Any]) -> Outline:
+    params, inputs = Named("parameter", given), Named("input in the data", row)
+
+    def call(method: str, *state: Mapping[str, Any]) -> Trace:
+        views = [Named("state", values) for values in state]
+        return run(model, method, lambda _, fn: placeholder(fn), params, *views, inputs)
+
+    first = call("initial")
+    state = _states(model, "initial", first)
+    for _ in range(len(state) + 1):  # a state that starts as the integer 0 may turn out to be a float
+        later = call("transition", state)
+        moved = _states(model, "transition", later)
+        _compare(model, state, moved)
+        widened = {name: value.astype(jnp.result_type(value, moved[name])) for name, value in state.items()}
+        settled = all(widened[name].dtype == value.dtype for name, value in state.items())
+        state = widened
+        if settled:
+            break
+    seen = call("observe", state)
+    if not seen.sites:
+        raise DeclarationError(f"{type(model).__name__}.observe samples no site, so nothing is observed")
+    if clash := sorted(set(seen.derived) & set(state)):
+        raise DeclarationError(
+            f"{type(model).__name__} has a state and a deterministic both named {clash[0]!r}"
+        )
+    traces = {"initial": first, "transition": later, "observe": seen}
+    return Outline(
+        states={name: _like(value) for name, value in state.items()},
+        sites={method: {name: Site.of(fn) for name, fn in t.sites.items()} for method, t in traces.items()},
+        derived={name: _like(jnp.asarray(value, float)) for name, value in seen.derived.items()},
+        inputs={name: _like(row[name]) for name in row if name in inputs.read and name not in seen.sites},
+    )
+
+
+def _states(model: Model, method: str, trace: Trace) -> dict[str, jax.Array]:
+    where = f"{type(model).__name__}.{method}"
+    if not isinstance(trace.result, Mapping):
+        raise DeclarationError(f"{where} must return a dict of states, not {type(trace.result).__name__}")
+    if trace.derived:
+        raise DeclarationError(
+            f"{where} has the deterministic {next(iter(trace.derived))!r}: move it to observe"
+        )
+    states = {}
+    for name, value in trace.result.items():
+        try:
+            array = jnp.asarray(value)
+        except (TypeError, ValueError):
+            raise DeclarationError(f"{where}: the state {name!r} is not a number or an array") from None
+        if jnp.iscomplexobj(array):
+            raise DeclarationError(
+                f"{where}: the state {name!r} is complex; keep its two parts as real states"
+            )
+        states[name] = array.astype({"f": float, "b": bool}.get(array.dtype.kind, int))
+    return states
+
+
+def _compare(model: Model, before: Mapping[str, jax.Array], after: Mapping[str, jax.Array]) -> None:
+    where = f"{type(model).__name__}.transition"
+    for name in (*before, *after):
+        if name not in after:
+            raise DeclarationError(f"{where} does not return the state {name!r}, which initial does")
+        if name not in before:
+            raise DeclarationError(f"{where} returns the state {name!r}, which initial does not")
+        if before[name].shape != after[name].shape:
+            raise DeclarationError(
+                f"{where} changes the shape of the state {name!r} from {before[name].shape} to {after[name].shape}"
+            )
+
+
+def _like(value: jax.Array) -> ShapeDtypeStruct:
+    return ShapeDtypeStruct(value.shape, value.dtype)

@@ -1,0 +1,148 @@
+"""A declaration as pure functions of arrays, which is all that the engines see.
+
+Every Gaussian site is written `loc + scale * noise` with standard normal `noise`, so that noise may
+enter anywhere and autodiff can find where. A state that such noise reaches is *random*, and has a
+place in the vector that Kalman filters estimate. The others are *known* once the discrete sites are.
+"""
+
+import copy
+import threading
+from collections import OrderedDict
+from collections.abc import Hashable, Mapping
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.distributions import Distribution
+
+from bayesecg.statespace.angles import wrap
+from bayesecg.statespace.distributions import gaussian, placeholder
+from bayesecg.statespace.model import Model, Values
+from bayesecg.statespace.outline import Shapes, outline
+from bayesecg.statespace.sites import DeclarationError, Named, Resolver, Trace, run
+from bayesecg.statespace.structure import Structure
+from bayesecg.statespace.sums import labels
+
+Arrays = dict[str, Array]
+
+
+class Program:
+    """A model bound to the shapes of its parameters and of a row of data. Get one from `program`."""
+
+    def __init__(self, model: Model, params: Shapes, columns: Shapes) -> None:
+        self.model = copy.deepcopy(model)  # it is traced again later, and its author may change it meanwhile
+        self.params = params
+        found = outline(self.model, params, columns)
+        self.states, self.sites, self.derived, self.inputs = (
+            found.states,
+            found.sites,
+            found.derived,
+            found.inputs,
+        )
+        self.observed = self.sites["observe"]
+        self.labels = labels([*self.states, *self.derived])
+        self.angles = self._angles()
+
+    def _angles(self) -> set[str]:
+        declared = {self.model.angles} if isinstance(self.model.angles, str) else set(self.model.angles)
+        names = {*self.states, *self.derived, *self.observed}
+        if not any("/" in name for name in names) and (unknown := sorted(declared - names)):
+            raise DeclarationError(
+                f"{type(self.model).__name__}.angles names {unknown[0]!r}, which is no state or observed site"
+            )
+        return declared & names
+
+    @cached_property
+    def structure(self) -> Structure:
+        return Structure(self)
+
+    def draw(self, method: str, resolve: Resolver, params: Values, state: Values, row: Values) -> Arrays:
+        """The state that `initial` or `transition` returns when `resolve` gives each site its value."""
+        views = [Named("state", state)] if method == "transition" else []
+        drawn = run(self.model, method, resolve, Named("parameter", params), *views, self._inputs(row)).result
+        return {name: jnp.asarray(drawn[name]).astype(like.dtype) for name, like in self.states.items()}
+
+    def move(
+        self, method: str, params: Values, state: Values, row: Values, given: Values
+    ) -> tuple[Arrays, Array]:
+        """The next state, and the log probability of the discrete sites.
+
+        `given` holds the standard noise of each Gaussian site and the value of every other site.
+        """
+        terms = [jnp.zeros(())]
+
+        def resolve(name: str, fn: Distribution) -> Array:
+            if (normal := gaussian(fn)) is not None:
+                return normal.value(given[name])
+            if self.sites[method][name].kind == "enumerable":
+                terms.append(fn.log_prob(given[name]).sum())
+            return given[name]
+
+        return self.draw(method, resolve, params, state, row), sum(terms[1:], terms[0])
+
+    def look(self, params: Values, state: Values, row: Values, resolve: Resolver | None = None) -> Trace:
+        """The distribution of each observed site, and the derived values."""
+
+        def seen(name: str, fn: Distribution) -> Array:  # a later site may depend on an earlier one's datum
+            return row[name] if name in row else placeholder(fn)
+
+        views = Named("parameter", params), Named("state", state), self._inputs(row)
+        trace = run(self.model, "observe", resolve or seen, *views)
+        trace.derived = {name: jnp.asarray(value, float) for name, value in trace.derived.items()}
+        return trace
+
+    def wrapped(self, values: Values) -> Arrays:
+        return {name: wrap(value) if name in self.angles else value for name, value in values.items()}
+
+    def _inputs(self, row: Values) -> Named:
+        return Named("input in the data", {name: row[name] for name in self.inputs})
+
+
+_KEPT = 64
+_programs: OrderedDict[Hashable, Program] = OrderedDict()
+_lock = threading.RLock()
+
+
+def program(model: Model, params: Shapes, columns: Shapes) -> Program:
+    """The program of `model`, reused with all its compiled code while models and shapes are equal."""
+    if not isinstance(model, Model):
+        hint = f": call it, as in {model.__name__}()" if isinstance(model, type) else ""
+        raise ValueError(f"the model must be an instance of bayesecg.Model, not {model!r}{hint}")
+    key = (_frozen(model), frozenset(params.items()), frozenset(columns.items()))
+    with _lock:
+        if key not in _programs:
+            _programs[key] = Program(model, params, columns)
+            if len(_programs) > _KEPT:
+                _programs.popitem(last=False)
+        _programs.move_to_end(key)
+        return _programs[key]
+
+
+def _frozen(value: Any) -> Hashable:
+    """A key that is equal for values that would trace alike."""
+    if isinstance(value, np.ndarray | jax.Array):
+        return value.shape, value.dtype, np.asarray(value).tobytes()
+    if isinstance(value, Mapping):
+        return tuple((key, _frozen(item)) for key, item in value.items())
+    if isinstance(value, list | tuple):
+        return type(value), tuple(_frozen(item) for item in value)
+    if isinstance(value, Model):
+        shared = {
+            name: item
+            for cls in reversed(type(value).__mro__[:-1])
+            for name, item in vars(cls).items()
+            if not name.startswith("__") and not hasattr(item, "__set__")
+        }
+        return type(value), _frozen(shared), _frozen(vars(value))
+    if hasattr(value, "__array__") and not np.isscalar(value):
+        return _frozen(np.asarray(value))
+    if getattr(value, "__dict__", None) and not callable(value) and not hasattr(value, "__get__"):
+        return type(value), _frozen(vars(value))
+    try:
+        hash(value)
+    except TypeError:
+        return object()  # equal to nothing, so never a stale program
+    return type(value), value

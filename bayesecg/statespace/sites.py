@@ -1,0 +1,125 @@
+"""Run one method of a declaration, deciding what each of its `numpyro.sample` calls returns."""
+
+import inspect
+import threading
+import traceback
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpyro
+from numpyro.distributions import Distribution
+from numpyro.primitives import Messenger
+
+from bayesecg.statespace.model import Model
+
+# NumPyro keeps its handlers on one stack for all threads, so they must take turns to trace.
+TRACING = threading.RLock()
+
+Resolver = Callable[[str, Distribution], Any]
+
+
+class DeclarationError(ValueError):
+    """A mistake in a model, or a misfit between it and its data, told in the author's names."""
+
+
+@dataclass
+class Trace:
+    """What a method returned, the distribution of each site, and its deterministic values."""
+
+    result: Any = None
+    sites: dict[str, Distribution] = field(default_factory=dict)
+    derived: dict[str, Any] = field(default_factory=dict)
+
+
+class Named(dict[str, Any]):
+    """A dict that notes which keys were read, and explains a missing one."""
+
+    def __init__(self, kind: str, values: Mapping[str, Any]) -> None:
+        super().__init__(values)
+        self.kind = kind
+        self.read: set[str] = set()
+
+    def __getitem__(self, key: str) -> Any:
+        self.read.add(key)
+        return super().__getitem__(key)
+
+    def get(self, key: str, default: Any = None) -> Any:
+        return self[key] if key in self else default  # noqa: SIM401
+
+    def items(self) -> Any:
+        self.read.update(self)
+        return super().items()
+
+    def values(self) -> Any:
+        self.read.update(self)
+        return super().values()
+
+    def __iter__(self) -> Any:
+        self.read.update(self.keys())
+        return super().__iter__()
+
+    def __missing__(self, key: str) -> Any:
+        raise LookupError(f"there is no {self.kind} {key!r} (given: {', '.join(self.keys()) or 'none'})")
+
+
+jax.tree_util.register_pytree_node(
+    Named,
+    lambda named: (list(named.values()), (named.kind, tuple(named))),
+    lambda aux, values: Named(aux[0], dict(zip(aux[1], values, strict=True))),
+)
+
+
+class _Intercept(Messenger):
+    def __init__(self, resolve: Resolver, trace: Trace) -> None:
+        super().__init__()
+        self.resolve, self.trace = resolve, trace
+
+    def process_message(self, msg: dict[str, Any]) -> None:
+        if msg.get("infer", {}).pop("forwarded", False):  # a part of a sum hands its site to the whole
+            return
+        msg["stop"] = True  # a NumPyro model around this one must not see the sites inside
+        name = msg.get("name", "")
+        if msg["type"] == "deterministic":
+            self.trace.derived[name] = msg["value"]
+        elif msg["type"] == "sample":
+            if name in self.trace.sites:
+                raise ValueError(f"the site {name!r} is sampled twice")
+            if msg["is_observed"]:
+                raise ValueError(f"the site {name!r} must not take obs=: data find their site by its name")
+            shape = msg["kwargs"]["sample_shape"]
+            self.trace.sites[name] = msg["fn"].expand_by(shape) if shape else msg["fn"]
+            msg["value"] = self.resolve(name, self.trace.sites[name])
+
+
+def run(model: Model, method: str, resolve: Resolver, *args: Any) -> Trace:
+    """Call `model.method(*args)`. `initial` is given its inputs only if it takes them."""
+    function = getattr(model, method)
+    if method == "initial" and len(inspect.signature(function).parameters) == 1:
+        args = args[:1]
+    trace = Trace()
+    # Validation is off so that a scale of zero, which is singular noise, is allowed.
+    with TRACING, numpyro.validation_enabled(False), _Intercept(resolve, trace):
+        try:
+            trace.result = function(*args)
+        except DeclarationError:
+            raise
+        except Exception as error:
+            raise DeclarationError(_explain(model, method, error)) from None
+    return trace
+
+
+def _explain(model: Model, method: str, error: Exception) -> str:
+    if isinstance(error, jax.errors.ConcretizationTypeError):
+        cause = (
+            "a Python `if`, float() or shape depends on a traced value; use jnp.where, or a model attribute"
+        )
+    elif isinstance(error, jax.errors.TracerArrayConversionError):
+        cause = "NumPy was given a traced value; use jax.numpy"
+    else:
+        cause = (str(error).splitlines() or [type(error).__name__])[0]
+    file = getattr(getattr(getattr(model, method), "__code__", None), "co_filename", None)
+    frames = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename == file]
+    place = f", line {frames[-1].lineno} (`{frames[-1].line}`)" if frames and frames[-1].line else ""
+    return f"{type(model).__name__}.{method}{place}: {cause}"

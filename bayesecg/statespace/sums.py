@@ -1,0 +1,172 @@
+"""Sums of models: independent parts whose observed sites of one name add.
+
+Inside a sum, a part's states, noise sites and derived values are keyed "part/name"; `labels` gives
+them back their own names wherever these do not clash. Parameters share one flat dict, in which
+"part_name" overrides "name" for that part.
+"""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Mapping
+from functools import reduce
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpyro
+import numpyro.distributions as dist
+
+from bayesecg.statespace.distributions import base, gaussian, placeholder
+from bayesecg.statespace.model import Model, Values
+from bayesecg.statespace.sites import DeclarationError, Named, run
+
+
+class Sum(Model):
+    """What `a + b` makes."""
+
+    def __init__(self, *models: Model) -> None:
+        self.parts: dict[str, Model] = {}
+        for model in models:
+            for part in model.parts.values() if isinstance(model, Sum) else [model]:
+                name, copies = str(part), 1
+                while name in self.parts:
+                    copies += 1
+                    name = f"{part}_{copies}"
+                self.parts[name] = part
+        self.angles = tuple(self._gathered({name: dict.fromkeys(p.angles) for name, p in self.parts.items()}))
+        self.dims = self._gathered({name: part.dims for name, part in self.parts.items()})
+        self.coords = self._gathered({name: part.coords for name, part in self.parts.items()})
+        self.units = self._gathered({name: part.units for name, part in self.parts.items()})
+
+    @staticmethod
+    def _gathered(tables: Mapping[str, Mapping[str, Any]]) -> dict[str, Any]:
+        return {
+            spelling: value
+            for part, table in tables.items()
+            for key, value in table.items()
+            for spelling in (key, f"{part}/{key}", f"{part}_{key}")
+        }
+
+    def __str__(self) -> str:
+        return getattr(self, "_name", None) or " + ".join(self.parts)
+
+    def priors(self) -> Values:
+        uses = Counter(name for part in self.parts.values() for name in _prior_names(part))
+        params = {}
+        for part, model in self.parts.items():
+            spelled = {name: f"{part}_{name}" if count > 1 else name for name, count in uses.items()}
+            with _Renamed(spelled):
+                params |= {spelled[name]: value for name, value in model.priors().items()}
+        return params
+
+    def initial(self, params: Values, inputs: Values) -> Values:  # type: ignore[override]
+        return self._states("initial", lambda part: (_params_of(part, params), inputs))
+
+    def transition(self, params: Values, state: Values, inputs: Values) -> Values:
+        return self._states(
+            "transition", lambda part: (_params_of(part, params), _state_of(part, state), inputs)
+        )
+
+    def _states(self, method: str, arguments: Any) -> Values:
+        states = {}
+        for part, model in self.parts.items():
+            drawn = run(model, method, _scoped(part), *arguments(part)).result
+            if not isinstance(drawn, Mapping):
+                raise DeclarationError(f"{type(model).__name__}.{method} must return a dict of states")
+            states |= {f"{part}/{name}": value for name, value in drawn.items()}
+        return states
+
+    def observe(self, params: Values, state: Values, inputs: Values) -> None:
+        terms: dict[str, dict[str, dist.Distribution]] = defaultdict(dict)
+        for part, model in self.parts.items():
+            view = _params_of(part, params), _state_of(part, state), inputs
+            trace = run(model, "observe", lambda _, fn: placeholder(fn), *view)
+            for name, value in trace.derived.items():
+                numpyro.deterministic(f"{part}/{name}", value)
+            for site, fn in trace.sites.items():
+                terms[site][part] = fn
+        for site, parts in terms.items():
+            if len(parts) > 1:
+                for part, fn in parts.items():
+                    numpyro.deterministic(f"{part}+{site}", _centre(fn))
+            numpyro.sample(site, _added(site, parts))
+
+
+def labels(keys: Iterable[str]) -> dict[str, str]:
+    """The name in results of each state and derived value. "part+site" is a part's share of a site."""
+    short = {key: key.rpartition("/")[2].partition("+")[0] for key in keys}
+    uses = Counter(short.values())
+    own = Counter(name for key, name in short.items() if "+" not in key)
+    return {
+        key: name if (uses if "+" in key else own)[name] == 1 else key.replace("/", "_").replace("+", "_")
+        for key, name in short.items()
+    }
+
+
+class _Renamed(numpyro.primitives.Messenger):
+    def __init__(self, names: Mapping[str, str]) -> None:
+        super().__init__()
+        self.names = names
+
+    def process_message(self, msg: dict[str, Any]) -> None:
+        if msg["type"] in ("sample", "deterministic"):
+            msg["name"] = self.names[msg["name"]]
+
+
+def _prior_names(model: Model) -> set[str]:
+    names: set[str] = set()
+
+    def collect() -> None:
+        trace = run(model, "priors", lambda _, fn: placeholder(fn))
+        names.update(trace.sites, trace.derived, trace.result)
+
+    jax.eval_shape(collect)
+    return names
+
+
+def _scoped(part: str) -> Any:
+    """Hand a part's site on to the handler of the whole sum, past the part's own."""
+
+    def resolve(name: str, fn: dist.Distribution) -> Any:
+        return numpyro.sample(f"{part}/{name}", fn, infer={"forwarded": True})
+
+    return resolve
+
+
+def _params_of(part: str, params: Values) -> Named:
+    own = {key.removeprefix(f"{part}_"): value for key, value in params.items() if key.startswith(f"{part}_")}
+    return Named("parameter", {**params, **own})
+
+
+def _state_of(part: str, state: Values) -> Named:
+    prefix = f"{part}/"
+    return Named("state", {key.removeprefix(prefix): state[key] for key in state if key.startswith(prefix)})
+
+
+def _centre(fn: dist.Distribution) -> jax.Array:
+    inner = base(fn)
+    return jnp.broadcast_to(inner.loc if hasattr(inner, "loc") else inner.mean, fn.shape())
+
+
+def _added(site: str, parts: Mapping[str, dist.Distribution]) -> dist.Distribution:
+    """The distribution of a sum of independent terms: Gaussians, or one of any kind and constants."""
+    if len(parts) == 1:
+        return next(iter(parts.values()))
+    noisy = {part: fn for part, fn in parts.items() if not isinstance(base(fn), dist.Delta)}
+    shift = sum(_centre(fn) for part, fn in parts.items() if part not in noisy)
+    terms = [term for fn in noisy.values() if (term := gaussian(fn)) is not None]
+    if len(terms) < len(noisy):
+        if len(noisy) > 1:
+            raise DeclarationError(
+                f"the parts {', '.join(noisy)} all add noise to {site!r}, and not all of it is Gaussian: "
+                "keep the noise in one part, and observe the others through dist.Delta"
+            )
+        (fn,) = noisy.values()
+        shape = jnp.broadcast_shapes(fn.shape(), jnp.shape(shift))
+        expanded = base(fn).expand(shape[: len(shape) - len(base(fn).event_shape)])
+        return dist.TransformedDistribution(expanded, dist.transforms.AffineTransform(shift, 1.0))
+    loc = shift + sum(term.loc for term in terms)
+    if any(term.correlated for term in terms):
+        eye = jnp.eye(jnp.shape(loc)[-1])
+        spreads = (t.scale @ t.scale.mT if t.correlated else eye * t.scale[..., None] ** 2 for t in terms)
+        return dist.MultivariateNormal(loc, sum(spreads))
+    return dist.Normal(loc, reduce(jnp.hypot, (term.scale for term in terms)) if terms else 0.0)
