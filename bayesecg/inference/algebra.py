@@ -1,0 +1,148 @@
+"""Gaussian conditioning that needs no jitter, so that no result depends on the data's units.
+
+A covariance may be singular. A pivot counts as zero when it has shrunk to rounding error of its own
+diagonal entry, a test that no rescaling of a variable can change.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+_ROUNDING = 1e-14
+_UNROLLED = 3
+LOG_TAU = math.log(2 * math.pi)
+
+
+class Belief(NamedTuple):
+    mean: Array
+    cov: Array
+
+
+class Elimination(NamedTuple):
+    """For A = L diag(pivots) L' and a right-hand side B: L⁻¹B, A⁺B, and 1/pivots (0 for a zero pivot)."""
+
+    pivots: Array
+    inverse: Array
+    forward: Array
+    solution: Array
+
+
+def symmetric(matrix: Array) -> Array:
+    return (matrix + matrix.T) / 2
+
+
+def eliminate(matrix: Array, right: Array) -> Elimination:
+    """Gauss-Jordan elimination of a positive semi-definite matrix."""
+    size = len(matrix)
+    if size == 0:
+        return Elimination(jnp.zeros(0), jnp.zeros(0), right, right)
+    floor = _ROUNDING * diagonal(matrix)
+
+    def sweep(work: Array, k: Array | int) -> tuple[Array, tuple[Array, Array, Array]]:
+        row = lax.dynamic_index_in_dim(work, k, keepdims=False, allow_negative_indices=False)
+        column = lax.dynamic_index_in_dim(work, k, 1, keepdims=False, allow_negative_indices=False)
+        pivot = row[k]
+        negligible = pivot <= floor[k]
+        inverse = jnp.where(negligible, 0, 1 / jnp.where(negligible, 1, pivot))
+        factors = jnp.where(jnp.arange(size) == k, 0, column * inverse)
+        return work - factors[:, None] * row, (pivot, inverse, row[size:])
+
+    work = jnp.concatenate([matrix, right], axis=1)
+    work, (pivots, inverse, forward) = lax.scan(sweep, work, jnp.arange(size), unroll=size <= _UNROLLED)
+    return Elimination(pivots, inverse, forward, work[:, size:] * inverse[:, None])
+
+
+def diagonal(matrix: Array) -> Array:
+    """`jnp.diagonal` without a gather."""
+    return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
+
+
+def root(cov: Array) -> Array:
+    """The lower triangular S with S S' = cov."""
+    reduced = eliminate(cov, cov)
+    return (reduced.forward * safe_sqrt(reduced.inverse)[:, None]).T
+
+
+def safe_sqrt(variance: Array) -> Array:
+    """Zero, with a finite gradient, for a variance that is zero up to rounding."""
+    none = variance <= 0
+    return jnp.where(none, 0, jnp.sqrt(jnp.where(none, 1, variance)))
+
+
+def regress(cov: Array, cross: Array, other: Array) -> tuple[Array, Array]:
+    """G and C with x | z ~ N(E[x] + G (z - E[z]), C), from cov = Cov[x], cross = Cov[z, x], other = Cov[z]."""
+    reduced = eliminate(other, cross)
+    return reduced.solution.T, cov - (reduced.forward * reduced.inverse[:, None]).T @ reduced.forward
+
+
+class Evidence(NamedTuple):
+    """Independent scalar observations: residual = slope @ (x - mean) + noise. Missing ones have weight 0."""
+
+    residual: Array
+    slope: Array
+    variance: Array
+    present: Array
+
+
+class Information(NamedTuple):
+    """log p(y | x) = constant + pull @ d - d @ precision @ d / 2, for d = x - mean."""
+
+    constant: Array
+    pull: Array
+    precision: Array
+
+    def shifted(self, offset: Array) -> "Information":
+        """The same function, about mean + offset."""
+        pushed = self.precision @ offset
+        return Information(
+            self.constant + (self.pull - pushed / 2) @ offset, self.pull - pushed, self.precision
+        )
+
+
+def update(cov: Array, evidence: Evidence) -> tuple[Array, Array, Array]:
+    """The Kalman update: the change of the mean, the new covariance, and the log likelihood."""
+    count, size = evidence.slope.shape
+    if count > max(32, 2 * size):
+        return absorb(cov, information(evidence))
+
+    def one(carry: tuple[Array, Array, Array], datum: Evidence) -> tuple[tuple[Array, Array, Array], None]:
+        change, cov, total = carry
+        spread = cov @ datum.slope
+        variance = datum.slope @ spread + datum.variance
+        used = datum.present & (variance != 0)
+        variance = jnp.where(used, variance, 1)
+        residual = datum.residual - datum.slope @ change
+        gain = jnp.where(used, spread / variance, 0)
+        # Joseph's form (I - k h') P (I - k h')' + r k k', in O(n²).
+        half = cov - gain[:, None] * spread
+        cov = half - (half @ datum.slope - datum.variance * gain)[:, None] * gain
+        term = jnp.where(used, -0.5 * (LOG_TAU + jnp.log(variance) + residual**2 / variance), 0)
+        return (change + gain * residual, cov, total + term), None
+
+    carry = (jnp.zeros(size), cov, jnp.zeros(()))
+    if count <= _UNROLLED:
+        for index in range(count):
+            carry, _ = one(carry, Evidence(*(part[index] for part in evidence)))
+    else:
+        carry, _ = lax.scan(one, carry, evidence)
+    return carry[0], symmetric(carry[1]), carry[2]
+
+
+def information(evidence: Evidence) -> Information:
+    """Many observations, reduced to the size of the state. Their variances must be positive."""
+    variance = jnp.where(evidence.present, evidence.variance, 1)
+    weight = evidence.present / variance
+    terms = jnp.where(evidence.present, LOG_TAU + jnp.log(variance) + evidence.residual**2 * weight, 0)
+    weighted = evidence.slope * weight[:, None]
+    return Information(-0.5 * terms.sum(), evidence.residual @ weighted, weighted.T @ evidence.slope)
+
+
+def absorb(cov: Array, seen: Information) -> tuple[Array, Array, Array]:
+    """`update` from reduced observations: with P = S S', the new covariance is S (I + S' J S)⁻¹ S'."""
+    factor = root(cov)
+    reduced = eliminate(jnp.eye(len(cov)) + factor.T @ seen.precision @ factor, factor.T)
+    cov = (reduced.forward * reduced.inverse[:, None]).T @ reduced.forward
+    change = cov @ seen.pull
+    return change, cov, seen.constant + (seen.pull @ change - jnp.log(reduced.pivots).sum()) / 2

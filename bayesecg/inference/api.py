@@ -1,0 +1,108 @@
+"""`filter`, `smooth` and `sample_paths`: from a declaration, data and parameters to a labelled Dataset."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayesecg.inference.intake import times_of
+from bayesecg.inference.monitoring import Monitor
+from bayesecg.inference.options import Adapt
+from bayesecg.inference.passes import length
+from bayesecg.inference.results import Labels
+from bayesecg.inference.run import Problem
+from bayesecg.provenance import stamp
+from bayesecg.statespace.model import Model
+
+
+def filter(model: Model, data: Any, params: Any, *, method: str = "auto", **options: Any) -> xr.Dataset:
+    """Estimate each step's state from the data up to that step. It is `smooth` with a lag of 0."""
+    if "lag" in options:
+        raise ValueError("a filter has no lag: call smooth")
+    return smooth(model, data, params, method=method, lag=0, **options)
+
+
+def smooth(
+    model: Model,
+    data: Any,
+    params: Any,
+    *,
+    method: str = "auto",
+    lag: int | None = None,
+    adapt: Adapt = None,
+    monitor: int | None = None,
+    particles: int | None = None,
+    resample_below: float = 0.5,
+    seed: int = 0,
+    alpha: float = 1.0,
+    beta: float = 2.0,
+    kappa: float = 0.0,
+) -> xr.Dataset:
+    """Estimate each step's state from the whole record, or from the data up to `lag` steps later.
+
+    Args:
+        data: the observed sites and the inputs by name, time first; a Dataset will do. NaN is missing.
+        params: a dict; or a fit or a list of dicts, whose spread then enters every `_sd`.
+        method: "kf", "ekf", "ukf", "pf" or "mpf". "auto" is the first of kf, ekf, mpf, pf that fits.
+        adapt: an `Adaptation`, or several.
+        monitor: a window in steps, over which Sameni's γ is reported as SITE_gamma.
+        particles: how many; by default 1000 for pf and 200 for mpf.
+        resample_below: particles are resampled when their effective share falls below this.
+        alpha, beta, kappa: the UKF's spread, its prior on the fourth moment, and its second scale.
+
+    Returns:
+        NAME and NAME_sd for each state and deterministic, and `log_likelihood`, SITE_innovation and
+        SITE_innovation_sd for each step. Particle engines add `ess`, and NAME_probability for
+        discrete states.
+    """
+    tuning = {
+        "particles": particles,
+        "resample_below": resample_below,
+        "alpha": alpha,
+        "beta": beta,
+        "kappa": kappa,
+    }
+    problem = Problem(model, data, params, method, seed, adapt=adapt, **tuning)
+    watch = None if monitor is None else Monitor(monitor)
+    columns = problem.estimate(lag)
+    attrs = provenance(problem) | {"lag": "whole record" if lag is None else lag}
+    return Labels(problem.program).dataset(watch(columns) if watch else columns, _times(problem, data), attrs)
+
+
+def sample_paths(
+    model: Model,
+    data: Any,
+    params: Any,
+    *,
+    draws: int = 100,
+    method: str = "auto",
+    seed: int = 0,
+    **options: Any,
+) -> xr.Dataset:
+    """Joint posterior draws of every state and deterministic over the whole record.
+
+    Any function of a waveform, computed draw by draw, gets an interval this way. With a fit as
+    `params`, the draws are spread over its posterior. `options` are those of `smooth`.
+    """
+    from bayesecg.inference.paths import draw_paths
+
+    problem = Problem(model, data, params, method, seed, **options)
+    columns = draw_paths(problem, draws)
+    result = Labels(problem.program).dataset(
+        columns, _times(problem, data), provenance(problem), ("draw", "time")
+    )
+    return result.assign_coords(draw=np.arange(draws))
+
+
+def provenance(problem: Problem) -> dict[str, Any]:
+    """With several parameter draws, their mean is recorded."""
+    first, count = problem.draws[0], len(problem.draws)
+    params = (
+        first if count == 1 else {name: np.mean([draw[name] for draw in problem.draws], 0) for name in first}
+    )
+    return stamp(problem.program.model, problem.method, params, problem.seed) | {"parameter_draws": count}
+
+
+def _times(problem: Problem, data: Any) -> Any:
+    given = times_of(data)
+    return np.arange(length(problem.data)) if given is None else given

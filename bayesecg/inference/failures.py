@@ -1,0 +1,49 @@
+"""A result is never NaN in silence: find the first step that went wrong, and say why."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bayesecg.inference.passes import Columns, Forward
+from bayesecg.statespace.distributions import base, placeholder
+from bayesecg.statespace.model import Values
+from bayesecg.statespace.program import Program
+
+
+def check(program: Program, forward: Forward, data: Columns, result: Columns, first_step: int = 0) -> None:
+    """Raise a ValueError if the likelihood or an estimate is not finite. `data` lies beside `result`."""
+    names = ["log_likelihood", *program.labels.values(), *(f"{name}_sd" for name in program.labels.values())]
+    for name in names:
+        if not np.isfinite(result[name].sum()):
+            step = int(np.argmin(np.isfinite(result[name]).reshape(len(result[name]), -1).all(1)))
+            cause = _cause(program, forward.kernels.params.unpack(forward.params), data, step)
+            raise ValueError(
+                f"{name} is not finite at step {first_step + step} under {program.model}: {cause}"
+            )
+
+
+def _cause(program: Program, params: Values, data: Columns, step: int) -> str:
+    for name in program.inputs:
+        if not np.isfinite(data[name][: step + 2]).all():
+            return f"the input {name!r} is NaN or infinite, and only observed sites may be missing"
+    row = {name: column[min(step, len(column) - 1)] for name, column in data.items() if len(column)}
+    if row and (site := _bad_scale(program, params, row)):
+        return f"the scale of the site {site!r} is negative or not finite"
+    return "the model overflows or is undefined there, or gives the data no probability"
+
+
+def _bad_scale(program: Program, params: Values, row: Values) -> str:
+    bad = []
+
+    def resolve(name: str, fn: object) -> jax.Array:
+        scale = np.asarray(getattr(base(fn), "scale", 1.0))
+        if not (np.isfinite(scale) & (scale >= 0)).all():
+            bad.append(name)
+        return placeholder(fn) + getattr(base(fn), "loc", 0)
+
+    with jax.enable_x64(True):
+        params, row = jax.tree.map(jnp.asarray, (params, row))
+        state = program.draw("initial", resolve, params, {}, row)
+        program.draw("transition", resolve, params, state, row)
+        program.look(params, state, row, resolve)
+    return bad[0] if bad else ""

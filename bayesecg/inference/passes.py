@@ -1,0 +1,179 @@
+"""Drive an engine's kernels over a record, chunk by chunk, with one set of parameters."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from bayesecg.inference.kernels import Kernels
+from bayesecg.inference.packing import Packed
+from bayesecg.statespace.model import Values
+
+Columns = dict[str, np.ndarray]
+
+_CHUNK_NUMBERS = 2**18  # two megabytes, so that a chunk stays in the processor's cache
+_KEPT_NUMBERS = 2**24  # a smoother keeps this much, and filters earlier chunks a second time
+_LIVE_STEPS = 256
+
+
+def chunk_size(kernels: Kernels, live: bool = False) -> int:
+    """A power of two that depends on the model alone, so that each pass is compiled once."""
+    fitting = 2 ** int(np.log2(max(_CHUNK_NUMBERS // kernels.width, 16)))
+    return min(fitting, _LIVE_STEPS) if live else fitting
+
+
+def length(data: Columns) -> int:
+    return len(next(iter(data.values())))
+
+
+def joined(pieces: list[Columns]) -> Columns:
+    if len(pieces) == 1:
+        return pieces[0]
+    return {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]}
+
+
+class Forward:
+    """A filter's position in a record."""
+
+    def __init__(self, kernels: Kernels, params: Values, seed: int, size: int) -> None:
+        self.kernels, self.seed, self.size = kernels, seed, size
+        self.params = kernels.params.fill(np.empty(kernels.params.width), dict(params))
+        self.carry, self.step = np.zeros(kernels.carry.width), 0
+
+    def rows(self, data: Columns, start: int) -> tuple[np.ndarray, int]:
+        """One chunk of the data, packed and padded, and how many of its rows count."""
+        count = min(self.size, length(data) - start)
+        matrix = np.empty((self.size, self.kernels.rows.width))
+        self.kernels.rows.fill(
+            matrix[:count], {name: column[start : start + count] for name, column in data.items()}
+        )
+        matrix[count:] = 0
+        return matrix, count
+
+    def advance(self, rows: np.ndarray, count: int, record: bool) -> Packed:
+        kernel = self.kernels.record if record else self.kernels.filter
+        self.carry, outputs = kernel(self.params, self.carry, rows, np.array([count, self.step, self.seed]))
+        self.step += count
+        return outputs
+
+    def starts(self, data: Columns) -> range:
+        return range(0, max(length(data), 1), self.size)
+
+    def filter(self, data: Columns) -> Columns:
+        result = Collector(length(data))
+        for start in self.starts(data):
+            rows, count = self.rows(data, start)
+            result.put(start, on_host(self.advance(rows, count, record=False), count))
+        return result.columns
+
+    def backwards(self, data: Columns) -> Iterator[tuple[int, int, np.ndarray, Packed]]:
+        """Filter the data, then yield each chunk's start, count, rows and records from last to first."""
+        marks, kept = [], {}
+        for start in self.starts(data):
+            marks.append((start, self.carry, self.step))
+            rows, count = self.rows(data, start)
+            stored = self.advance(rows, count, record=True)
+            if (length(data) - start - count) * stored.layout.width <= _KEPT_NUMBERS:
+                kept[start] = rows, count, stored
+        for start, self.carry, self.step in reversed(marks):
+            if start in kept:
+                rows, count, stored = kept.pop(start)
+            else:
+                rows, count = self.rows(data, start)
+                stored = self.advance(rows, count, record=True)
+            yield start, count, rows, stored
+
+    def smooth(self, data: Columns) -> Columns:
+        result, later = Collector(length(data)), None
+        for start, count, rows, stored in self.backwards(data):
+            later, columns = self.smooth_chunk(later, stored, rows, count)
+            result.put(start, columns)
+        return result.columns
+
+    def smooth_chunk(
+        self, later: np.ndarray | None, stored: Packed, rows: np.ndarray, count: int
+    ) -> tuple[np.ndarray, Columns]:
+        """`later` is the hindsight from the next chunk; None for the last."""
+        counts = np.array([count, later is None, 0])
+        later = np.zeros(self.kernels.hindsight_width(stored)) if later is None else later
+        earlier, outputs = self.kernels.backward(self.params, later, stored, rows, counts)
+        return earlier, on_host(outputs, count) | notes(stored, count)
+
+
+def on_host(outputs: Packed, count: int) -> Columns:
+    return outputs.layout.unpack(np.asarray(outputs.matrix)[:count])
+
+
+def notes(stored: Packed, count: int) -> Columns:
+    return stored.layout.unpack(np.asarray(stored.matrix)[:count])[1]
+
+
+class Collector:
+    """Columns for a whole record, filled a chunk at a time."""
+
+    def __init__(self, steps: int) -> None:
+        self.steps = steps
+        self.columns: Columns = {}
+
+    def put(self, start: int, chunk: Columns) -> None:
+        for name, values in chunk.items():
+            if name not in self.columns:
+                self.columns[name] = np.empty((self.steps, *values.shape[1:]), values.dtype)
+            self.columns[name][start : start + len(values)] = values
+
+
+class FixedLag:
+    """A smoother that gives out each step once `lag` later ones have come. Its memory is constant."""
+
+    def __init__(self, forward: Forward, lag: int) -> None:
+        self.forward, self.lag = forward, lag
+        self.capacity = max(forward.size, 2 ** int(np.ceil(np.log2(max(2 * lag, 1)))))
+        if lag:
+            rows = np.zeros((forward.size, forward.kernels.rows.width))
+            layout = forward.advance(rows, 0, record=True).layout
+            self.stored = Packed(np.zeros((self.capacity, layout.width)), layout)
+            self.rows = np.zeros((self.capacity, rows.shape[1]))
+        self.waiting = 0
+
+    def push(self, data: Columns) -> Columns:
+        if not self.lag:
+            return self.forward.filter(data)
+        result, done = Collector(max(self.waiting + length(data) - self.lag, 0)), 0
+        taken = 0
+        while True:
+            room = min(self.capacity - self.waiting, self.forward.size)
+            self._take({name: column[taken : taken + room] for name, column in data.items()})
+            taken += room
+            if taken >= length(data) or self.waiting == self.capacity:
+                ready = self._release()
+                result.put(done, ready)
+                done += length(ready)
+            if taken >= length(data):
+                return result.columns
+
+    def _take(self, data: Columns) -> None:
+        rows, count = self.forward.rows(data, 0)
+        new = slice(self.waiting, self.waiting + count)
+        self.stored.matrix[new] = np.asarray(self.forward.advance(rows, count, record=True).matrix)[:count]
+        self.rows[new] = rows[:count]
+        self.waiting += count
+
+    def _release(self) -> Columns:
+        ready = max(self.waiting - self.lag, 0)
+        counts = np.array([self.waiting if ready else 0, 0, self.lag])
+        outputs = self.forward.kernels.lagged(self.forward.params, self.stored, self.rows, counts)
+        columns = on_host(outputs, ready) | {
+            name: note.copy() for name, note in notes(self.stored, ready).items()
+        }
+        self.waiting -= ready
+        for matrix in (self.stored.matrix, self.rows):
+            matrix[: self.waiting] = matrix[ready : ready + self.waiting]
+        return columns
+
+    def flush(self) -> Columns:
+        """The steps still waiting, given all that has come."""
+        if not self.lag:
+            rows = np.zeros((self.forward.size, self.forward.kernels.rows.width))
+            return on_host(self.forward.advance(rows, 0, record=False), 0)
+        count, self.waiting = self.waiting, 0
+        columns = self.forward.smooth_chunk(None, self.stored, self.rows, count)[1]
+        return {name: column.copy() for name, column in columns.items()}
