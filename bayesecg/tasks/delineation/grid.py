@@ -1,0 +1,57 @@
+"""One time grid for every recording, so that a rule or a compiled model serves any sampling rate."""
+
+import numpy as np
+from scipy import interpolate, ndimage, signal
+
+from bayesecg.signals.filters import bridged
+
+RATE = 250.0
+"""Samples a second. Positions and lengths in this package are in these samples unless they say seconds."""
+BANDWIDTH = 70.0
+
+
+def on_grid(values: np.ndarray, fs: float) -> np.ndarray:
+    """`values` (time, lead) at `RATE`, starting at the same instant. Gaps stay NaN."""
+    filled = bridged(values)
+    if fs > 2.2 * BANDWIDTH:
+        sos = signal.butter(4, BANDWIDTH, fs=fs, output="sos")
+        filled = signal.sosfiltfilt(sos, filled, axis=0, padlen=min(len(values) - 1, int(0.1 * fs)))
+    positions = np.arange(int((len(values) - 1) * RATE / fs) + 1) * fs / RATE
+    grid = np.stack([ndimage.map_coordinates(lead, [positions], mode="nearest") for lead in filled.T], axis=1)
+    grid[np.isnan(values[np.rint(positions).astype(int)])] = np.nan
+    return grid
+
+
+def windows(values: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """`values` (time, ...) at fractional `positions` of any shape; NaN beyond the ends."""
+    below = np.clip(np.floor(positions).astype(int), 0, len(values) - 2)
+    part = (positions - below).reshape(positions.shape + (1,) * (values.ndim - 1))
+    return np.where((part < 0) | (part > 1), np.nan, values[below] * (1 - part) + values[below + 1] * part)
+
+
+def blurred(values: np.ndarray, width: float, order: int = 0) -> np.ndarray:
+    """`values`, or their derivative of the given order, smoothed in time by a Gaussian of SD `width`."""
+    return ndimage.gaussian_filter1d(values, width, axis=0, order=order, mode="nearest")
+
+
+def without_drift(values: np.ndarray) -> np.ndarray:
+    """`values` less everything slower than about half a hertz: enough to compare QRS complexes."""
+    filled = bridged(values)
+    for _ in range(3):
+        filled = ndimage.uniform_filter1d(filled, int(0.6 * RATE) | 1, axis=0, mode="reflect")
+    return values - filled
+
+
+def levelled(values: np.ndarray, qrs_onsets: np.ndarray) -> np.ndarray:
+    """`values` less a smooth curve through the PQ segments, which clinical amplitudes are measured from."""
+    result = np.full_like(values, np.nan)
+    knots = np.unique(qrs_onsets) - 2.0
+    levels = windows(values, knots[:, None] + np.arange(-2, 3)).mean(axis=1)
+    for lead, level in enumerate(levels.T):
+        known = np.isfinite(level)
+        if known.sum() > 1:
+            curve = interpolate.PchipInterpolator(knots[known], level[known])
+            result[:, lead] = values[:, lead] - curve(np.clip(np.arange(len(values)), *knots[known][[0, -1]]))
+        elif np.isfinite(values[:, lead]).any():
+            result[:, lead] = values[:, lead] - np.nanmedian(values[:, lead])
+    return result

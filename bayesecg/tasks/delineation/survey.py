@@ -1,0 +1,108 @@
+"""A first look at the whole record: the families of beats, their average waves, and the marks on those."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import ndimage
+
+from bayesecg.tasks.delineation.families import Families, sort_beats
+from bayesecg.tasks.delineation.grid import RATE, levelled, without_drift
+from bayesecg.tasks.delineation.outlines import (
+    OFFSETS,
+    Outline,
+    Rhythm,
+    outline_p,
+    outline_qrs,
+    outline_t,
+    p_polarity,
+)
+from bayesecg.tasks.delineation.rules import Rules
+from bayesecg.tasks.delineation.templates import Stretches, Template
+
+ENOUGH_FOR_P = 3
+"""Fewer beats cannot tell a P wave from whatever else lies before them, and look for their neighbours' P."""
+
+
+@dataclass(frozen=True)
+class Survey:
+    """By wave ("qrs", "t", "p"): where each beat may have it, and its outline in each family."""
+
+    families: Families
+    rr: np.ndarray  # the interval before each beat
+    stretches: dict[str, Stretches]
+    outlines: dict[str, list[Outline]]
+    borrowers: list[bool]  # for each family, whether its P wave is another's
+
+
+def survey(values: np.ndarray, peaks: np.ndarray, rules: Rules) -> Survey:
+    """Outline the QRS, which gives the baseline; then the T wave, which bounds the search for the P wave."""
+    steady = without_drift(values)
+    families = sort_beats(steady, peaks)
+    anchors, members = families.anchors, families.members
+    intervals = np.diff(anchors) if len(anchors) > 1 else np.array([0.8 * RATE])
+    around = np.pad(intervals, 1, mode="median", stat_length=5)[: len(anchors) + 1]
+    before, after = np.clip(around[:-1], 0.2 * RATE, 2.5 * RATE), np.clip(around[1:], 0.2 * RATE, 2.5 * RATE)
+    usual = (before + ndimage.median_filter(before, 9, mode="reflect")) / 2
+    change = np.abs(after - before) / usual
+
+    def rhythms(next_onsets: np.ndarray) -> list[Rhythm]:
+        return [
+            Rhythm(np.median(usual[beats]), np.median(next_onsets[beats]), np.quantile(change[beats], 0.8))
+            for beats in members
+        ]
+
+    def templates(wave: str) -> list[Template]:
+        return [Template(OFFSETS[wave], stretches[wave].held(beats, OFFSETS[wave])) for beats in members]
+
+    def by_beat(outlines: list[Outline]) -> np.ndarray:
+        marks = np.empty((len(anchors), 3))
+        for beats, outline in zip(members, outlines, strict=True):
+            marks[beats] = outline.marks
+        return marks
+
+    stretches = {"qrs": Stretches(steady, anchors, anchors - before + 30, anchors + after - 25)}
+    qrs = [outline_qrs(*pair, rules) for pair in zip(templates("qrs"), rhythms(after), strict=True)]
+    onsets, _, ends = by_beat(qrs).T
+    room = after + np.append(onsets[1:], onsets[-1]) - 2
+    level = levelled(values, anchors + onsets)
+    stretches["t"] = Stretches(level, anchors, anchors + ends, anchors + room)
+    stretches["p"] = Stretches(
+        level, anchors, anchors - before + np.append(ends[0], ends[:-1]), anchors + onsets
+    )
+    paces = rhythms(room)
+    lenders, p_templates = _lenders(members), templates("p")
+    polarities = {n: p_polarity(p_templates[n], qrs[n], paces[n], rules) for n in set(lenders)}
+    t = [
+        outline_t(template, qrs[n], paces[n], polarities[lenders[n]], rules)
+        for n, template in enumerate(templates("t"))
+    ]
+    last_t = by_beat(t)[np.maximum(np.arange(len(anchors)) - 1, 0), 1:] - before[:, None]
+    own = {
+        n: outline_p(p_templates[n], qrs[n], paces[n], np.median(last_t[members[n]], axis=0), rules)
+        for n in set(lenders)
+    }
+    p = [_moved(own[lender], qrs[n].marks[0] - qrs[lender].marks[0]) for n, lender in enumerate(lenders)]
+    borrowers = [lender != number for number, lender in enumerate(lenders)]
+    return Survey(families, before, stretches, {"qrs": qrs, "t": t, "p": p}, borrowers)
+
+
+def _lenders(members: list[np.ndarray]) -> list[int]:
+    """For each family, itself if it is large enough, or else the nearest large one in time."""
+    largest = max(map(len, members))
+    lenders = []
+    for number, beats in enumerate(members):
+        if len(beats) >= min(ENOUGH_FOR_P, largest):
+            lenders.append(number)
+        else:
+            far = [
+                np.abs(other - beats[0]).min() if 2 * len(other) > largest else np.inf for other in members
+            ]
+            lenders.append(int(np.argmin(far)))
+    return lenders
+
+
+def _moved(outline: Outline, by: float) -> Outline:
+    if not (step := round(by)):
+        return outline
+    template = replace(outline.template, offsets=outline.template.offsets + step)
+    return replace(outline, template=template, marks=outline.marks + step, crest=outline.crest + step)
