@@ -10,8 +10,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, ndimage, signal
 
-from bayesecg.signals.filters import zero_phase
-
 TINY = 1e-9  # leads arrive scaled to unit variance
 
 
@@ -25,52 +23,62 @@ class Evidence:
     score: np.ndarray
 
 
-def burst_evidence(leads: np.ndarray, seen: np.ndarray, fs: float) -> Evidence:
-    """Energy in the QRS band, against a threshold between the local noise and the local beats."""
-    band = zero_phase(leads, fs, low=5.0, high=28.0)
-    power = ndimage.gaussian_filter1d(band**2, 0.025 * fs, axis=0, truncate=3.0, mode="constant")
-    if leads.shape[1] > 1:
-        power = power * [_lead_weight(power[seen[:, k], k], fs) for k in range(leads.shape[1])]
-    output = np.sqrt(power.sum(axis=1))
-    valid = seen.any(axis=1)
+def lead_trust(band: np.ndarray, seen: np.ndarray, fs: float) -> np.ndarray:
+    """(time, lead): 0 where a lead is missing, 1 where it is as quiet as usual, less where noisier."""
+    trust = seen.astype(float)
+    if band.shape[1] > 1:
+        for lead, power in enumerate(_power(band, fs).T):
+            noise, beat = _noise_and_beat(power[seen[:, lead]])
+            local = _running(power, seen[:, lead], fs, 0.4, 0.3, 3) + 0.01 * beat
+            trust[:, lead] *= noise / np.maximum(local, noise)
+    return trust
+
+
+def burst_evidence(band: np.ndarray, trust: np.ndarray, fs: float) -> Evidence:
+    """The energy of band-passed leads, against a threshold between the local noise and the local beats."""
+    power, valid = _power(band, fs), trust.any(axis=1)
+    noises, beats = np.transpose(
+        [_noise_and_beat(lead[known]) for lead, known in zip(power.T, trust.T > 0, strict=True)]
+    )
+    weight = trust * np.maximum(beats / noises - 3, 0.1)  # by how far a lead's beats stand above its noise
+    output = np.sqrt((weight * power / (beats + noises)).sum(axis=1) / (weight.sum(axis=1) + TINY**2))
     level = _running(output, valid, fs, 2.0, 1.0, 7)
-    level = np.maximum(level, 0.3 * _running(output, valid, fs, 2.0, 1.0, 61, percentile=75)) + TINY
+    level = np.maximum(level, 0.4 * _running(output, valid, fs, 2.0, 1.0, 91, percentile=85)) + TINY
     noise = _running(output, valid, fs, 0.5, 0.25, 5)
-    noise = np.minimum(noise, 0.7 * level)
+    noise = np.clip(noise, 1e-3 * level, 0.7 * level)
     threshold = np.maximum(0.27 * level + 0.9 * noise, 2.2 * noise).clip(max=0.8 * level + noise)
     sharpness = 1 / (0.06 + 0.25 * noise / level)
     score = 5.0 + sharpness * np.log(np.clip(output / threshold, TINY, 2.5))
     return Evidence(output, level, noise, score)
 
 
-def template_evidence(leads: np.ndarray, seen: np.ndarray, fs: float, beats: np.ndarray) -> Evidence:
+def template_evidence(
+    leads: np.ndarray, trust: np.ndarray, fs: float, beats: np.ndarray, interval: float
+) -> Evidence:
     """The whitened matched filter, learned from the `beats` (sample indices) of an earlier pass."""
-    interval = np.median(np.diff(beats)) / fs
     before, after = round(min(0.2, 0.3 * interval) * fs), round(min(0.42, 0.6 * interval) * fs)
     window = beats[:, None] + np.arange(before + after + 1)
     padded = np.pad(leads, ((before, after), (0, 0)))
-    output, energy = np.zeros(len(leads)), np.zeros(len(leads))
-    for lead, known in zip(padded.T, seen.T, strict=True):
+    responses, energy = np.zeros((2, len(leads))), np.zeros(len(leads))
+    for lead, weight in zip(padded.T, trust.T, strict=True):
+        known = weight > 0
         if known[beats].sum() < 2:
             continue
         rows = window[known[beats]]
         template = _usual_beat(lead[rows], fs)
         residual = lead - np.bincount(rows.ravel(), np.tile(template, len(rows)), len(lead))
-        matched, gain = _match(lead, residual[before:-after][known], template, fs)
-        output += known * matched[: len(leads)]
-        energy += known * gain
-    valid = seen.any(axis=1)
-    output /= np.maximum(energy, TINY)  # now the amplitude of a beat here, 1 being usual
+        kernel, margin = _matched_filter(residual[before:-after][known], template, fs)
+        matched = signal.oaconvolve(np.stack([lead, residual]), kernel[None, ::-1], axes=1)
+        responses += weight * matched[:, len(kernel) - 1 - margin :][:, : len(leads)]
+        energy += weight * (kernel[margin : margin + len(template)] @ template)
+    output, rest = responses / np.maximum(energy, TINY)  # the amplitude of a beat here, 1 being usual
 
     heights = output[beats]
     level = np.interp(np.arange(len(output)), beats, ndimage.median_filter(heights, 21, mode="mirror"))
-    level = np.maximum(level, 0.5 * np.median(heights)).clip(min=TINY)
-    between = valid.copy()
-    between[
-        np.clip(beats[:, None] + np.arange(-round(0.04 * fs), round(0.04 * fs) + 1), 0, len(output) - 1)
-    ] = 0
-    local = 1.48 * _running(np.abs(output), between, fs, 0.5, 0.5, 5)
-    noise = np.maximum(local, 1.48 * _running(np.abs(output), between, fs, 2.0, 0.5, 15))
+    level = np.maximum(level, 0.45 * np.median(heights)).clip(min=TINY)
+    valid = trust.any(axis=1)
+    local, lasting = (_running(np.abs(rest), valid, fs, *span) for span in [(0.5, 0.5, 5), (2.0, 0.5, 15)])
+    noise = 1.48 * np.maximum(local, lasting) + TINY
     variance = noise**2 + (0.14 * level) ** 2
     score = (np.minimum(output, 1.3 * level) - 0.5 * level) * level / variance
     return Evidence(output, level, noise, score)
@@ -88,8 +96,8 @@ def _usual_beat(beats: np.ndarray, fs: float) -> np.ndarray:
     return shrunk * signal.windows.tukey(len(mean), 0.25)
 
 
-def _match(lead: np.ndarray, noise: np.ndarray, template: np.ndarray, fs: float) -> tuple[np.ndarray, float]:
-    """Correlate with template / noise spectrum. Also returns the response to the template itself."""
+def _matched_filter(noise: np.ndarray, template: np.ndarray, fs: float) -> tuple[np.ndarray, int]:
+    """The template over the noise spectrum, as a kernel, and where in it the template starts."""
     size = fft.next_fast_len(round(2 * fs), real=True)
     width = min(round(0.5 * fs), len(noise))
     pieces = np.lib.stride_tricks.sliding_window_view(noise, width)[:: max(width // 2, len(noise) // 600, 1)]
@@ -100,18 +108,17 @@ def _match(lead: np.ndarray, noise: np.ndarray, template: np.ndarray, fs: float)
     spectrum += 0.002 * np.max(np.abs(shape[frequency > 5]) ** 2) / fs * 10 + TINY**2
     weights = shape / spectrum / (1 + (frequency / 40) ** 8) * (frequency**4 / (frequency**4 + 2.0**4))
     margin = (size - len(template)) // 2
-    kernel = np.roll(fft.irfft(weights, size), margin)
-    gain = float(kernel[margin : margin + len(template)] @ template)
-    return signal.oaconvolve(lead, kernel[::-1])[size - 1 - margin :], gain
+    return np.roll(fft.irfft(weights, size), margin), margin
 
 
-def _lead_weight(power: np.ndarray, fs: float) -> float:
-    """Weigh a lead's energy by how far its beats stand above its noise."""
-    if len(power) < 0.2 * fs:
-        return 0.0
-    noise, beat = np.quantile(power[:: 1 + len(power) // 20_000], [0.4, 0.96])
-    noise += 0.01 * beat + TINY**2
-    return float(max(beat / noise - 3, 0.1) / (beat + noise))
+def _power(band: np.ndarray, fs: float) -> np.ndarray:
+    return ndimage.gaussian_filter1d(band**2, 0.025 * fs, axis=0, truncate=3.0, mode="constant")
+
+
+def _noise_and_beat(power: np.ndarray) -> tuple[float, float]:
+    """A lead's usual power between beats, which counts as at least 1% of the other, and in them."""
+    noise, beat = np.quantile(power[:: 1 + len(power) // 20_000], [0.4, 0.96]) if len(power) else (1.0, 0.0)
+    return noise + 0.01 * beat + TINY**2, beat
 
 
 def _running(

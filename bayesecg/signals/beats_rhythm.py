@@ -12,7 +12,7 @@ added only to keep the rhythm going.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, signal
 
 REFRACTORY = 0.2  # s; 300 beats a minute
 T_WAVE_REACH = 0.42  # s; a much weaker event this soon after a beat is its T wave
@@ -44,6 +44,10 @@ class Rhythm:
         return cls(np.zeros(1), np.full(1, 0.8), 0.5, 0.5)
 
     @classmethod
+    def steady(cls, interval: float) -> "Rhythm":
+        return cls(np.zeros(1), np.full(1, interval), 0.06, 0.005)
+
+    @classmethod
     def of(cls, beats: np.ndarray) -> "Rhythm":
         if len(beats) < 5:
             return cls.unknown()
@@ -63,8 +67,24 @@ class Rhythm:
         return -np.log(RESOLUTION * ((1 - self.irregular) * steady + self.irregular * unsteady))
 
     @property
+    def typical(self) -> float:
+        return float(np.median(self.interval))
+
+    @property
     def pause_cost(self) -> float:
         return float(-np.log(RESOLUTION * self.irregular))
+
+
+def period(energy: np.ndarray, fs: float) -> float:
+    """The shortest lag, in seconds, at which the energy repeats about as well as at any."""
+    energy = energy[: round(120 * fs)]
+    energy = energy - ndimage.uniform_filter1d(energy, round(2.5 * fs))
+    correlation = signal.correlate(energy, energy)[len(energy) - 1 :]
+    lags = np.geomspace(0.23, 2.2, 150)
+    at_lags = np.interp(lags * fs, np.arange(len(correlation)), correlation)
+    strength = ndimage.gaussian_filter1d(at_lags, 1.5) * lags**0.25  # variability blurs long lags more
+    peaks = signal.find_peaks(strength, height=0.6 * strength[5:].max())[0]
+    return float(lags[peaks[0] if len(peaks) else strength.argmax()])
 
 
 def best_sequence(candidates: Candidates, rhythm: Rhythm) -> np.ndarray:

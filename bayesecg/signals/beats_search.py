@@ -1,0 +1,148 @@
+"""The search for beats, pass by pass.
+
+A first pass takes bursts of QRS-band energy for beats. Later passes learn the record's usual beat,
+noise spectrum and rhythm from the pass before, and weigh each candidate as a usual beat (by a matched
+filter) or as a beat of another shape (by its energy). Every pass picks the best whole sequence.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import signal
+
+from bayesecg.signals.beats_evidence import Evidence, burst_evidence, lead_trust, template_evidence
+from bayesecg.signals.beats_marks import aligned, centred, is_usual, is_usual_wave
+from bayesecg.signals.beats_rhythm import Candidates, Rhythm, best_sequence, period
+from bayesecg.signals.filters import zero_phase
+
+QRS_BAND = (5.0, 28.0)  # Hz
+WIDE_QRS_BAND = (2.5, 12.0)  # a second start, for wide complexes in heavy noise
+PASSES = 6
+CLEAR = 7.5  # a contrast that noise alone does not reach
+FLUTTER = 1.5  # and one that a continuous oscillation does not
+
+
+@dataclass(frozen=True)
+class Beats:
+    times: np.ndarray  # s
+    usual: np.ndarray  # whether each has the record's usual shape
+    contrast: float  # a typical beat's QRS-band amplitude over that between beats
+    height: float = 0.0  # a typical beat's matched-filter output, in standard deviations of the noise
+    cost: float = 0.0  # of a typical interval, in nats: about 2 in a steady rhythm, 4.5 for random times
+
+    @property
+    def evidence(self) -> float:
+        """Roughly the log likelihood ratio of the whole sequence against Gaussian noise."""
+        return len(self.times) * (self.height**2 / 2 - self.cost)
+
+
+class Search:
+    """One record: `leads` (time, lead) without baseline at 100-240 Hz, and where they were `seen`."""
+
+    def __init__(self, leads: np.ndarray, seen: np.ndarray, fs: float) -> None:
+        self.leads, self.seen, self.valid, self.fs = leads, seen, seen.any(axis=1), fs
+        self.band = zero_phase(leads, fs, *QRS_BAND)
+        self.trust = lead_trust(self.band, seen, fs)
+        self.bursts = burst_evidence(self.band, self.trust, fs)
+
+    def run(self) -> Beats | None:
+        found = self.refine(self.band, self.loudest(), Rhythm.unknown())
+        if found.contrast < CLEAR and (found.height < 5 or not self.is_heart(found)):
+            starts = (
+                self.periodic(band) for band in (self.band, zero_phase(self.leads, self.fs, *WIDE_QRS_BAND))
+            )
+            found = max([found, *(self.refine(*start) for start in starts)], key=lambda beats: beats.evidence)
+        return found if self.is_heart(found) else None
+
+    def is_heart(self, beats: Beats) -> bool:
+        """Noise too has peaks like their own average: few if it is even, and at random times if not."""
+        plausible = beats.cost < 3.7 or beats.height > 5.5 or self.unrest() < 1.8
+        return beats.contrast > CLEAR or (beats.evidence > 55 and plausible and beats.contrast > FLUTTER)
+
+    def unrest(self) -> float:
+        """How many times louder the noise is in its loud seconds than in its quiet ones."""
+        quiet, loud = np.quantile(self.bursts.noise[self.valid], [0.1, 0.9])
+        return float(loud / quiet)
+
+    def loudest(self) -> np.ndarray:
+        """A start that assumes no rhythm: the bursts that stand out."""
+        at = self.maxima(self.bursts)
+        size = self.bursts.output[at] / self.bursts.level[at]
+        return at[best_sequence(Candidates(at / self.fs, self.bursts.score[at], size), Rhythm.unknown())]
+
+    def periodic(self, band: np.ndarray) -> tuple[np.ndarray, np.ndarray, Rhythm]:
+        """A start for beats too faint to stand out one by one: the best train at the energy's own period."""
+        energy = burst_evidence(band, self.trust, self.fs).output ** 2
+        excess = np.minimum(energy / (np.median(energy[self.valid]) + 1e-18), 8.0) * self.valid
+        rhythm = Rhythm.steady(period(excess[self.valid], self.fs))
+        at = signal.find_peaks(excess)[0]
+        return (
+            band,
+            at[best_sequence(Candidates(at / self.fs, 1.5 + 0.8 * excess[at], np.ones(len(at))), rhythm)],
+            rhythm,
+        )
+
+    def refine(self, band: np.ndarray, at: np.ndarray, rhythm: Rhythm) -> Beats:
+        found = Beats(at / self.fs, np.zeros(len(at), dtype=bool), self.contrast(at))
+        if len(at) < 4:
+            return found
+        size = self.bursts.output[at] / self.bursts.level[at]
+        anchors = aligned(band, self.fs, at[size >= min(0.45, np.sort(size)[-4])])  # never lone P waves
+        for _ in range(PASSES):
+            earlier, found = found, self.improve(anchors, Rhythm.of(found.times))
+            if found.usual.sum() < 4 or (earlier.height and _agree(earlier.times, found.times)):
+                break
+            anchors = self.samples(found.times[found.usual])
+        return found
+
+    def improve(self, anchors: np.ndarray, rhythm: Rhythm) -> Beats:
+        """One pass, with the template learned from the beats at `anchors`."""
+        anchors = centred(self.band, self.fs, anchors)
+        bursts, matches = (
+            self.bursts,
+            template_evidence(self.leads, self.trust, self.fs, anchors, rhythm.typical),
+        )
+        as_usual, as_other = self.maxima(matches), self.maxima(bursts)
+        # A burst counts in full where the record is quiet. In noise it is more often an artefact.
+        doubt = 12 * bursts.noise[as_other] / bursts.level[as_other]
+        doubt += 10 * is_usual_wave(bursts.output, self.fs, as_other, anchors)
+        doubt += 20 * (bursts.output[as_other] < 0.25 * np.median(bursts.output[anchors]))
+        score = np.concatenate([matches.score[as_usual], bursts.score[as_other] - doubt])
+        at = np.concatenate([as_usual, as_other])
+        order = np.argsort(at, kind="stable")
+        at, size = at[order], (bursts.output / bursts.level)[at[order]]
+        at = at[best_sequence(Candidates(at / self.fs, score[order], size), rhythm)]
+        if len(at) < 2:
+            return Beats(at / self.fs, np.zeros(len(at), dtype=bool), self.contrast(at))
+
+        reach = round(0.06 * self.fs)
+        nearby = (at[:, None] + np.arange(-reach, reach + 1)).clip(1, len(self.leads) - 2)
+        best = nearby[np.arange(len(at)), matches.output[nearby].argmax(axis=1)]
+        usual = is_usual(self.leads, self.seen, self.fs, best, anchors)
+        times = np.where(usual, best + _vertex(matches.output, best), at) / self.fs
+        height = np.median((matches.output[best] / matches.noise[best])[usual if usual.any() else ~usual])
+        cost = np.mean(Rhythm.of(times).cost(times[1:], np.diff(times)))
+        return Beats(times, usual, self.contrast(at), float(height), float(cost))
+
+    def maxima(self, evidence: Evidence) -> np.ndarray:
+        peaks = signal.find_peaks(evidence.output)[0]
+        return peaks[(evidence.score[peaks] > -4) & self.valid[peaks]]
+
+    def contrast(self, at: np.ndarray) -> float:
+        return float(np.median(self.bursts.output[at] / self.bursts.noise[at])) if len(at) else 0.0
+
+    def samples(self, times: np.ndarray) -> np.ndarray:
+        return np.round(times * self.fs).astype(int).clip(0, len(self.leads) - 1)
+
+
+def _vertex(curve: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """The fraction of a sample by which a parabola moves each maximum."""
+    left, middle, right = curve[at - 1], curve[at], curve[at + 1]
+    return (0.5 * (left - right) / np.minimum(left - 2 * middle + right, -1e-12)).clip(-0.5, 0.5)
+
+
+def _agree(old: np.ndarray, new: np.ndarray) -> bool:
+    """Whether two passes found the same beats, but for one in a hundred."""
+    after = np.searchsorted(old, new).clip(1, len(old) - 1)
+    moved = np.minimum(np.abs(new - old[after]), np.abs(new - old[after - 1])) > 0.06
+    return moved.sum() + abs(len(new) - len(old)) <= 0.01 * len(old)
