@@ -21,6 +21,8 @@ NOISE_REACH = 3  # frames to either side that a frame's noise variance depends o
 
 def padded_slice(samples: np.ndarray, start: int, stop: int) -> np.ndarray:
     """`samples[start:stop]`, with NaN wherever the range runs past either end."""
+    if start >= 0 and stop <= len(samples):
+        return samples[start:stop]
     padded = np.full(stop - start, np.nan)
     inside = samples[max(start, 0) : max(stop, 0)]
     padded[max(-start, 0) :][: len(inside)] = inside

@@ -13,9 +13,15 @@ from bayesecg.signals.hum_lines import folded
 QRS_WIDTHS = {"adult": 0.08, "infant": 0.05, "fetus": 0.04}  # M, in seconds
 MEMORY = 1.0  # L, in seconds
 LOOK_AHEAD = 0.2  # τ^fb, in seconds
-_FIR_DELAY = 0.04  # seconds: 41 taps at 500 Hz
+FIR_DELAY = 0.04  # seconds: 41 taps at 500 Hz
 _CUTOFF = 30.0  # Hz
 _NOTCH_WIDTH = 10.0  # Hz
+
+
+def reach(fs: float, qrs_width: float, look_ahead: float) -> tuple[int, int, int]:
+    """How many samples ahead the high-pass, the backward notch and the mean in (16) each look."""
+    half_qrs = int(qrs_width * fs / 2)
+    return max(int(FIR_DELAY * fs), 3), max(int(look_ahead * fs) - half_qrs, 4), half_qrs
 
 
 class Whitener:
@@ -35,12 +41,11 @@ class Whitener:
 
         seen = folded(frequency, fs)
         self.omega = 2 * np.pi * seen / fs
-        delay, half_qrs = max(round(_FIR_DELAY * fs), 3), int(qrs_width * fs / 2)
+        delay, run_in, half_qrs = reach(fs, qrs_width, look_ahead)
         taps = signal.firwin(2 * delay + 1, min(_CUTOFF, 0.6 * seen), pass_zero=False, fs=fs)
         stopped = [2 * np.pi * other / fs for other in others]
         self._highpass = _with_gains(taps, np.arange(-delay, delay + 1), [self.omega, 0, *stopped], first=1.0)
 
-        run_in = max(round(look_ahead * fs) - half_qrs, 4)
         notch = signal.iirnotch(
             min(seen, 0.499 * fs), seen / _NOTCH_WIDTH, fs=fs
         )  # a second-order Butterworth

@@ -90,14 +90,13 @@ def _whole_record(recording: Recording, options: Options) -> _Found:
         if options.model != DEFAULT:
             from bayesecg.tasks.hum import warmerdam
 
-            frequencies = warmerdam.frequencies(spectrum, mains, options)
-            hum[index], variance[index] = warmerdam.smooth_lead(lead, frequencies, options)
-            removed += frequencies
-        elif mains and (lines := find_lines(spectrum, mains)):
+            lines = warmerdam.lines_for(spectrum, mains, options)
+            hum[index], variance[index] = warmerdam.smooth_lead(lead, lines, options)
+        elif lines := find_lines(spectrum, mains) if mains else []:
             from bayesecg.tasks.hum import envelope
 
             hum[index], variance[index] = envelope.smooth_lead(lead, recording.fs, lines)
-            removed += [line.frequency for line in lines]
+        removed += [line.frequency for line in lines]
     hum[disconnected.T] = 0
     return _Found(hum.T, variance.T, mains, removed)
 

@@ -4,14 +4,15 @@ import dataclasses
 import math
 import numbers
 import warnings
-from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from bayesecg.signals.hum_lines import ECG_BAND, GRIDS, folded
-from bayesecg.signals.hum_whitening import LOOK_AHEAD, QRS_WIDTHS
+from bayesecg.signals.hum_whitening import FIR_DELAY, LOOK_AHEAD, QRS_WIDTHS, reach
 
 DEFAULT, WARMERDAM = "hum_envelope", "warmerdam2017"
-PAPER_PARAMS = {"gamma": 1e-3, "noise_scale": 1.0}
+PAPER_PARAMS: dict[str, Any] = {"gamma": 1e-3, "noise_scale": 1.0}
 _LOWEST_MAINS = 15.0  # Hz; railways run at 16.7
 _LONGEST_LAG = 10.0  # seconds
 
@@ -23,7 +24,7 @@ class Options:
     model: str = DEFAULT
     lag: float | None = None
     qrs_width: float = QRS_WIDTHS["adult"]
-    params: dict[str, float] = dataclasses.field(default_factory=dict)
+    draws: list[dict[str, float]] = dataclasses.field(default_factory=list)  # of Warmerdam's noise scales
 
     @property
     def method(self) -> str:
@@ -32,13 +33,24 @@ class Options:
     @property
     def settings(self) -> dict[str, Any]:
         """What a result records as its parameters."""
-        paper = {"qrs_width": self.qrs_width, **self.params} if self.model == WARMERDAM else {}
-        return {"frequency": self.frequency, "lag": self.lag, **paper}
+        common = {"frequency": self.frequency, "lag": self.lag}
+        if self.model == DEFAULT:
+            return common
+        means = {name: np.mean([draw[name] for draw in self.draws]) for name in PAPER_PARAMS}
+        return common | {"qrs_width": self.qrs_width} | means
 
     @property
     def look_ahead(self) -> float:
         """Seconds of future in Warmerdam's observation noise: the paper's 0.2, or less with less lag."""
         return LOOK_AHEAD if self.lag is None else min(max(self.lag, self.qrs_width), LOOK_AHEAD)
+
+    @property
+    def delay(self) -> int:
+        """How many samples a fixed-lag result trails the input by: the lag, and what preparing the data takes."""
+        lag = round((self.lag or 0) * self.fs)
+        if self.model == WARMERDAM:
+            return lag + sum(reach(self.fs, self.qrs_width, self.look_ahead))
+        return lag + int((LOOK_AHEAD + FIR_DELAY) * self.fs * max(1, 50 / (self.frequency or 50)) + 1e-9)
 
 
 def checked(fs: float, frequency: Any, model: Any, lag: Any, qrs_width: Any, params: Any) -> Options:
@@ -65,7 +77,7 @@ def checked(fs: float, frequency: Any, model: Any, lag: Any, qrs_width: Any, par
         model=name,
         lag=None if lag is None else float(lag),
         qrs_width=float(width),
-        params=_noise_scales(params) if name == WARMERDAM else {},
+        draws=_noise_scales(params) if name == WARMERDAM else [],
     )
 
 
@@ -87,15 +99,13 @@ def _check_rate(fs: float, frequency: float | None) -> None:
         )
 
 
-def _noise_scales(params: Any) -> dict[str, float]:
-    """The paper's values, overridden by a dict's, or by the posterior medians of a fit."""
-    if hasattr(params, "children") and "posterior" in params.children:
-        params = {name: draws.median() for name, draws in params["posterior"].data_vars.items()}
-    if params is not None and not isinstance(params, Mapping):
-        raise ValueError(f"params must be a dict or the result of a fit, not a {type(params).__name__}")
-    scales = PAPER_PARAMS | dict(params or {})
-    if unknown := sorted(scales.keys() - PAPER_PARAMS.keys()):
+def _noise_scales(params: Any) -> list[dict[str, float]]:
+    """The paper's values, overridden by a dict's, or by each of several draws from a fit."""
+    from bayesecg.inference.intake import parameter_draws
+
+    draws = [PAPER_PARAMS | draw for draw in parameter_draws(params)]
+    if unknown := sorted(draws[0].keys() - PAPER_PARAMS.keys()):
         raise ValueError(f"{WARMERDAM} has no parameter {unknown[0]!r}: it has {' and '.join(PAPER_PARAMS)}")
-    if not all(0 < float(value) < math.inf for value in scales.values()):
-        raise ValueError(f"{' and '.join(PAPER_PARAMS)} must be positive")
-    return {name: float(value) for name, value in scales.items()}
+    if not all(np.ndim(value) == 0 and 0 < value < math.inf for draw in draws for value in draw.values()):
+        raise ValueError(f"{' and '.join(PAPER_PARAMS)} must be positive numbers")
+    return [{name: float(value) for name, value in draw.items()} for draw in draws]

@@ -9,7 +9,7 @@ from bayesecg.inference.adaptation import Adaptation
 from bayesecg.inference.run import estimate
 from bayesecg.models.warmerdam import Warmerdam2017
 from bayesecg.signals.hum_frames import padded_slice
-from bayesecg.signals.hum_lines import Spectrum, find_lines, find_mains, folded
+from bayesecg.signals.hum_lines import Line, Spectrum, find_lines, find_mains, folded
 from bayesecg.signals.hum_whitening import MEMORY, Whitener
 from bayesecg.tasks.hum.envelope import CROWDED
 from bayesecg.tasks.hum.options import WARMERDAM, Options, checked
@@ -36,21 +36,21 @@ def warmerdam_data(whitened: np.ndarray, noise: np.ndarray, omega: float) -> dic
     }
 
 
-def frequencies(spectrum: Spectrum, mains: float | None, options: Options) -> list[float]:
+def lines_for(spectrum: Spectrum, mains: float | None, options: Options) -> list[Line]:
     """The lines to follow: the fundamental, exactly as given if it was, and each harmonic that is seen."""
     found = find_lines(spectrum, mains, apart=CROWDED) if mains else []
     if options.frequency is None:
-        return [line.frequency for line in found]
+        return found
     place = folded(options.frequency, options.fs)
-    clear = [line.frequency for line in found if abs(folded(line.frequency, options.fs) - place) >= CROWDED]
-    return [options.frequency, *clear]
+    clear = [line for line in found if abs(folded(line.frequency, options.fs) - place) >= CROWDED]
+    return [Line(1, options.frequency, np.inf), *clear]
 
 
 def _line_data(
-    lead: np.ndarray, line: float, lines: Sequence[float], options: Options
+    lead: np.ndarray, line: Line, lines: Sequence[Line], options: Options
 ) -> dict[str, np.ndarray]:
     """A whole lead's data for one line; empty if the lead has no stretch long enough to whiten."""
-    whitener = whitener_for(line, [other for other in lines if other != line], options)
+    whitener = whitener_for(line.frequency, [other.frequency for other in lines if other != line], options)
     whitened, noise = whitener(padded_slice(lead, -whitener.reach, len(lead) + whitener.reach))
     known = np.isfinite(noise)
     if not known.any():
@@ -60,13 +60,13 @@ def _line_data(
     return warmerdam_data(whitened, noise, whitener.omega)
 
 
-def smooth_lead(lead: np.ndarray, lines: Sequence[float], options: Options) -> tuple[np.ndarray, np.ndarray]:
+def smooth_lead(lead: np.ndarray, lines: Sequence[Line], options: Options) -> tuple[np.ndarray, np.ndarray]:
     """The hum in one lead and its variance, by the fixed-interval smoother."""
     hum, variance = np.zeros((2, len(lead)))
     for line in lines:
         if data := _line_data(lead, line, lines, options):
             run = estimate(
-                Warmerdam2017(), data, options.params, lag=None, adapt=process_adaptation(options.fs)
+                Warmerdam2017(), data, options.draws, lag=None, adapt=process_adaptation(options.fs)
             )
             hum += run["mains"]
             variance += run["mains_sd"] ** 2
@@ -80,10 +80,10 @@ def fitting_problem(
     options = checked(recording.fs, frequency, WARMERDAM, None, qrs_width, None)
     lead = recording.values[:, np.isfinite(recording.values).any(axis=0).argmax()]
     spectrum = Spectrum(lead, recording.fs)
-    lines = frequencies(spectrum, find_mains([spectrum], options.frequency), options)
+    lines = lines_for(spectrum, find_mains([spectrum], options.frequency), options)
     if not lines:
         raise ValueError(f"the signal shows no mains hum to fit {WARMERDAM} to")
     data = _line_data(lead, lines[0], lines, options)
     if not data:
         raise ValueError(f"the signal has too many gaps to fit {WARMERDAM} to")
-    return Warmerdam2017(), data, options.params, process_adaptation(recording.fs)
+    return Warmerdam2017(), data, options.draws[0], process_adaptation(recording.fs)

@@ -1,0 +1,133 @@
+"""Remove mains hum from samples as they arrive."""
+
+import dataclasses
+import json
+import os
+import zipfile
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+
+from bayesecg.io import limits
+from bayesecg.io.store import staged
+from bayesecg.provenance import stamp
+from bayesecg.tasks.hum.follower import Follower
+from bayesecg.tasks.hum.options import Options, checked
+
+_FORMAT = "bayesecg LiveMains 1"
+
+
+class LiveMains:
+    """`remove_mains(..., lag=lag)` for a signal that comes in chunks, in constant memory.
+
+    Whatever the chunks' sizes, the results of `push` and `flush` join up to the batch result. They trail the
+    input by `delay` seconds. The arguments are those of `remove_mains`.
+    """
+
+    def __init__(
+        self,
+        fs: float,
+        *,
+        frequency: float | None = None,
+        model: Any = None,
+        lag: float = 0.2,
+        qrs_width: str | float | None = None,
+        params: Any = None,
+    ) -> None:
+        if lag is None:
+            raise ValueError("a live signal has no end to wait for: give a lag in seconds")
+        self._begin(checked(limits.checked_rate(fs), frequency, model, lag, qrs_width, params))
+
+    def _begin(self, options: Options) -> None:
+        self._options = options
+        self._attrs = stamp(options.model, options.method, options.settings) | {"fs": options.fs}
+        self._follower: Follower | None = None
+        self._leads: tuple[int, ...] = ()  # a chunk's shape after its first axis
+        self._ended = False
+
+    @property
+    def delay(self) -> float:
+        return self._options.delay / self._options.fs
+
+    def push(self, samples: Any) -> xr.Dataset:
+        """Take `(time,)` or `(time, lead)` samples, NaN where missing, and return those that are now ready."""
+        self._check_open()
+        chunk = self._checked(samples)
+        if self._follower is None:
+            self._follower, self._leads = (
+                Follower(self._options, int(np.prod(chunk.shape[1:]))),
+                chunk.shape[1:],
+            )
+        return self._dataset(self._follower.push(chunk if chunk.ndim == 2 else chunk[:, None]))
+
+    def flush(self) -> xr.Dataset:
+        """End the signal, and return the samples that were held back."""
+        self._check_open()
+        self._ended = True
+        return self._dataset(self._follower.flush() if self._follower else np.zeros((3, 0, 1)))
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write the state to one file, replacing any that is there. `load` goes on from it."""
+        self._check_open()
+        header = {"format": _FORMAT, "options": dataclasses.asdict(self._options), "leads": self._leads}
+        state = self._follower.state() if self._follower else {}
+        with staged(Path(path), force=True) as draft, draft.open("wb") as file:
+            np.savez(file, header=json.dumps(header), **state)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike) -> Self:
+        live = cls.__new__(cls)
+        try:
+            with np.load(path) as archive:
+                state = dict(archive)
+            header = json.loads(str(state["header"]))
+            if header["format"] != _FORMAT:
+                raise ValueError
+            live._begin(Options(**header["options"]))
+            if "recent" in state:
+                live._follower, live._leads = (
+                    Follower(live._options, len(state["recent"])),
+                    tuple(header["leads"]),
+                )
+                live._follower.restore(state)
+        except OSError as error:
+            raise ValueError(f"cannot read {path}: {error.strerror}") from None
+        except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
+            raise ValueError(f"{path} is not a state that LiveMains.save wrote") from None
+        return live
+
+    def _check_open(self) -> None:
+        if self._ended:
+            raise ValueError("this signal was ended by flush: start a new LiveMains")
+
+    def _checked(self, samples: Any) -> np.ndarray:
+        chunk = (
+            np.ma.asarray(samples).astype(float).filled(np.nan)
+            if np.ma.isMA(samples)
+            else np.atleast_1d(samples)
+        )
+        if chunk.dtype.kind not in "iuf" or chunk.ndim > 2:
+            raise ValueError(
+                f"samples must be real, (time,) or (time, lead), not {chunk.dtype.name} {chunk.shape}"
+            )
+        if self._follower is None:
+            limits.check_size(1, int(np.prod(chunk.shape[1:])))
+        elif chunk.shape[1:] != self._leads:
+            expected = f"(time, {self._leads[0]})" if self._leads else "(time,)"
+            raise ValueError(f"every chunk must have the shape {expected} of the first, not {chunk.shape}")
+        return np.where(np.isfinite(chunk), chunk.astype(float), np.nan)
+
+    def _dataset(self, ready: np.ndarray) -> xr.Dataset:
+        samples, hum, variance = ready if self._leads else ready[:, :, 0]
+        stop = max(self._follower.received - self._options.delay, 0) if self._follower else 0
+        time = np.arange(stop - len(hum), stop) / self._options.fs
+        dims = ("time", "lead")[: hum.ndim]
+        arrays = {"ecg": samples - hum, "mains": hum, "mains_sd": np.sqrt(variance)}
+        mains = (self._follower and self._follower.mains) or np.nan
+        return xr.Dataset(
+            {name: (dims, array) for name, array in arrays.items()},
+            {"time": ("time", time, {"units": "s"})},
+            self._attrs | {"mains_frequency": mains},
+        )
