@@ -15,8 +15,8 @@ from bayesecg.io.store import plain_attributes
 class Appender:
     """Lays pieces end to end along `time` and `beat`.
 
-    What a piece holds besides, such as a template or its parameters, belongs to that piece alone, and is stored
-    along a new dimension `block`.
+    What a piece holds besides, such as a template or its parameters, belongs to that piece alone, and is
+    stored along a new dimension `block`.
     """
 
     def __init__(self, path: Path, record: Record, blocks: int) -> None:
@@ -39,8 +39,9 @@ class Appender:
         for name, variable in piece.variables.items():
             self._write(str(name), variable, places, name in piece.coords)
         for key, value in plain_attributes(piece.attrs).items():
-            if key not in self._file.attrs:
-                self._file.attrs[key] = value
+            self._file.attrs[key] = (
+                _merged(self._file.attrs[key], value) if key in self._file.attrs else value
+            )
         if others := [str(name) for name in piece.coords if name not in piece.dims]:
             self._file.attrs["coordinates"] = " ".join(others)
         self._file["block_parameters"][self._block] = piece.attrs.get("parameters", "")
@@ -80,3 +81,10 @@ class Appender:
             stored.attrs.update(plain_attributes(variable.attrs))
         if values.size:
             self._file[name][index] = values
+
+
+def _merged(old: Any, new: Any) -> Any:
+    """An attribute keeps its first known value. A list of findings, such as of hum lines, keeps them all."""
+    if isinstance(new, np.ndarray):
+        return np.union1d(old, new)
+    return new if isinstance(old, float) and np.isnan(old) else old

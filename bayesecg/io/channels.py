@@ -65,7 +65,7 @@ def is_other_signal(name: str, units: str = "") -> bool:
 
 
 def unique_names(channels: Sequence[Channel]) -> list[str]:
-    """Printable names, one for each channel: a nameless one gets its position, and a repeated one a number."""
+    """Printable names for the channels: a nameless one gets its position, and a repeated one a number."""
     names: list[str] = []
     for position, channel in enumerate(channels):
         name = stem = "".join(filter(str.isprintable, channel.name)).strip() or str(position)

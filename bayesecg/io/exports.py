@@ -1,8 +1,12 @@
-"""Results as CSV, WFDB records and WFDB annotation files. Samples go a block at a time, so they may be on disk."""
+"""Results as CSV, WFDB records and WFDB annotation files.
+
+Samples go a block at a time, so they may be on disk.
+"""
 
 import csv
 from collections.abc import Iterator
 from pathlib import Path
+from typing import TextIO
 
 import numpy as np
 import pandas as pd
@@ -62,11 +66,15 @@ def table_text(result: xr.Dataset, separator: str = ",", header: bool = True) ->
     return frame.to_csv(sep=separator, index=False, header=header, float_format="%.7g", lineterminator="\n")
 
 
+def print_table(result: xr.Dataset, file: TextIO, separator: str = ",") -> None:
+    for index, block in enumerate([result] if is_beat_table(result) else _blocks(result)):
+        file.write(table_text(block, separator, header=index == 0))
+    file.flush()
+
+
 def write_table(result: xr.Dataset, path: Path) -> None:
-    separator = "\t" if path.suffix.lower() == ".tsv" else ","
     with path.open("w", encoding="utf-8", newline="") as file:
-        for index, block in enumerate([result] if is_beat_table(result) else _blocks(result)):
-            file.write(table_text(block, separator, header=index == 0))
+        print_table(result, file, "\t" if path.suffix.lower() == ".tsv" else ",")
 
 
 def write_record(result: xr.Dataset, path: Path) -> None:

@@ -22,7 +22,10 @@ ROWS_TO_JUDGE = 40  # the layout is settled on this many rows, so the first outp
 def open_pipe(
     stream: io.BufferedIOBase, fs: float | None, leads: Leads, decimal: str | None
 ) -> tuple[float, list[str], Iterator[np.ndarray]]:
-    """The rate, the leads' names, and chunks `(time, lead)`. Rows are taken as they come, whatever their times."""
+    """The rate, the leads' names, and chunks `(time, lead)`.
+
+    Rows are taken as they come, whatever their times.
+    """
     batches, head = _lines(stream), []
     for batch in batches:
         head += batch

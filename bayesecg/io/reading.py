@@ -120,7 +120,7 @@ def _sample_range(
 
 
 def wfdb_header(path: Path) -> Path | None:
-    """The header of the WFDB record that `path` names, by its bare name, its header or one of its signal files."""
+    """The header of the WFDB record that `path` names, by its name, its header or a signal file."""
     if path.suffix == ".hea":
         return path if path.is_file() else None
     if not path.is_file():
@@ -129,6 +129,13 @@ def wfdb_header(path: Path) -> Path | None:
     header = path.with_suffix(".hea")
     named = header.is_file() and path.name.encode() in header.read_bytes().split()
     return header if named and path.suffix.lower() != ".edf" else None
+
+
+def files_behind(name: str) -> list[Path]:
+    """The local files that a record's name stands for, so that no result is written over them."""
+    path = Path(name).expanduser()
+    header = wfdb_header(path)
+    return [file for file in ([header, header.with_suffix(".dat")] if header else [path]) if file.is_file()]
 
 
 def _open(name: str, fs: float | None, decimal: str | None) -> Source:

@@ -73,7 +73,7 @@ def save(result: Storable, path: str | os.PathLike, *, force: bool = False) -> N
 
 
 def load(path: str | os.PathLike) -> xr.Dataset | xr.DataTree:
-    """Open a netCDF file that `save` or the command line wrote: a Dataset for a result, a DataTree for a fit."""
+    """Open a netCDF file that bayesecg wrote: a Dataset for a result, a DataTree for a fit."""
     path = Path(path).expanduser()
     if not path.is_file():
         raise ValueError(f"cannot load {path}: no such file")
@@ -89,7 +89,7 @@ def load(path: str | os.PathLike) -> xr.Dataset | xr.DataTree:
 def check_format(attrs: Mapping[Any, Any]) -> None:
     if (version := attrs.get("format_version", FORMAT_VERSION)) not in range(1, FORMAT_VERSION + 1):
         raise ValueError(
-            f"the file is in format {version}, and this release reads up to {FORMAT_VERSION}: upgrade bayesecg"
+            f"the file is in format {version}, and this release reads {FORMAT_VERSION}: upgrade bayesecg"
         )
 
 
@@ -99,12 +99,19 @@ def is_beat_table(result: xr.Dataset) -> bool:
 
 
 def files_of(path: Path) -> list[Path]:
-    """The files that writing to `path` makes. A WFDB header comes last, since it is what makes a record exist."""
+    """The files that writing to `path` makes.
+
+    A WFDB header comes last, since it is what makes a record exist.
+    """
     return [path.with_suffix(".dat"), path.with_suffix(".hea")] if path.suffix in WFDB_RECORD else [path]
 
 
-def check_output(path: Path, force: bool, kind: str | None = None) -> None:
-    """Refuse a path that could not be written, or whose format cannot hold a `fit`, `beats` or `samples`."""
+def exists(path: Path) -> bool:
+    return all(file.exists() for file in files_of(path))
+
+
+def check_extension(path: Path, kind: str | None) -> None:
+    """Refuse a format that cannot hold a result of this kind: a `fit`, `beats` or `samples`."""
     suffix = path.suffix.lower()
     if kind == "fit" and suffix not in NETCDF:
         raise ValueError(f"cannot write {path}: a fit is saved as .nc")
@@ -118,6 +125,11 @@ def check_output(path: Path, force: bool, kind: str | None = None) -> None:
         raise ValueError(
             f"cannot write {path}: the extension must be .nc, .csv, .tsv, or a WFDB annotator's, like .wave"
         )
+
+
+def check_output(path: Path, force: bool, kind: str | None = None) -> None:
+    """Refuse a path that could not be written."""
+    check_extension(path, kind)
     if path.suffix in WFDB_RECORD and not (
         path.stem.isascii() and path.stem.replace("_", "a").replace("-", "a").isalnum()
     ):
@@ -145,7 +157,10 @@ def scratch(beside: Path) -> Iterator[Path]:
 
 @contextlib.contextmanager
 def staged(path: Path, force: bool) -> Iterator[Path]:
-    """A path to write to in place of `path`. What is written there is moved into place if the block succeeds."""
+    """A path to write to in place of `path`.
+
+    What is written there is moved into place if the block succeeds.
+    """
     check_output(path, force)
     with scratch(path) as folder:
         yield folder / path.name

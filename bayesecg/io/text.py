@@ -1,7 +1,7 @@
 """Tables of samples as devices and spreadsheets save them.
 
 The first lines settle the dialect and the kind of each column. The table starts at the first line that fits
-those kinds. Below that, a line that does not fit is an error, unless it is a comment or part of a short footer.
+those kinds. Below that, a line that does not fit is an error, unless it is a comment or part of a footer.
 """
 
 import dataclasses

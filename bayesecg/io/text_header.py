@@ -24,7 +24,8 @@ _INTERVAL = re.compile(
     rf"(?:sampl\w*[ _]*(?:interval|period)|^\W*interval)[^\d\n]{{0,10}}{_NUMBER}\s*(\w+)", re.I
 )
 FIELD = re.compile(
-    r"\W*((first|last|full|sur) ?)?(name|patient|subject|participant|(date of )?birth|dob|born|age|sex|gender|id\b|"
+    r"\W*((first|last|full|sur) ?)?(name|patient|subject|participant|(date of )?birth|"
+    r"dob|born|age|sex|gender|id\b|"
     r"device|record|software|units?\b|einheit|(lead|ableitung)[,;\t]|sep=|sampl\w+[ _]*(rate|freq))",
     re.I,
 )

@@ -63,7 +63,10 @@ def timed_source(
     stated: float | None,
     fs: float | None,
 ) -> Source:
-    """A source of the columns that are signals. The rest give the rate, and place NaN where rows were dropped."""
+    """A source of the columns that are signals.
+
+    The rest give the rate, and place NaN where rows were dropped.
+    """
     longest = max(map(len, columns))
     times, counters = clock_columns(names, units, columns)
     signals = [index for index in range(len(columns)) if index not in times + counters]
@@ -134,7 +137,7 @@ def _is_ramp(column: np.ndarray) -> bool:
 
 
 def _timed(time: np.ndarray, unit: str, known: float | None) -> tuple[float, float, np.ndarray]:
-    """The rate, the first time and each row's sample number, from times that may be rounded, jittered or gappy."""
+    """The rate, the first time and each row's sample number, from rounded, jittered or gappy times."""
     advice = "; give the rate (fs=, --fs) to take the rows as they come"
     rows, has_time = np.arange(len(time)), np.isfinite(time)
     if has_time.mean() < 0.9:
@@ -178,7 +181,10 @@ def _line(places: np.ndarray, elapsed: np.ndarray) -> tuple[float, np.ndarray]:
 
 
 def _scale(step: float, known: float | None) -> float:
-    """Seconds in a time column's unstated unit. Units are a thousandfold apart, so at most one gives an ECG's rate."""
+    """Seconds in a time column's unstated unit.
+
+    Units are a thousandfold apart, so at most one gives an ECG's rate.
+    """
     for scale in (1.0, 1e-3, 1e-6, 1e-9):
         rate = 1 / (step * scale)
         if 0.99 * limits.MIN_RATE <= rate <= (limits.MAX_RATE if scale == 1 or known else 8200):

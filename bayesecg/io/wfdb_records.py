@@ -106,7 +106,7 @@ def _open(name: str, folder: str | None, lines: list[list[str]] | None) -> Sourc
 
 
 def _places(segment: Any, layout: Any, chosen: Sequence[int], by_name: bool) -> dict[int, int]:
-    """For each chosen channel that a segment has: its column in the result, and its position in the segment."""
+    """For each chosen channel that a segment has: its column in the result, and its place in the segment."""
     if not by_name:
         return dict(enumerate(chosen))
     names = [layout.sig_name[index] for index in chosen]

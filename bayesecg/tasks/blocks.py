@@ -1,7 +1,7 @@
 """Run any task over a long record in overlapping blocks, and join the results without seams.
 
 Each block is given a margin of signal on both sides, which is thrown away, so no kept sample is near the edge
-of what its model saw. Neighbours still estimate slightly different parameters, so their results are cross-faded:
+of what its model saw. Neighbours still estimate slightly different parameters, so they are cross-faded:
 
     block 1   |--------------- kept ---------------\\  fade  \\--- margin ---|
     block 2                         |--- margin ---/  fade  /--------------- kept ---------------|
@@ -82,7 +82,7 @@ def _only_quality(signal: xr.DataArray) -> xr.Dataset:
 
 
 def _between_beats(peaks: np.ndarray, time: float) -> float:
-    """A moment near `time` that is far from any beat, so that both blocks agree which side each beat is on."""
+    """A moment near `time` that is far from any beat, so that both blocks put each beat on the same side."""
     fences = np.r_[time - 1, peaks[np.abs(peaks - time) < 1], time + 1]
     widest = np.argmax(np.diff(fences))
     return float(fences[widest : widest + 2].mean())

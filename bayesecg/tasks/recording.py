@@ -122,7 +122,7 @@ def _with_standard_dims(array: xr.DataArray) -> xr.DataArray:
 
 
 def _clock(array: xr.DataArray, fs: float | None) -> tuple[float, np.ndarray]:
-    """The rate and the sample times, from `fs`, the `fs` attribute and the time coordinate, which must agree."""
+    """The rate and the sample times, from `fs`, the `fs` attribute and the times, which must agree."""
     count, time = array.sizes["time"], array["time"].values
     if time.dtype.kind in "mM":
         time = (time - time[0] if time.dtype.kind == "M" else time) / np.timedelta64(1, "s")

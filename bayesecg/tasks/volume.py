@@ -14,7 +14,10 @@ from bayesecg.tasks.blocks import Task, pieces
 def computed(
     task: Task, record: Record, edges: list[int], draft: Path, advance: Callable[[], object] = lambda: None
 ) -> Iterator[xr.Dataset]:
-    """The result over the blocks between `edges`. With more than one, it is in the file `draft`, opened lazily."""
+    """The result over the blocks between `edges`.
+
+    With more than one, it is in the file `draft`, opened lazily.
+    """
     if len(edges) == 2:
         result = task(record.read())
         advance()

@@ -1,0 +1,121 @@
+"""Turn what the flags name (a model file, a fit, a file of beats) into what the tasks take."""
+
+import importlib.util
+import json
+import sys
+import traceback
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayesecg.io.reading import Record
+from bayesecg.io.store import load
+
+READING = ("fs", "leads", "start", "stop", "decimal")
+BEAT_SYMBOLS = set("NLRBAaJSVrFejnE/fQ?")  # the WFDB annotations that mark a beat
+
+
+def split(flags: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The flags that were given: those for reading the record, and those for the task."""
+    leads = [name.strip() for names in flags.get("leads", ()) for name in names.split(",")]
+    given = {name: value for name, value in (flags | {"leads": leads or None}).items() if value is not None}
+    reading = {name: value for name, value in given.items() if name in READING}
+    return reading, {name: value for name, value in given.items() if name not in READING}
+
+
+def resolved(settings: dict[str, Any]) -> dict[str, Any]:
+    """`settings` with the model and the parameters loaded, and with numerals as numbers."""
+    settings = dict(settings)
+    if is_model_file(settings.get("model", "")):
+        settings["model"] = load_model(settings["model"])
+    if "params" in settings:
+        settings["params"] = load_params(Path(settings["params"]))
+    for name in {"qrs_width", "noise"} & set(settings):
+        if settings[name].lstrip("-").replace(".", "", 1).isdecimal():
+            settings[name] = float(settings[name])
+    return settings
+
+
+def is_model_file(name: str) -> bool:
+    return name.endswith(".py") or ".py:" in name
+
+
+def load_model(name: str) -> Any:
+    """Run `FILE.py`, and take its `model`, or else its one `Model` class. `FILE.py:NAME` says which."""
+    from bayesecg.statespace.model import Model
+
+    file, _, wanted = (name, "", "") if name.endswith(".py") else name.rpartition(":")
+    path = Path(file).resolve()
+    spec = importlib.util.spec_from_file_location(f"bayesecg_model_{path.stem}", path)
+    if not path.is_file() or spec is None or spec.loader is None:
+        raise ValueError(f"there is no model file {file}")
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    try:
+        spec.loader.exec_module(module)
+    except Exception as error:
+        lines = [
+            frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)
+        ]
+        where = f"{file}, line {lines[-1]}" if lines else file
+        raise ValueError(f"{where}: {type(error).__name__}: {error}") from error
+
+    def is_declaration(value: object) -> bool:
+        return isinstance(value, Model) or (isinstance(value, type) and issubclass(value, Model))
+
+    found = {key: value for key, value in vars(module).items() if is_declaration(value)}
+    own = [key for key, value in found.items() if isinstance(value, type) and value.__module__ == spec.name]
+    wanted = wanted or ("model" if "model" in found else own[0] if len(own) == 1 else "")
+    if wanted not in found:
+        choices = f"choose among {', '.join(own)} as in {file}:{own[0]}" if own else "subclass bayesecg.Model"
+        raise ValueError(
+            f"{file} does not define {f'a model {wanted}' if wanted else 'exactly one model'}: {choices}"
+        )
+    try:
+        return found[wanted]() if isinstance(found[wanted], type) else found[wanted]
+    except TypeError as error:
+        raise ValueError(f"{file} must build its model, as in `model = {wanted}(...)`: {error}") from error
+
+
+def load_params(path: Path) -> Any:
+    """A fit, the parameters that an earlier result recorded, or a JSON object."""
+    stored = load(path) if path.suffix.lower() == ".nc" else None
+    if isinstance(stored, xr.DataTree):
+        return stored
+    try:
+        params = json.loads(path.read_bytes() if stored is None else stored.attrs.get("parameters", ""))
+    except ValueError:
+        params = None
+    if not isinstance(params, dict):
+        raise ValueError(f"{path} is neither a fit (.nc) nor a JSON object of parameters")
+    return params
+
+
+def load_beats(path: Path, record: Record) -> np.ndarray:
+    """R peaks in seconds.
+
+    Sample numbers in the file count from the record's start, whatever range is chosen.
+    """
+    if not path.is_file():
+        raise ValueError(f"there is no file of beats {path}")
+    try:
+        if path.suffix == ".nc":
+            return np.asarray(load(path)["r_peak"].values)
+        if path.suffix in (".txt", ".csv"):
+            lines = path.read_text(encoding="utf-8-sig").splitlines()
+            if "r_peak" in (names := lines[0].split(",")):
+                return np.loadtxt(lines[1:], delimiter=",", usecols=names.index("r_peak"), ndmin=1)
+            samples, rate = np.array(" ".join(lines).replace(",", " ").split(), float), record.fs
+            if np.any(samples % 1):
+                raise ValueError("sample numbers are whole")
+        else:
+            import wfdb
+
+            marks = wfdb.rdann(str(path.with_suffix("")), path.suffix[1:])
+            samples, rate = marks.sample[np.isin(marks.symbol, list(BEAT_SYMBOLS))], marks.fs or record.fs
+    except Exception as error:
+        raise ValueError(
+            f"{path} is not WFDB annotations, a result with r_peak, or a list of whole sample numbers"
+        ) from error
+    return record.source.origin + samples / rate

@@ -1,0 +1,93 @@
+"""`bayesecg batch`: a task on every record of a folder.
+
+Results appear whole or not at all, so the folder of results is itself the account of what is done. That is
+all that resuming needs, and it makes a job safe for Dask to run again when a worker dies.
+"""
+
+import dataclasses
+import inspect
+import time
+from pathlib import Path
+from typing import Any
+
+import bayesecg
+from bayesecg.cli import arguments, cluster, console
+from bayesecg.cli.jobs import FUNCTIONS, Job
+from bayesecg.cli.ledger import Ledger, Row
+from bayesecg.cli.outputs import Outputs
+from bayesecg.io import store
+from bayesecg.io.folders import find_records
+
+
+def run_batch(
+    task: str,
+    folder: Path,
+    output: Path,
+    extension: str,
+    plot: bool,
+    report: bool,
+    workers: int | None,
+    scheduler: str | None,
+    force: bool,
+    **flags: Any,
+) -> int:
+    """Returns the exit status, which is 1 if any record failed."""
+    folder, output, suffix = folder.resolve(), output.resolve(), "." + extension.lstrip(".")
+    if folder == output:
+        raise ValueError("the results need a folder of their own, or a rerun would take them for records")
+    if workers and scheduler:
+        raise ValueError("--workers counts local processes, and does not apply with --scheduler")
+    store.check_extension(Path(f"RESULT{suffix}"), "beats" if task == "delineate" else "samples")
+    reading, settings = arguments.split(flags)
+    settings = _portable(task, settings)
+    jobs = {}
+    for path, stem in find_records(folder, skip=output).items():
+        result, picture, page = (output / f"{stem}{ending}" for ending in (suffix, ".png", ".html"))
+        outputs = Outputs(result, picture if plot else None, page if report else None, force)
+        jobs[path.relative_to(folder).as_posix()] = Job(task, str(path), reading, settings, outputs)
+    if not jobs:
+        raise ValueError(f"there are no records in {folder}")
+
+    ledger = Ledger(output, jobs, force)
+    if waiting := ledger.waiting():
+        with (
+            ledger.kept_up_to_date() as enter,
+            cluster.client(scheduler, workers, len(waiting)) as client,
+            console.progress(task, len(waiting), "record") as advance,
+        ):
+            for name, outcome in cluster.outcomes(client, attempt, waiting):
+                enter(name, outcome)
+                advance()
+    return ledger.close()
+
+
+def _portable(task: str, settings: dict[str, Any]) -> dict[str, Any]:
+    """The settings, checked here and not once for each record, with paths that hold on any worker."""
+    accepted = inspect.signature(getattr(bayesecg, FUNCTIONS[task])).parameters
+    if unknown := [name for name in settings if name not in accepted]:
+        raise ValueError(f"--{unknown[0]} does not apply to {task}")
+    arguments.resolved(settings)
+    paths = [name for name in settings if name == "params" or arguments.is_model_file(str(settings[name]))]
+    return settings | {name: str(Path(settings[name]).absolute()) for name in paths}
+
+
+def attempt(job: Job) -> Row:
+    """Run one job on a worker, for those of its files that are missing. A bad record is an outcome."""
+    started = time.monotonic()
+    outcome: Row = {"status": "done"}
+    try:
+        job.outputs.files[0].parent.mkdir(parents=True, exist_ok=True)
+        paths = (job.outputs.result, job.outputs.plot, job.outputs.report)
+        result, plot, report = (
+            p if p and (job.outputs.force or not store.exists(p)) else None for p in paths
+        )
+        job = dataclasses.replace(job, outputs=Outputs(result, plot, report, force=True))
+        if job.outputs.files:
+            job.check()
+            outcome |= job.run(quiet=True)
+    except Exception as error:
+        outcome = {
+            "status": "failed",
+            "notes": console.reason(error).replace(f"read {job.record}:", "read it:"),
+        }
+    return outcome | {"elapsed": round(time.monotonic() - started, 1)}

@@ -1,0 +1,45 @@
+"""`bayesecg fit`."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import click
+
+import bayesecg
+from bayesecg.cli import arguments, console
+from bayesecg.cli.jobs import spooled
+from bayesecg.cli.outputs import Outputs
+from bayesecg.io import limits
+from bayesecg.io.reading import files_behind, open_record
+
+
+def run_fit(
+    records: Sequence[str],
+    output: Path | None,
+    plot: Path | None,
+    report: Path | None,
+    force: bool,
+    **flags: Any,
+) -> None:
+    outputs = Outputs(output, plot, report, force)
+    outputs.check("fit", [file for name in records for file in files_behind(name)])
+    reading, settings = arguments.split(flags)
+    with console.collected_notes() as notes:
+        signals = []
+        for name in records:
+            with spooled(name) as path:
+                record = open_record(path, **reading)
+                limits.check_size(len(record), len(record.leads))
+                signals.append(record.read())
+        settings = arguments.resolved(settings)
+        with console.progress("fit", 1):
+            fit = bayesecg.fit_record(signals if len(signals) > 1 else signals[0], **settings)
+    outputs.write(fit)
+    title = f"fit: {', '.join(Path(name).name for name in records)}"
+    outputs.show(title, fit, record if len(records) == 1 else None, notes)
+
+    from bayesecg.plots.diagnostics import summary
+
+    click.echo(summary(fit).to_string(float_format=lambda value: f"{value:.4g}"))
+    console.say(f"Wrote {', '.join(map(str, outputs.files))}.")

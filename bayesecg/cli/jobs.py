@@ -1,0 +1,127 @@
+"""One task on one record, from disk to disk. `batch` runs many of these."""
+
+import contextlib
+import dataclasses
+import os
+import shutil
+import stat
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+import bayesecg
+from bayesecg.cli import arguments, console
+from bayesecg.cli.outputs import STANDARD, Outputs
+from bayesecg.io import store
+from bayesecg.io.reading import Record, files_behind, open_record
+from bayesecg.tasks import blocks
+from bayesecg.tasks.volume import computed
+
+FUNCTIONS = {"denoise": "denoise", "mains": "remove_mains", "delineate": "delineate"}
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    task: str
+    record: str
+    reading: dict[str, Any]
+    settings: dict[str, Any]  # as the flags give them, so that a job can be sent to another machine
+    outputs: Outputs
+
+    def check(self) -> None:
+        self.outputs.check("beats" if self.task == "delineate" else "samples", files_behind(self.record))
+
+    def run(self, quiet: bool = False) -> dict[str, Any]:
+        """Do the work and write the outputs. Returns what a summary would say of it."""
+        with console.collected_notes(show=not quiet) as notes, contextlib.ExitStack() as stack:
+            record = open_record(self.record, **self.reading)
+            settings = arguments.resolved(self.settings)
+            task, edges = _task(self.task, settings, record), blocks.boundaries(record)
+            beside = next(iter(self.outputs.files), Path(tempfile.gettempdir(), "result"))
+            draft = stack.enter_context(store.scratch(beside)) / "result.nc"
+            bar = (
+                contextlib.nullcontext(lambda: None) if quiet else console.progress(self.task, len(edges) - 1)
+            )
+            with bar as advance:
+                result = stack.enter_context(computed(task, record, edges, draft, advance))
+            facts = {"seconds": round(len(record) / record.fs, 1), "leads": len(record.leads)}
+            facts |= {"beats": result.sizes["beat"]} if "beat" in result.dims else {}
+            if "mains_frequency" in result.attrs:
+                facts["mains"] = round(float(result.attrs["mains_frequency"]), 2)
+            try:
+                title = f"{self.task}: {Path(self.record).name}"
+                self.outputs.show(title, result, record, notes, settings.get("params"))
+            finally:  # a picture that fails must not cost the result
+                if len(edges) > 2:
+                    result.close()  # it reopens on demand; an open file cannot be moved on Windows
+                self.outputs.write(result, draft if len(edges) > 2 else None)
+        return facts | {"notes": "; ".join(notes)}
+
+
+def _task(name: str, settings: dict[str, Any], record: Record) -> Callable[[xr.DataArray], xr.Dataset]:
+    function = getattr(bayesecg, FUNCTIONS[name])
+    if "r_peaks" not in settings:
+        return lambda signal: function(signal, **settings)
+    beats = arguments.load_beats(settings["r_peaks"], record)
+
+    def with_beats(signal: xr.DataArray) -> xr.Dataset:
+        samples = np.unique(np.rint((beats - float(signal["time"][0])) * record.fs).astype(int))
+        return function(signal, **settings | {"r_peaks": samples[(samples >= 0) & (samples < len(signal))]})
+
+    return with_beats
+
+
+def run_command(
+    task: str,
+    record: str,
+    output: Path | None,
+    plot: Path | None,
+    report: Path | None,
+    force: bool,
+    **flags: Any,
+) -> None:
+    """`bayesecg denoise`, `mains` and `delineate`."""
+    reading, settings = arguments.split(flags)
+    if not (output or plot or report) and (record == "-" or task == "delineate" or _is_piped(sys.stdout)):
+        output = STANDARD
+    outputs = Outputs(output, plot, report, force)
+    if record == "-" and not outputs.files:
+        from bayesecg.cli.pipes import run_live
+
+        run_live(task, reading, settings)
+        return
+    job = Job(task, record, reading, settings, outputs)
+    job.check()
+    with spooled(record) as name:
+        facts = dataclasses.replace(job, record=name).run()
+    words = [f"{facts['seconds']:g} s", f"{facts['leads']} lead{'s' * (facts['leads'] > 1)}"]
+    words += [f"{facts['beats']:,} beats"] if "beats" in facts else []
+    if task == "mains" and "mains" in facts:
+        words.append(f"hum at {facts['mains']:g} Hz" if facts["mains"] > 0 else "no hum found")
+    if outputs.files:
+        console.say(f"Wrote {', '.join(map(str, outputs.files))} ({', '.join(words)}).")
+
+
+def _is_piped(stream: Any) -> bool:
+    try:
+        return stat.S_ISFIFO(os.fstat(stream.fileno()).st_mode)
+    except (OSError, ValueError):
+        return False
+
+
+@contextlib.contextmanager
+def spooled(record: str) -> Iterator[str]:
+    """The record's name, or for `-` a temporary file that holds all of standard input."""
+    if record != "-":
+        yield record
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "standard input")
+        with path.open("wb") as file:
+            shutil.copyfileobj(sys.stdin.buffer, file)
+        yield str(path)

@@ -1,0 +1,133 @@
+"""What a batch's folder of results says of itself: how it was made, and what became of each record."""
+
+import contextlib
+import csv
+import hashlib
+import json
+import shutil
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import click
+
+from bayesecg.cli import console
+from bayesecg.cli.jobs import Job
+from bayesecg.io import store
+
+SUMMARY, SETTINGS = "summary.csv", "settings.json"
+COLUMNS = ["record", "status", "result", "seconds", "leads", "beats", "mains", "elapsed", "notes"]
+MOST_ROWS_PRINTED = 40
+Row = dict[str, Any]
+
+
+class Ledger:
+    """A record's status is `done` (in this run), `kept` (from an earlier one), `failed` or `waiting`."""
+
+    def __init__(self, folder: Path, jobs: Mapping[str, Job], force: bool) -> None:
+        self._folder, self._jobs = folder, jobs
+        self._claim(force)
+        earlier = {}
+        with (
+            contextlib.suppress(OSError, KeyError),
+            (folder / SUMMARY).open(encoding="utf-8", newline="") as file,
+        ):
+            earlier = {
+                row["record"]: row for row in csv.DictReader(file) if row["status"] in ("done", "kept")
+            }
+        self._rows: dict[str, Row] = {}
+        for name, job in jobs.items():
+            is_kept = not force and all(map(store.exists, job.outputs.files))
+            row = earlier.get(_as_text(name), {}) | {"status": "kept"} if is_kept else {"status": "waiting"}
+            self._rows[name] = row | {
+                "record": name,
+                "result": job.outputs.files[0].relative_to(folder).as_posix(),
+            }
+
+    def waiting(self) -> dict[str, Job]:
+        return {name: job for name, job in self._jobs.items() if self._rows[name]["status"] == "waiting"}
+
+    @contextlib.contextmanager
+    def kept_up_to_date(self) -> Iterator[Callable[[str, Row], None]]:
+        """A function to enter outcomes with.
+
+        The summary is rewritten as often as is cheap, and at the end.
+        """
+        self._write()
+        written = time.monotonic()
+
+        def enter(name: str, outcome: Row) -> None:
+            nonlocal written
+            self._rows[name] |= outcome
+            if time.monotonic() - written > len(self._rows) / 1000:
+                self._write()
+                written = time.monotonic()
+
+        try:
+            yield enter
+        finally:
+            self._write()
+
+    def close(self) -> int:
+        """Sweep up after killed workers, print the summary, and return the exit status."""
+        for draft in list(self._folder.rglob(f"{store.SCRATCH_PREFIX}*")):
+            shutil.rmtree(draft, ignore_errors=True)
+        self._write()
+        rows = list(self._rows.values())
+        shown = rows if len(rows) <= MOST_ROWS_PRINTED else [row for row in rows if row["status"] == "failed"]
+        width = max((len(row["record"]) for row in shown), default=0)
+        for row in shown:
+            click.echo(f"{row['record']:{width}}  {row['status']:6}  {row.get('notes', '')}".rstrip())
+        counts = Counter(row["status"] for row in rows)
+        console.say(
+            f"{', '.join(f'{n} {status}' for status, n in counts.items())}: see {self._folder / SUMMARY}"
+        )
+        return int(counts["failed"] > 0)
+
+    def _claim(self, force: bool) -> None:
+        """Results made with other settings must not pass for this run's."""
+        job = next(iter(self._jobs.values()))
+        digests = {f"{name} sha256": _digest(str(value)) for name, value in job.settings.items()}
+        wanted = {"task": job.task, **job.reading, **job.settings, **{k: v for k, v in digests.items() if v}}
+        text, path = json.dumps(wanted, indent=1, sort_keys=True) + "\n", self._folder / SETTINGS
+        if path.is_file() and path.read_text(encoding="utf-8") == text:
+            return
+        files = [
+            file for job in self._jobs.values() for out in job.outputs.files for file in store.files_of(out)
+        ]
+        files += [] if path.is_file() and self._is_ours() else [path, self._folder / SUMMARY]
+        if (found := [file for file in files if file.exists()]) and not force:
+            raise ValueError(f"{found[0]} was made with other settings: choose another folder, or --force")
+        for file in found:
+            file.unlink()
+        self._folder.mkdir(parents=True, exist_ok=True)
+        with store.staged(path, force=True) as draft:
+            draft.write_text(text, encoding="utf-8")
+
+    def _is_ours(self) -> bool:
+        summary = self._folder / SUMMARY
+        return summary.is_file() and summary.read_bytes().startswith(",".join(COLUMNS).encode())
+
+    def _write(self) -> None:
+        with (
+            store.staged(self._folder / SUMMARY, force=True) as draft,
+            draft.open("w", encoding="utf-8", errors="replace", newline="") as file,
+        ):
+            writer = csv.writer(file, lineterminator="\n")
+            writer.writerow(COLUMNS)
+            for row in self._rows.values():
+                row = row if row["status"] in ("done", "kept") else row | {"result": ""}
+                writer.writerow(_as_text(str(row.get(column, ""))) for column in COLUMNS)
+
+
+def _as_text(cell: str) -> str:
+    """A spreadsheet would take a cell that starts with = + - or @ for a formula."""
+    return f"'{cell}" if cell.startswith(("=", "+", "-", "@")) else cell
+
+
+def _digest(setting: str) -> str | None:
+    """Of the model or parameter file that a setting names, since editing the file changes the results."""
+    path = Path(setting.split(".py:")[0] + ".py" if ".py:" in setting else setting)
+    return hashlib.sha256(path.read_bytes()).hexdigest() if path.is_absolute() and path.is_file() else None

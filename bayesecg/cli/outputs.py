@@ -1,0 +1,72 @@
+"""Where a command's result goes: a file, standard output, a picture, a page."""
+
+import dataclasses
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from bayesecg.io import store
+from bayesecg.io.reading import Record
+
+STANDARD = Path("-")
+PICTURES = (".png", ".pdf", ".svg")
+
+
+@dataclasses.dataclass(frozen=True)
+class Outputs:
+    result: Path | None = None
+    plot: Path | None = None
+    report: Path | None = None
+    force: bool = False
+
+    @property
+    def files(self) -> list[Path]:
+        return [
+            path for path in (self.result, self.plot, self.report) if path not in (None, STANDARD) and path
+        ]
+
+    def check(self, kind: str, inputs: Sequence[Path] = ()) -> None:
+        """Refuse now, before the work, whatever could not be written after it."""
+        if not (self.result or self.files):
+            raise ValueError("say where the result should go: -o out.nc, --plot out.png or --report out.html")
+        if self.result == STANDARD and kind == "fit":
+            raise ValueError("a fit is saved as .nc, and cannot go to standard output")
+        if self.plot and self.plot.suffix.lower() not in PICTURES:
+            raise ValueError(f"cannot draw {self.plot}: the extension must be one of {', '.join(PICTURES)}")
+        if self.report and self.report.suffix.lower() not in (".html", ".htm"):
+            raise ValueError(f"cannot write {self.report}: a report's extension must be .html")
+        for path in self.files:
+            if any(
+                file.exists() and file.samefile(given) for file in store.files_of(path) for given in inputs
+            ):
+                raise ValueError(f"{path} is the input: choose another name for the result")
+            store.check_output(path, self.force, kind if path is self.result else None)
+
+    def write(self, result: Any, draft: Path | None = None) -> None:
+        """Write the result itself. `draft` is a finished netCDF file of it, if there is one."""
+        if self.result == STANDARD:
+            from bayesecg.io.exports import print_table
+
+            print_table(result, sys.stdout)
+        elif self.result and draft and self.result.suffix.lower() in store.NETCDF:
+            store.publish(draft, self.result, self.force)
+        elif self.result:
+            store.save(result, self.result, force=self.force)
+
+    def show(
+        self, title: str, result: Any, record: Record | None, notes: Sequence[str] = (), fit: Any = None
+    ) -> None:
+        """Write the picture and the page."""
+        if self.plot:
+            from matplotlib.figure import Figure
+
+            from bayesecg.plots.figures import draw
+
+            with store.staged(self.plot, self.force) as draft:
+                draw(Figure, result, record).savefig(draft, dpi=120)
+        if self.report:
+            from bayesecg.plots.report import report
+
+            with store.staged(self.report, self.force) as draft:
+                draft.write_text(report(title, result, record, notes, fit), encoding="utf-8")

@@ -1,0 +1,116 @@
+"""A few seconds of a result and of its input, cut by position so that both may stay on disk."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayesecg.io.reading import Record
+from bayesecg.io.source import from_arrays
+from bayesecg.signals.screening import screen
+from bayesecg.tasks.recording import describe
+
+SURVEY_SAMPLES = 500_000
+
+
+def as_record(signal: Any, result: xr.Dataset) -> Record | None:
+    """The input in any form that a task takes, checked against its result."""
+    if signal is None or isinstance(signal, Record):
+        return signal
+    given = describe(signal, result.attrs.get("fs"))
+    origin, count = float(given.time[0]), len(given.leads)
+    chosen = list(range(count))
+    if "lead" in result.coords and set(names := lead_names(result)) <= set(given.leads):
+        chosen = [given.leads.index(name) for name in names]
+    if "time" in result.dims:
+        first = round((float(result["time"][0]) - origin) * given.fs)
+        if len(chosen) != len(lead_names(result)) or not 0 <= first <= len(given.time) - result.sizes["time"]:
+            raise ValueError("the signal does not match the result: pass the one that the task was given")
+    source = from_arrays(given.leads, [given.units] * count, list(given.values.T), given.fs, origin)
+    leads = [given.leads[index] for index in chosen]
+    return Record(
+        "the signal", source, chosen, leads, given.fs, given.units, [1.0] * len(chosen), 0, len(given.time)
+    )
+
+
+def lead_names(result: xr.Dataset) -> list[str]:
+    return [str(name) for name in np.atleast_1d(result["lead"].values)] if "lead" in result.coords else ["0"]
+
+
+def by_lead(array: xr.DataArray) -> np.ndarray:
+    """Values as (time, lead), whatever shape the caller's signal had."""
+    return array.load().transpose("time", ...).values.reshape(array.sizes["time"], -1)
+
+
+@dataclasses.dataclass(frozen=True)
+class Excerpt:
+    time: np.ndarray
+    leads: list[str]
+    units: str
+    traces: dict[str, np.ndarray]  # (time, lead): the result's variables, and `input` if it is known
+
+    def label(self, lead: int) -> str:
+        name = "ECG" if self.leads == ["0"] else self.leads[lead].replace("$", r"\$")[:24]
+        return f"{name} ({self.units.replace('uV', 'µV')})" if self.units else name
+
+
+@dataclasses.dataclass(frozen=True)
+class Subject:
+    """A result, with its input if there is one."""
+
+    result: xr.Dataset
+    record: Record | None
+
+    @property
+    def span(self) -> tuple[float, float]:
+        if "time" in self.result.dims:
+            return float(self.result["time"][0]), float(self.result["time"][-1])
+        if self.record is not None:
+            return float(self.record.time(0)), float(self.record.time(len(self.record) - 1))
+        peaks = self.result["r_peak"].values
+        return (float(peaks[0]) - 1, float(peaks[-1]) + 1) if len(peaks) else (0.0, 1.0)
+
+    def cut(self, start: float, seconds: float) -> Excerpt:
+        begins, ends = self.span
+        if not (seconds > 0 and begins - seconds < start < ends):
+            raise ValueError(
+                f"there is nothing to draw from {start:g} s: the result spans {begins:g} to {ends:g} s"
+            )
+        traces, time, leads = {}, np.array([start, start + seconds]), lead_names(self.result)
+        if "time" in self.result.dims:
+            rate = (self.result.sizes["time"] - 1) / (ends - begins)
+            first, last = (max(round((moment - begins) * rate), 0) for moment in (start, start + seconds))
+            part = self.result.isel(time=slice(first, max(last, first + 2)))
+            time = part["time"].values
+            traces = {str(name): by_lead(array) for name, array in part.items() if "time" in array.dims}
+        if (record := self.record) is not None:
+            first = max(round((time[0] - float(record.time(0))) * record.fs), 0)
+            signal = record.read(first, first + (len(time) if traces else max(round(seconds * record.fs), 2)))
+            time, leads, traces["input"] = signal["time"].values, record.leads, signal.values
+            traces.setdefault("quality", _screened(signal))
+        units = self.result.attrs.get("units") or (record.units if record is not None else "")
+        return Excerpt(time, leads, units, traces)
+
+    def opening(self, seconds: float) -> float:
+        """Where to start a picture: the first stretch that is mostly signal, and not calibration or a gap."""
+        begins, ends = self.span
+        starts = np.arange(begins, max(min(ends - seconds, begins + 300), begins) + 1e-6, seconds / 2)
+        for start in starts:
+            if np.mean(self.cut(start, seconds).traces.get("quality", np.zeros((1, 1))).all(axis=1)) < 0.2:
+                return float(start)
+        return begins
+
+    def qualities(self) -> Iterator[np.ndarray]:
+        """The quality flags (time, lead) of the whole record, a block at a time."""
+        if "quality" in self.result:
+            for first in range(0, self.result.sizes["time"], SURVEY_SAMPLES):
+                yield by_lead(self.result["quality"].isel(time=slice(first, first + SURVEY_SAMPLES)))
+        elif self.record is not None:
+            for first in range(0, len(self.record), SURVEY_SAMPLES):
+                yield _screened(self.record.read(first, first + SURVEY_SAMPLES))
+
+
+def _screened(signal: xr.DataArray) -> np.ndarray:
+    return np.stack([screen(lead, signal.attrs["fs"]) for lead in signal.values.T], axis=1)

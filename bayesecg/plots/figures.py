@@ -1,0 +1,130 @@
+"""`plot`: the picture that suits a result."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import xarray as xr
+from matplotlib.figure import Figure, FigureBase
+
+from bayesecg.io.store import is_beat_table
+from bayesecg.plots import marks, style, traces, vectors
+from bayesecg.plots.excerpts import Subject, as_record
+
+SPECTRUM_SECONDS = 120.0
+
+
+class Section(NamedTuple):
+    """A part of a figure, or a figure of the report."""
+
+    title: str
+    height: float  # inches
+    draw: Callable[[FigureBase], None]
+
+
+def plot(
+    result: xr.Dataset | xr.DataArray | xr.DataTree,
+    signal: Any = None,
+    *,
+    start: float | None = None,
+    seconds: float | None = None,
+) -> Figure:
+    """Draw any result, and return the Matplotlib figure.
+
+    - `denoise`: input, estimate and 95% band, with the vectorcardiogram if the model has one.
+    - `remove_mains`: signal and spectrum, before and after.
+    - `delineate`: the marks with their 95% intervals, and RR, PR, QRS and QT beat by beat.
+    - `fit`: its diagnostics. `filter`, `smooth`, `simulate`: each state. `read`: the signal.
+
+    Args:
+        signal: what the task was given, to draw under its result.
+        start, seconds: the stretch to show. By default the first few usable seconds.
+    """
+    from matplotlib import pyplot
+
+    return draw(pyplot.figure, result, signal, start, seconds)
+
+
+def draw(
+    new_figure: Callable[..., Figure],
+    result: Any,
+    signal: Any,
+    start: float | None = None,
+    seconds: float | None = None,
+) -> Figure:
+    """`plot`, on a figure that need not belong to pyplot."""
+    if isinstance(result, xr.DataTree):
+        return compose(new_figure, fit_sections(result))
+    if isinstance(result, xr.DataArray):
+        result = result.to_dataset(name="signal").assign_attrs(result.attrs)
+    if not isinstance(result, xr.Dataset) or not {"time", "beat"} & set(result.dims):
+        raise ValueError("only a result over `time` or `beat`, or a fit, can be plotted")
+    subject = Subject(result, as_record(signal, result))
+    seconds = seconds or strip_seconds(subject)
+    start = subject.opening(seconds) if start is None else start
+    figure = compose(new_figure, strip(subject, start, seconds) + overviews(subject, start))
+    if made_by := ", ".join(
+        str(result.attrs[key])[:60] for key in ("model", "method") if key in result.attrs
+    ):
+        figure.suptitle(made_by, x=0.01, ha="left", fontsize=10, color="#555555", parse_math=False)
+    return figure
+
+
+def compose(new_figure: Callable[..., Figure], sections: Sequence[Section]) -> Figure:
+    heights = [section.height for section in sections]
+    figure = new_figure(figsize=(style.WIDTH, sum(heights)), layout="constrained")
+    parts = figure.subfigures(len(sections), squeeze=False, height_ratios=heights)[:, 0]
+    for section, part in zip(sections, parts, strict=True):
+        section.draw(part)
+    return figure
+
+
+def _kind(result: xr.Dataset) -> str:
+    if is_beat_table(result):
+        return "marks"
+    kinds = {"ecg_sd": "denoised", "mains_sd": "mains"} if "quality" in result else {"signal": "signal"}
+    return next((kind for name, kind in kinds.items() if name in result), "states")
+
+
+def strip_seconds(subject: Subject) -> float:
+    whole = min(subject.span[1] - subject.span[0] + 1, 5000)
+    return {"marks": 6.0, "mains": 3.0, "states": whole}.get(_kind(subject.result), 10.0)
+
+
+def strip(subject: Subject, start: float, seconds: float) -> list[Section]:
+    """The result over one stretch of time. Marks cannot be drawn without their signal."""
+    excerpt, kind = subject.cut(start, seconds), _kind(subject.result)
+    count = min(len(excerpt.leads), style.MOST_LEADS)
+    detailed = count <= 2 and (kind == "mains" or (kind == "denoised" and "input" in excerpt.traces))
+    panels = len(traces.state_names(excerpt)) if kind == "states" else count * (1 + detailed)
+    painters: dict[str, Callable[[FigureBase], None]] = {
+        "denoised": lambda figure: traces.draw_denoised(figure, excerpt, detailed),
+        "mains": lambda figure: traces.draw_mains(figure, excerpt, detailed),
+        "marks": lambda figure: marks.draw_marks(figure, excerpt, subject.result),
+        "signal": lambda figure: traces.draw_simulated(figure, excerpt),
+        "states": lambda figure: traces.draw_states(figure, excerpt),
+    }
+    if kind == "marks" and subject.record is None:
+        return []
+    height = 0.9 + panels * (2.4 if panels == 1 else 1.8 if panels <= 4 else 1.15)
+    return [Section(f"{excerpt.time[0]:.0f} to {excerpt.time[-1]:.0f} s", height, painters[kind])]
+
+
+def overviews(subject: Subject, start: float) -> list[Section]:
+    """What is drawn once for a result, not for each strip."""
+    result, kind = subject.result, _kind(subject.result)
+    if kind == "marks":
+        return [Section("Intervals, beat by beat", 4.4, lambda figure: marks.draw_intervals(figure, result))]
+    if kind == "mains":
+        excerpt = subject.cut(start, SPECTRUM_SECONDS)
+        title = f"Spectrum, {excerpt.time[0]:.0f} to {excerpt.time[-1]:.0f} s"
+        return [Section(title, 3.2, lambda figure: traces.draw_spectra(figure, excerpt))]
+    if "vcg_sd" in result:
+        excerpt = subject.cut(start, 10.0)
+        return [Section("Vectorcardiogram", 4.2, lambda figure: vectors.draw_loops(figure, excerpt, result))]
+    return []
+
+
+def fit_sections(fit: xr.DataTree) -> list[Section]:
+    from bayesecg.plots import diagnostics
+
+    return [Section("Diagnostics", 9.0, lambda figure: diagnostics.draw_fit(figure, fit))]

@@ -1,0 +1,73 @@
+"""A delineation: marks with their 95% intervals on the signal, and the intervals beat by beat."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import FigureBase
+
+from bayesecg.plots import style
+from bayesecg.plots.excerpts import Excerpt
+
+SHAPES = {"onset": ">", "peak": "o", "end": "<"}
+INTERVALS = {
+    "rr": "RR",
+    "pr": "PR",
+    "qrs": "QRS",
+    "qt": "QT",
+    "qtc_bazett": "QTc (Bazett)",
+    "qtc_fridericia": "QTc (Fridericia)",
+}
+TRENDS = ("rr", "pr", "qrs", "qt")
+MOST_ERROR_BARS = 300
+
+
+def draw_marks(figure: FigureBase, excerpt: Excerpt, result: xr.Dataset) -> None:
+    """Each mark on each lead, over a stripe as wide as its 95% interval."""
+    peaks = result["r_peak"].values
+    beats = result.isel(beat=np.flatnonzero((peaks > excerpt.time[0] - 1) & (peaks < excerpt.time[-1] + 1)))
+    panels = style.stack(figure, min(len(excerpt.leads), style.MOST_LEADS))
+    for lead, axes in enumerate(panels):
+        trace = excerpt.traces["input"][:, lead]
+        axes.plot(excerpt.time, trace, color="#333333", linewidth=0.8)
+        for wave, colour in style.WAVES.items():
+            for point, shape in SHAPES.items():
+                name = "r_peak" if (wave, point) == ("qrs", "peak") else f"{wave}_{point}"
+                times = beats[name].values
+                heights = np.interp(times, excerpt.time, trace, left=np.nan, right=np.nan)
+                axes.plot(
+                    times,
+                    heights,
+                    shape,
+                    color=colour,
+                    markersize=4.5,
+                    label=wave.upper() * (point == "peak"),
+                )
+                if f"{name}_sd" in beats:
+                    _stripes(axes, times, beats[f"{name}_sd"].values, colour)
+        style.shade_flags(axes, excerpt, lead)
+        axes.set(ylabel=excerpt.label(lead), xlim=excerpt.time[[0, -1]])
+    for point, shape in SHAPES.items():
+        panels[0].plot([], [], shape, color="#555555", markersize=4.5, label=point)
+    panels[0].fill_between([], [], color="#555555", alpha=0.2, linewidth=0, label="95% interval")
+    style.legend(panels)
+
+
+def _stripes(axes: Axes, times: np.ndarray, sds: np.ndarray, colour: str) -> None:
+    spans = [(time - half, 2 * half) for time, half in zip(times, style.Z95 * sds, strict=True) if half > 0]
+    axes.broken_barh(
+        spans, (0, 1), transform=axes.get_xaxis_transform(), color=colour, alpha=0.13, linewidth=0
+    )
+
+
+def draw_intervals(figure: FigureBase, result: xr.Dataset) -> None:
+    """RR, PR, QRS and QT through the record, with 95% intervals while there is room for them."""
+    time, panels = result["r_peak"].values, style.stack(figure, len(TRENDS))
+    for name, colour, axes in zip(TRENDS, (style.ESTIMATE, *style.WAVES.values()), panels, strict=True):
+        values = 1000 * result[name].values
+        if len(time) <= MOST_ERROR_BARS:
+            errors = 1000 * style.Z95 * result[f"{name}_sd"].values if f"{name}_sd" in result else None
+            axes.errorbar(time, values, errors, fmt="o", color=colour, markersize=3, elinewidth=0.7)
+        else:
+            axes.plot(time, values, ".", color=colour, markersize=1.5, alpha=0.5, rasterized=True)
+        axes.margins(x=0.01)
+        axes.set_ylabel(f"{INTERVALS[name]} (ms)")

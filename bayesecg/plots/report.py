@@ -1,0 +1,157 @@
+"""One HTML page about a result. It needs no other file, no network and no script."""
+
+import base64
+import io
+from collections.abc import Iterable, Iterator, Sequence
+from html import escape
+from importlib.resources import files
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from bayesecg import __version__
+from bayesecg.io.reading import Record
+from bayesecg.io.store import is_beat_table
+from bayesecg.plots import figures, marks, style
+from bayesecg.plots.excerpts import Subject, lead_names
+from bayesecg.signals.screening import Quality, runs
+
+MOST_STRIPS, MOST_STRETCHES = 6, 12
+
+
+def report(
+    title: str,
+    result: xr.Dataset | xr.DataTree,
+    record: Record | None,
+    notes: Sequence[str] = (),
+    fit: Any = None,
+) -> str:
+    """The page. `notes` are the warnings of the run, and `fit` is a fit whose parameters the run used."""
+    body = [f"<h1>{escape(title)}</h1>", _facts(result, record)]
+    body += [f'<p class="note">{escape(note)}</p>' for note in notes]
+    if isinstance(result, xr.DataTree):
+        fit = result
+    else:
+        subject = Subject(result, record)
+        body += [*_quality(subject), *_intervals(result), *_pictures(subject)]
+    if isinstance(fit, xr.DataTree):
+        body += _fit(fit)
+    css = files(__package__).joinpath("report.css").read_text(encoding="utf-8")
+    return (
+        '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1"><link rel="icon" href="data:,">'
+        f"<title>{escape(title)}</title><style>{css}</style></head><body>\n" + "\n".join(body) + "\n"
+        f"<footer>Made by bayesecg {__version__}, a research tool and not a medical device.</footer>"
+        "</body></html>\n"
+    )
+
+
+def _table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    head = "".join(f"<th>{escape(cell)}</th>" for cell in header)
+    lines = "".join(
+        "<tr>" + "".join(f"<td>{escape(str(cell))}</td>" for cell in row) + "</tr>" for row in rows
+    )
+    return f'<div class="scroll"><table><thead><tr>{head}</tr></thead><tbody>{lines}</tbody></table></div>'
+
+
+def _image(section: figures.Section) -> str:
+    buffer = io.BytesIO()
+    figures.compose(Figure, [section]).savefig(buffer, format="png", dpi=120)
+    data, title = base64.b64encode(buffer.getvalue()).decode(), escape(section.title)
+    image = f'<img alt="{title}" src="data:image/png;base64,{data}">'
+    return f"<figure><figcaption>{title}</figcaption>{image}</figure>"
+
+
+def _clock(seconds: float) -> str:
+    minutes, rest = divmod(round(seconds, 1), 60)
+    return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{rest:04.1f}"
+
+
+def _facts(result: xr.Dataset | xr.DataTree, record: Record | None) -> str:
+    facts = {
+        key.capitalize(): str(result.attrs[key]) for key in ("model", "method", "seed") if key in result.attrs
+    }
+    if record is not None:
+        begins, ends = map(_clock, record.time(np.array([0, len(record)])))
+        facts["Time"] = f"{begins} to {ends}, at {record.fs:g} Hz"
+        facts["Leads"] = ", ".join(record.leads) + (f" ({record.units})" if record.units else "")
+    if isinstance(result, xr.Dataset) and "r_peak" in result.variables:
+        peaks = result["r_peak"].values
+        rate = f", at a median of {60 / np.median(np.diff(peaks)):.0f} a minute" if len(peaks) > 1 else ""
+        facts["Beats"] = f"{len(peaks):,}{rate}"
+    return (
+        "<dl>" + "".join(f"<dt>{key}</dt><dd>{escape(value)}</dd>" for key, value in facts.items()) + "</dl>"
+    )
+
+
+def _quality(subject: Subject) -> Iterator[str]:
+    counts, stretches, samples = np.zeros(1), [], 0
+    for quality in subject.qualities():
+        counts = counts + np.array(
+            [(quality == 0).sum(axis=0), *((quality & flag.value > 0).sum(axis=0) for flag in Quality)]
+        )
+        found = runs(quality.any(axis=1))
+        for first, last in found[np.argsort(found[:, 0] - found[:, 1])[:MOST_STRETCHES]]:
+            stretches.append((samples + first, samples + last, Quality.names(quality[first:last])))
+        samples += len(quality)
+    if not samples:
+        return
+    yield "<h2>Signal quality</h2>"
+    if not stretches:
+        yield "<p>No sample is flagged.</p>"
+        return
+    leads = subject.record.leads if subject.record is not None else lead_names(subject.result)
+    shown = np.flatnonzero(counts.any(axis=1) | (np.arange(len(counts)) == 0))
+    names = ["good", *(Quality.names(np.array([flag.value])) for flag in Quality)]
+    rows = [
+        [lead, *(f"{100 * counts[row, index] / samples:.3g}%" for row in shown)]
+        for index, lead in enumerate(leads)
+    ]
+    yield _table(["Lead", *(names[row] for row in shown)], rows)
+    begins, fs = subject.span[0], subject.result.attrs["fs"]
+    longest = sorted(sorted(stretches, key=lambda stretch: stretch[0] - stretch[1])[:MOST_STRETCHES])
+    rows = [
+        [_clock(begins + first / fs), f"{(last - first) / fs:.3g} s", words] for first, last, words in longest
+    ]
+    yield _table(["Longest flagged stretches", "Length", "Flags"], rows)
+
+
+def _intervals(result: xr.Dataset) -> Iterator[str]:
+    if not is_beat_table(result):
+        return
+    rows = []
+    for name, label in marks.INTERVALS.items():
+        values = 1000 * result[name].values
+        if not (known := np.isfinite(values)).any():
+            rows.append([label, 0, "", "", ""])
+            continue
+        low, median, high = np.percentile(values[known], [25, 50, 75])
+        has_sd = f"{name}_sd" in result
+        error = f"±{1000 * style.Z95 * np.median(result[f'{name}_sd'].values[known]):.0f}" if has_sd else ""
+        rows.append([label, f"{known.sum():,}", f"{median:.0f}", f"{low:.0f} to {high:.0f}", error])
+    yield "<h2>Intervals</h2>"
+    yield _table(
+        ["Interval", "Beats", "Median (ms)", "Middle half (ms)", "Typical 95% error of one beat (ms)"], rows
+    )
+
+
+def _pictures(subject: Subject) -> Iterator[str]:
+    seconds = figures.strip_seconds(subject)
+    first, last = subject.opening(seconds), subject.span[1] - seconds
+    yield from map(_image, figures.overviews(subject, first))
+    most = MOST_STRIPS if subject.record is None or len(subject.record.leads) <= 4 else 2
+    yield "<h2>Strips</h2>"
+    for start in np.linspace(first, max(first, last), int(np.clip((last - first) / seconds + 1.01, 1, most))):
+        yield from map(_image, figures.strip(subject, start, seconds))
+
+
+def _fit(fit: xr.DataTree) -> Iterator[str]:
+    from bayesecg.plots.diagnostics import summary
+
+    table = summary(fit)
+    yield "<h2>Fit</h2>"
+    yield from map(_image, figures.fit_sections(fit))
+    rows = [[name, *(f"{value:.4g}" for value in row)] for name, row in table.iterrows()]
+    yield _table(["Parameter", *map(str, table.columns)], rows)

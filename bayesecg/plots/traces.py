@@ -1,0 +1,122 @@
+"""Strips: input, estimate and band; the signal before and after mains removal; a model's states."""
+
+import numpy as np
+from matplotlib.figure import FigureBase
+
+from bayesecg.plots import style
+from bayesecg.plots.excerpts import Excerpt
+
+
+def draw_denoised(figure: FigureBase, excerpt: Excerpt, raw_panel: bool) -> None:
+    """Each lead's estimate and band, over the input less its baseline, so that the two can be compared."""
+    traces, time = excerpt.traces, excerpt.time
+    count = min(len(excerpt.leads), style.MOST_LEADS)
+    panels = style.stack(figure, count * (1 + raw_panel))
+    for lead in range(count):
+        axes = panels[lead * (1 + raw_panel) + raw_panel]
+        baseline = traces["baseline"][:, lead] if "baseline" in traces else 0
+        if raw_panel:
+            above = panels[2 * lead]
+            above.plot(time, traces["input"][:, lead], color="#555555", linewidth=0.6, label="input")
+            if "baseline" in traces:
+                above.plot(time, baseline, color=style.REMOVED, linewidth=1.2, label="baseline")
+            above.set_ylabel(excerpt.label(lead))
+        if "input" in traces:
+            label = "input less baseline" if "baseline" in traces else "input"
+            axes.plot(
+                time,
+                traces["input"][:, lead] - baseline,
+                color=style.INPUT,
+                linewidth=0.5,
+                label=label,
+                zorder=1.8,
+            )
+        style.band(axes, time, traces["ecg"][:, lead], traces["ecg_sd"][:, lead], style.ESTIMATE, "estimate")
+        if "clean" in traces:
+            axes.plot(
+                time, traces["clean"][:, lead], color=style.TRUTH, linewidth=0.8, linestyle=":", label="truth"
+            )
+        style.shade_flags(axes, excerpt, lead)
+        axes.set_ylabel(excerpt.label(lead))
+    style.legend(panels)
+
+
+def draw_mains(figure: FigureBase, excerpt: Excerpt, hum_panel: bool) -> None:
+    """Each lead before and after, and under it the hum that was taken out."""
+    traces, time = excerpt.traces, excerpt.time
+    count = min(len(excerpt.leads), style.MOST_LEADS)
+    panels = style.stack(figure, count * (1 + hum_panel))
+    for lead in range(count):
+        axes, after, hum = panels[lead * (1 + hum_panel)], traces["ecg"][:, lead], traces["mains"][:, lead]
+        axes.plot(time, after + hum, color=style.INPUT, linewidth=0.6, label="before")
+        axes.plot(time, after, color=style.ESTIMATE, linewidth=1.0, label="after")
+        axes.set_ylabel(excerpt.label(lead))
+        style.shade_flags(axes, excerpt, lead)
+        if hum_panel:
+            style.band(panels[2 * lead + 1], time, hum, traces["mains_sd"][:, lead], style.REMOVED, "mains")
+            panels[2 * lead + 1].set_ylabel("mains")
+    style.legend(panels)
+
+
+def draw_spectra(figure: FigureBase, excerpt: Excerpt) -> None:
+    """Power before and after mains removal, averaged over the leads."""
+    from scipy.signal import welch
+
+    from bayesecg.signals.filters import bridged
+
+    fs = (len(excerpt.time) - 1) / np.ptp(excerpt.time)
+    axes = style.tidy(figure.subplots())
+    after = excerpt.traces["ecg"]
+    for values, colour, label in (
+        (after + excerpt.traces["mains"], style.REMOVED, "before"),
+        (after, style.ESTIMATE, "after"),
+    ):
+        frequency, power = welch(bridged(values), fs, nperseg=min(len(values), round(4 * fs)), axis=0)
+        power = power.mean(axis=1)
+        axes.plot(
+            frequency,
+            10 * np.log10(np.maximum(power, 1e-14 * power.max() + 1e-300)),
+            color=colour,
+            linewidth=0.9,
+            label=label,
+        )
+    units = f" re 1 {excerpt.units}²/Hz" if excerpt.units else ""
+    axes.set(xlabel="frequency (Hz)", ylabel=f"power (dB{units})", xlim=(0, min(fs / 2, 520)))
+    style.legend([axes])
+
+
+def draw_simulated(figure: FigureBase, excerpt: Excerpt) -> None:
+    panels = style.stack(figure, min(len(excerpt.leads), style.MOST_LEADS))
+    for lead, axes in enumerate(panels):
+        colour = style.INPUT if "clean" in excerpt.traces else style.TRUTH
+        axes.plot(
+            excerpt.time, excerpt.traces["signal"][:, lead], color=colour, linewidth=0.6, label="signal"
+        )
+        if "clean" in excerpt.traces:
+            axes.plot(
+                excerpt.time, excerpt.traces["clean"][:, lead], color=style.TRUTH, linewidth=1, label="truth"
+            )
+        axes.set_ylabel(excerpt.label(lead))
+    style.legend(panels)
+
+
+def state_names(excerpt: Excerpt) -> list[str]:
+    """What to draw of an engine's result or a simulation: the variables with a band, if any have one."""
+    names = [name for name in excerpt.traces if not name.endswith(("_sd", "_innovation"))]
+    return ([name for name in names if f"{name}_sd" in excerpt.traces] or names)[: style.MOST_LEADS]
+
+
+def draw_states(figure: FigureBase, excerpt: Excerpt) -> None:
+    names = state_names(excerpt)
+    panels = style.stack(figure, len(names))
+    for name, axes in zip(names, panels, strict=True):
+        for index, values in enumerate(excerpt.traces[name].T[:10]):
+            if f"{name}_sd" in excerpt.traces:
+                style.band(
+                    axes, excerpt.time, values, excerpt.traces[f"{name}_sd"][:, index], f"C{index}", "mean"
+                )
+            else:
+                axes.plot(excerpt.time, values, linewidth=0.8)
+        axes.set_ylabel(name)
+    panels[-1].set_xlabel("time")
+    style.legend(panels)
