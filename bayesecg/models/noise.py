@@ -1,0 +1,95 @@
+"""Blocks for what is recorded along with a heart: wander, coloured noise and white noise.
+
+Each adds its share to the site `y`. In a sum, a parameter is spelled with its part's name:
+
+    Heart(fs) + Wander(fs) + ColouredNoise(fs).named("muscle") + WhiteNoise()
+
+has `wander_scale`, `muscle_scale` and `white_noise_scale`. Give a block `level="name"`, and the input
+of that name multiplies its standard deviation step by step.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpyro
+import numpyro.distributions as dist
+
+from bayesecg.models.oscillator import Oscillator
+from bayesecg.statespace.model import Model, Values
+
+
+def positive(name: str, centre: float, spread: float) -> object:
+    """A parameter that is probably within a factor exp(`spread`) of `centre`."""
+    return numpyro.sample(name, dist.LogNormal(math.log(centre), spread))
+
+
+def standard(name: str) -> object:
+    return numpyro.sample(name, dist.Normal(0.0, 1.0))
+
+
+@dataclass(frozen=True)
+class ColouredNoise(Model):
+    """Noise with one broad spectral peak or corner, such as muscle or electrode motion.
+
+    It is the output of a damped oscillator kicked by white noise. Parameters: `scale` (the standard
+    deviation), `frequency` (Hz), `damping`, and `tilt` from 0 (low-pass) to 1 (band-pass).
+    """
+
+    fs: float
+    level: str | None = None
+
+    def priors(self) -> Values:
+        return {
+            "scale": positive("scale", 0.1, 2.0),
+            "frequency": positive("frequency", 20.0, 0.8),
+            "damping": positive("damping", 0.7, 0.8),
+            "tilt": numpyro.sample("tilt", dist.Beta(1.5, 1.5)),
+        }
+
+    def oscillator(self, params: Values) -> Oscillator:
+        return Oscillator(params["frequency"] / self.fs, params["damping"], params["tilt"])
+
+    def initial(self, params: Values, inputs: Values) -> Values:  # type: ignore[override]
+        level = inputs[self.level] if self.level else 1.0
+        return self.oscillator(params).start(level * standard("first"), level * standard("second"))
+
+    def transition(self, params: Values, state: Values, inputs: Values) -> Values:
+        level = inputs[self.level] if self.level else 1.0
+        return self.oscillator(params).step(state, level * standard("kick"))
+
+    def observe(self, params: Values, state: Values, inputs: Values) -> None:
+        numpyro.sample("y", dist.Delta(params["scale"] * self.oscillator(params).output(state)))
+
+
+@dataclass(frozen=True)
+class Wander(ColouredNoise):
+    """Baseline wander: low-pass coloured noise. Parameters: `scale`, `frequency` (Hz) and `damping`."""
+
+    def priors(self) -> Values:
+        return {
+            "scale": positive("scale", 0.3, 2.0),
+            "frequency": positive("frequency", 0.3, 0.8),
+            "damping": positive("damping", 1.0, 0.8),
+        }
+
+    def oscillator(self, params: Values) -> Oscillator:
+        return Oscillator(params["frequency"] / self.fs, params["damping"], 0.0)
+
+
+@dataclass(frozen=True)
+class WhiteNoise(Model):
+    """Independent Gaussian noise on each sample, with standard deviation `scale`."""
+
+    level: str | None = None
+
+    def priors(self) -> Values:
+        return {"scale": positive("scale", 0.1, 2.0)}
+
+    def initial(self, params: Values) -> Values:
+        return {}
+
+    def transition(self, params: Values, state: Values, inputs: Values) -> Values:
+        return {}
+
+    def observe(self, params: Values, state: Values, inputs: Values) -> None:
+        numpyro.sample("y", dist.Normal(0.0, params["scale"] * (inputs[self.level] if self.level else 1.0)))

@@ -1,0 +1,52 @@
+"""A damped oscillator driven by white noise: the smooth random process that several blocks share.
+
+    velocity[t] = (1 - friction) velocity[t-1] - stiffness position[t-1] + kick[t]
+    position[t] = position[t-1] + velocity[t]
+
+Its position is a low-pass process and its velocity a band-pass one. All of this is plain arithmetic,
+so it serves the declarations in JAX and the fitting of spectra in NumPy alike.
+"""
+
+import math
+from typing import Any
+
+
+class Oscillator:
+    """An oscillator whose output has unit variance when its kicks do.
+
+    Args:
+        frequency: the natural frequency, in cycles a sample.
+        damping: 0.7 is flat up to that frequency; less rings, and more spreads the corner out.
+        tilt: the output, from 0 (the position) to 1 (the velocity).
+    """
+
+    def __init__(self, frequency: Any, damping: Any, tilt: Any) -> None:
+        angle = math.tau * frequency
+        drag = 2 * damping * angle
+        self.friction = drag / (1 + drag)
+        self.stiffness = angle**2 / (1 + drag + angle**2 / 2)  # stable at any frequency
+        loss = self.friction * self.stiffness * (4 - 2 * self.friction - self.stiffness)
+        self.position_sd = ((2 - self.friction) / loss) ** 0.5
+        self.velocity_sd = (2 * self.stiffness / loss) ** 0.5
+        self.correlation = self.velocity_sd / self.position_sd / 2
+        norm = ((1 - tilt) ** 2 + tilt**2 + 2 * tilt * (1 - tilt) * self.correlation) ** 0.5
+        self.weights = (1 - tilt) / (norm * self.position_sd), tilt / (norm * self.velocity_sd)
+
+    def start(self, first: Any, second: Any) -> dict[str, Any]:
+        """A draw from the steady state, given two standard normal numbers."""
+        mixed = self.correlation * first + (1 - self.correlation**2) ** 0.5 * second
+        return {"position": self.position_sd * first, "velocity": self.velocity_sd * mixed}
+
+    def step(self, state: Any, kick: Any) -> dict[str, Any]:
+        velocity = (1 - self.friction) * state["velocity"] - self.stiffness * state["position"] + kick
+        return {"position": state["position"] + velocity, "velocity": velocity}
+
+    def output(self, state: Any) -> Any:
+        return self.weights[0] * state["position"] + self.weights[1] * state["velocity"]
+
+    def density(self, chord: Any) -> Any:
+        """The output's spectrum, at the frequencies f where chord = 4 sin²(π f)."""
+        slow, fast = self.weights
+        resonance = (self.stiffness - (1 - self.friction / 2) * chord) ** 2
+        losses = self.friction**2 * chord * (1 - chord / 4)
+        return (slow**2 + (slow + fast) * fast * chord) / (resonance + losses)

@@ -1,0 +1,62 @@
+"""How far each part of a signal is to be trusted: the weights of generalised least squares."""
+
+import numpy as np
+
+from bayesecg.tasks.heart.beat_types import Beats
+from bayesecg.tasks.heart.spectra import FLOOR, Fourier, Frames, around, smoothed
+
+SPLIT = 6.0  # Hz; noise below and above may change level separately
+
+
+class Metric:
+    """The inverse of the noise's covariance: a spectrum, and a weight over time in each of two bands."""
+
+    def __init__(self, fourier: Fourier, density: np.ndarray, known: np.ndarray) -> None:
+        low = fourier.below(SPLIT)
+        self.fourier, self.density = fourier, density
+        self.bands = np.stack([low, 1 - low]) / fourier.spread(smoothed(density))
+        self.roots = np.sqrt(self.bands)
+        edge = np.minimum(np.arange(len(known)), np.arange(len(known))[::-1]) / (0.2 * fourier.fs)
+        self.weights = np.tile(known * edge.clip(max=1), (2, 1))
+
+    @classmethod
+    def of(cls, residual: np.ndarray, known: np.ndarray, beats: Beats, fourier: Fourier) -> "Metric":
+        """Measure the noise in a residual, away from the QRS complexes where beats vary most."""
+        frames = Frames(fourier.length, fourier.fs)
+        quiet = between_complexes(beats, known, fourier.fs)
+        transform = fourier.forward(residual)
+        metric = cls(fourier, fourier.density(transform, quiet), known)
+        powers = frames.mean(fourier.back(transform * metric.roots * fourier.below(45.0)) ** 2 * quiet)
+        share = frames.mean(quiet)
+        for band, (seconds, floor) in enumerate([(1.0, 0.3), (0.4, 0.1)]):
+            power = powers[band] / (share + FLOOR) / (powers[band].sum() / share.sum() + FLOOR)
+            metric.weights[band] *= frames.at(
+                (1 + floor) / (frames.running(power, share, seconds, 1.0) + floor)
+            )
+        return metric
+
+    def apply(self, residual: np.ndarray, gain: np.ndarray | float = 1.0) -> np.ndarray:
+        """The inverse covariance times the residual, and then a filter with the given gain."""
+        white = self.fourier.back(self.fourier.forward(residual) * self.roots) * self.weights
+        return self.fourier.back(
+            gain
+            * sum(
+                self.fourier.forward(band, mirror=False) * root
+                for band, root in zip(white, self.roots, strict=True)
+            )
+        )
+
+    def at(self, positions: np.ndarray) -> np.ndarray:
+        """(band, beat): the weight over each beat in the low band, and over its QRS in the high."""
+        spans = np.array([np.linspace(-0.1, 0.4, 7), np.linspace(-0.04, 0.04, 7)]) * self.fourier.fs
+        index = np.round(positions[:, None] + spans[:, None]).astype(int).clip(0, self.fourier.length - 1)
+        return (
+            np.stack([weight[at].mean(axis=1) for weight, at in zip(self.weights, index, strict=True)]) + 1e-3
+        )
+
+
+def between_complexes(beats: Beats, known: np.ndarray, fs: float) -> np.ndarray:
+    """1 for the samples that show the noise best, else 0."""
+    reach = np.minimum(np.where(beats.kind == 0, 0.07, 0.11) * fs, 0.25 * beats.interval)
+    quiet = known & ~around(beats.position, reach, reach, len(known))
+    return 1.0 * (quiet if quiet.any() else known)

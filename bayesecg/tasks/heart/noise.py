@@ -1,0 +1,182 @@
+"""Explain a residual's spectrum by the declaration's blocks, and follow each one's level in time.
+
+The spectrum is fitted by Whittle's likelihood. Where noise and the heart's own irregularity could both
+explain it, priors decide: the heart keeps the share that is usual for beats of its size and rhythm.
+Signals here are in units of the beats' RMS.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy.special import expit
+
+from bayesecg.models.heart import Heart
+from bayesecg.models.oscillator import Oscillator
+from bayesecg.tasks.heart.spectra import FLOOR, Fourier, Frames
+
+PARTS = ("residual", "detail", "baseline", "muscle", "white")
+Prior = dict[str, tuple[float, float, float]]  # a centre, the SD of the logarithm, and the most allowed
+
+
+def densities(params: Mapping[str, Any], fourier: Fourier) -> np.ndarray:
+    """The spectrum of each of the PARTS, in the bins."""
+    fs = fourier.fs
+    chord = 4 * np.sin(np.pi * fourier.centres / fs) ** 2
+    memory = Heart(fs).detail_memory
+
+    def oscillating(part: str, tilt: Any) -> np.ndarray:
+        return Oscillator(params[f"{part}_frequency"] / fs, params[f"{part}_damping"], tilt).density(chord)
+
+    shapes = (
+        oscillating("residual", 1.0),
+        (1 - memory**2) / ((1 - memory) ** 2 + memory * chord),
+        oscillating("baseline", 0.0),
+        oscillating("muscle", params["muscle_tilt"]),
+        np.ones(len(chord)),
+    )
+    return np.stack([params[f"{part}_scale"] ** 2 * shape for part, shape in zip(PARTS, shapes, strict=True)])
+
+
+def is_steady(density: np.ndarray, fourier: Fourier) -> bool:
+    """Whether there is no wander. Motion always brings some, so slow waves are then the heart's."""
+    frequency = fourier.centres
+    lowest = density[: max(np.sum(frequency < 0.3), 1)].mean()
+    return bool(density[(frequency > 0.35) & (frequency < 2.5)].mean() > 3.0 * lowest)
+
+
+def fit_spectrum(density: np.ndarray, fourier: Fourier, disorder: float | None) -> dict[str, float]:
+    """The parameters of the PARTS. `disorder` is the share of irregular beats, or None with no beats."""
+
+    def rms(low: float, high: float) -> float:
+        band = (fourier.centres >= low) & (fourier.centres < high)
+        return float(np.sqrt(density[band] @ fourier.counts[band] * 2 / fourier.length + FLOOR))
+
+    total, steady = rms(0, np.inf), is_steady(density, fourier)
+    usual = 0.09 * (1 + 1.5 * (disorder or 0))
+    prior: Prior = {
+        "residual_scale": (usual, 0.3, 1.1 * usual),
+        "residual_frequency": (1.3 * (1 + (disorder or 0)), 0.25, 8.0),
+        "residual_damping": (0.9, 0.1, 2.0),
+        "detail_scale": (0.05, 0.25, 0.1),
+        "baseline_scale": (0.3 * total, 3.0, np.inf),
+        "baseline_frequency": (0.3, 0.7, 5.0),
+        "baseline_damping": (1.1, 1.0, 30.0),
+        "muscle_scale": (0.1 * total, 3.0, np.inf),
+        "muscle_frequency": (20.0, 0.8, fourier.fs),
+        "muscle_damping": (0.7, 0.8, 30.0),
+        "muscle_tilt": (1.0, 2.0, 100.0),  # as odds
+        "white_scale": (0.1 * total, 3.0, np.inf),
+    }
+    if steady or disorder is None:
+        prior |= {
+            "residual_scale": (usual, 0.8, 0.5),
+            "residual_frequency": (1.3, 0.5, 8.0),
+            "baseline_frequency": (0.2, 0.3, 0.4),
+            "muscle_frequency": (25.0, 0.25, fourier.fs),
+            "muscle_damping": (0.5, 0.3, 1.0),
+        }
+    if steady:
+        prior["baseline_scale"] = (0.5 * rms(0, 0.3), 0.7, np.inf)
+    if disorder is None:
+        prior |= {
+            "residual_scale": (0.5 * rms(1.5, 12), 1.0, np.inf),
+            "residual_frequency": (4.0, 0.4, 12.0),
+            "residual_damping": (0.6, 0.5, 1.0),
+        }
+    start = {name: centre for name, (centre, _, _) in prior.items()} | {
+        "residual_scale": min(prior["residual_scale"][0], rms(0.5, 8)),
+        "detail_scale": min(prior["detail_scale"][0], rms(10, 100)),
+        "baseline_scale": rms(0, 0.3 if steady else 1.0),
+        "muscle_scale": 0.7 * rms(5, 60),
+        "white_scale": 0.7 * np.sqrt(density[-3:].mean()),
+    }
+    return _most_probable(density, fourier, prior, start)
+
+
+def _most_probable(
+    density: np.ndarray, fourier: Fourier, prior: Prior, start: dict[str, float]
+) -> dict[str, float]:
+    """Fisher scoring on the logarithms, with several dampings tried at once."""
+    centres, widths, most = np.array(list(prior.values())).T
+    centres, most = np.log(centres), np.log(most)
+    least = np.array([np.log(0.25) if name.endswith("damping") else -12.0 for name in prior])
+    # No real spectrum has exactly this form, so a bin counts for only so much, however wide it is.
+    counts = 0.7 * fourier.counts.clip(max=20)
+
+    def named(logs: np.ndarray) -> dict[str, Any]:
+        return dict(zip(prior, np.exp(logs), strict=True)) | {
+            "muscle_tilt": expit(logs[list(prior).index("muscle_tilt")])
+        }
+
+    def judged(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        model = densities(named(points.T[..., None]), fourier).sum(axis=0) + FLOOR
+        return model, (np.log(model) + density / model) @ counts + 0.5 * (
+            points - centres
+        ) ** 2 @ widths**-2.0
+
+    point, unit, nudge = np.log(list(start.values())).clip(least, most), np.eye(len(prior)), 1e-4
+    for _ in range(12):
+        models, costs = judged(np.vstack([point, point + nudge * unit]))
+        slopes, gradient = np.log(models[1:] / models[0]) / nudge, (costs[1:] - costs[0]) / nudge
+        stuck = np.where(gradient < 0, point >= most, point <= least)
+        curvature = (slopes * counts * np.maximum(1, density / models[0])) @ slopes.T + np.diag(
+            widths**-2.0 + 1e9 * stuck
+        )
+        steps = np.linalg.solve(curvature + np.multiply.outer([0, 1, 10, 100], unit), -gradient)
+        trials = (point + steps.clip(-1.5, 1.5)).clip(least, most)
+        tried = judged(trials)[1]
+        if tried.min() < costs[0]:
+            point = trials[tried.argmin()]
+        if tried.min() > costs[0] - 0.05:
+            break
+    return {name: float(value) for name, value in named(point).items()}
+
+
+def follow_levels(
+    transform: np.ndarray, quiet: np.ndarray, parts: np.ndarray, fourier: Fourier, steady: bool
+) -> np.ndarray:
+    """(part, frame): each part's variance relative to its average, from the residual's transform.
+
+    Each changing part is watched through the filter most sensitive to it. The filters overlap, so the
+    levels are those that together account for what all three let through.
+    """
+    frames = Frames(fourier.length, fourier.fs)
+    changing = [PARTS.index(part) for part in ("residual" if steady else "baseline", "muscle", "white")]
+    total, share = parts.sum(axis=0), frames.mean(quiet)
+    gains = parts[changing] / total**2
+    gains[0] /= 1 + (0.7 / fourier.centres) ** 4
+    gains /= gains.max(axis=1, keepdims=True)
+    filtered = fourier.back(transform * [fourier.spread(np.sqrt(gain)) for gain in gains])
+    powers = frames.mean(filtered**2 * quiet) / (share + FLOOR)
+    observed = []
+    for power, spectrum, seconds in zip(powers, gains * total, (0.8, 0.25, 0.25), strict=True):
+        bandwidth = (
+            (spectrum @ fourier.counts) ** 2 / (spectrum**2 @ fourier.counts) * fourier.fs / fourier.length
+        )
+        observed.append(_running_power(power, share, frames, seconds, bandwidth))
+    response = (gains * fourier.counts) @ parts.T * 2 / fourier.length
+    levels = np.ones((len(PARTS), len(share)))
+    for _ in range(4):
+        levels[changing] = (levels[changing] * observed / (response @ levels)).clip(0.01, 1e4)
+    # Some of a burst is the heart's: a restless patient's beats are less alike.
+    levels[PARTS.index("detail")] = levels[PARTS.index("muscle")] ** 0.4
+    if not steady:
+        levels[PARTS.index("residual")] = levels[PARTS.index("baseline")] ** 0.3
+    return levels
+
+
+def _running_power(
+    power: np.ndarray, share: np.ndarray, frames: Frames, seconds: float, bandwidth: float
+) -> np.ndarray:
+    """From the average through a long window to a short one, each believed as far as it beats chance."""
+    usual = power @ share / share.sum() + FLOOR**2
+    estimate = np.full(len(share), usual)
+    for span in (4 * seconds, seconds):
+        deviation = np.log((frames.running(power, share, span, usual) + FLOOR**2) / estimate)
+        chance = 1 / (1.5 * bandwidth * span * np.mean(share[share > 0]) * 0.85)
+        trust = np.maximum(
+            1 - 1.3 * chance / (np.mean(deviation**2) + FLOOR), 1 - 9 * chance / (deviation**2 + FLOOR)
+        )
+        estimate = estimate * np.exp(trust.clip(min=0) * deviation)
+    return estimate

@@ -1,0 +1,110 @@
+"""Smooth spectra and running powers: how strong a residual is, by frequency and by time."""
+
+import numpy as np
+from scipy import fft, ndimage
+
+FLOOR = 1e-9  # the least power believed, in a signal scaled to unit variance
+FRAME = 0.02  # s; running powers are kept at this step
+
+
+class Fourier:
+    """Filters for signals of one length, mirrored at the ends. Densities are per sample: white noise
+    has its variance as its density."""
+
+    def __init__(self, length: int, fs: float) -> None:
+        self.length, self.fs = length, fs
+        self.size = fft.next_fast_len(length + round(3 * fs), real=True)
+        self.frequency = fft.rfftfreq(self.size, 1 / fs)
+        spare = self.size - length
+        self._padding = (spare // 2, spare - spare // 2)
+        # Bins are a quarter of an octave wide, or wide enough to hold a few Fourier frequencies.
+        narrowest = max(0.15, 2 * fs / length)
+        warped = np.log1p(0.19 * self.frequency / narrowest) / 0.19
+        self._edges = np.flatnonzero(np.diff(np.floor(warped[:-4]), prepend=-1))
+        widths = np.diff(self._edges, append=len(warped))
+        self.counts = widths * length / self.size
+        self.centres = np.add.reduceat(self.frequency, self._edges) / widths
+        self._warped, self._widths = warped, widths
+        self._knots = np.add.reduceat(warped, self._edges) / widths
+
+    def forward(self, signal: np.ndarray, mirror: bool = True) -> np.ndarray:
+        if not mirror:
+            return fft.rfft(np.pad(signal, self._padding))
+        padded = np.pad(signal, self._padding, mode="reflect")
+        # The two ends meet when the transform wraps around: let one fade into the other.
+        before, after = self._padding
+        step = 0.5 * (padded[-1] - padded[0])
+        padded[:before] += step * np.linspace(1, 0, before) ** 2
+        padded[-after:] -= step * np.linspace(0, 1, after) ** 2
+        return fft.rfft(padded)
+
+    def back(self, transform: np.ndarray) -> np.ndarray:
+        return fft.irfft(transform, self.size)[..., self._padding[0] : self._padding[0] + self.length]
+
+    def kernels(self, gains: np.ndarray) -> np.ndarray:
+        """The impulse responses, from lag zero on, of zero-phase filters."""
+        return fft.irfft(gains, self.size)
+
+    def below(self, corner: float, order: int = 4) -> np.ndarray:
+        """The gain of a zero-phase low-pass filter."""
+        ratio = (self.frequency / corner) ** 2
+        return 1 / (1 + ratio ** (order // 2))
+
+    def spread(self, binned: np.ndarray) -> np.ndarray:
+        """A positive function of the bins, at every Fourier frequency."""
+        return np.exp(np.interp(self._warped, self._knots, np.log(binned)))
+
+    def density(self, transform: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        """The spectrum in each bin, from the samples that have weight.
+
+        Cutting holes in a signal leaks power from its strong frequencies into its weak ones. So the
+        signal is whitened first, and the spectrum of what has weight corrects the whitening one.
+        """
+        rough = smoothed(self._binned(transform) / self.size) + FLOOR
+        white = self.back(transform / np.sqrt(self.spread(rough)))
+        correction = self._binned(self.forward(white * weight, mirror=False)) / (weight @ weight + FLOOR)
+        return rough * correction + FLOOR
+
+    def _binned(self, transform: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(transform.real**2 + transform.imag**2, self._edges) / self._widths
+
+
+def smoothed(binned: np.ndarray) -> np.ndarray:
+    """A spectrum averaged over neighbouring bins, on a scale between power and its logarithm."""
+    return ndimage.convolve1d(binned**0.5, [0.25, 0.5, 0.25], mode="nearest") ** 2
+
+
+class Frames:
+    """A coarse time axis for quantities that change slowly, such as a noise level."""
+
+    def __init__(self, length: int, fs: float) -> None:
+        self.length, self.step = length, max(round(FRAME * fs), 1)
+        self.rate = fs / self.step
+        self._starts = np.arange(0, length, self.step)
+        self.centres = self._starts + (self.step - 1) / 2
+
+    def mean(self, signal: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(signal, self._starts, axis=-1) / self.step
+
+    def running(self, power: np.ndarray, weight: np.ndarray, seconds: float, default: float) -> np.ndarray:
+        """A weighted mean of `power` over about ±`seconds`, which is `default` far from any weight."""
+        pair = np.stack([power * weight, weight])
+        for _ in range(2):
+            pair = ndimage.uniform_filter1d(pair, 2 * round(seconds * self.rate / 2) + 1, mode="constant")
+        return (pair[0].clip(min=0) + 1e-3 * default) / (pair[1].clip(min=0) + 1e-3)
+
+    def at(self, framed: np.ndarray, samples: np.ndarray | None = None) -> np.ndarray:
+        return np.interp(np.arange(self.length) if samples is None else samples, self.centres, framed)
+
+
+def around(
+    positions: np.ndarray, before: np.ndarray | float, after: np.ndarray | float, length: int
+) -> np.ndarray:
+    """True from `before` samples ahead of each position to `after` samples behind it."""
+    starts, stops = (
+        np.round(edge).astype(int).clip(0, length) for edge in (positions - before, positions + after)
+    )
+    return (
+        np.cumsum(np.bincount(starts, minlength=length + 1) - np.bincount(stops, minlength=length + 1))[:-1]
+        > 0
+    )

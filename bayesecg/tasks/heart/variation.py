@@ -1,0 +1,167 @@
+"""Learn how the beats of one type differ from their template.
+
+Beat i is its template plus D·s_i. The columns of D are plausible changes: each wave grows or moves, the
+ST segment shifts. Part of s_i follows from the rhythm and the time (the last interval, alternation,
+slow drift); the rest is N(0, C), with C set by marginal likelihood. The leading directions of C become
+the loadings of the declaration's gain and shape states.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft, ndimage
+
+from bayesecg.tasks.heart.beat_types import Beats
+from bayesecg.tasks.heart.spectra import FLOOR
+from bayesecg.tasks.heart.templates import Bumps, Metric, Template
+
+MODES = 2  # gain and shape
+EFFECT_SHARES = np.array([0.0, 0.03, 0.1, 0.3, 1.0, 3.0])  # of C, that one covariate may explain
+
+
+@dataclass(frozen=True)
+class Variation:
+    """Waveforms over the window's offsets, for one type."""
+
+    expected: np.ndarray  # (beat, offset): the change that rhythm and time predict
+    loadings: np.ndarray  # (mode, offset): gain first, each for a standard normal coefficient
+    scores: np.ndarray  # (beat, mode): rough estimates of those coefficients
+    slope: np.ndarray  # (offset,): the change for a delay of one second
+    timing_sd: np.ndarray  # (beat,) seconds
+    gain_sd: float
+
+
+def covariates(beats: Beats, fs: float) -> np.ndarray:
+    """(covariate, beat): what a beat's shape may depend on."""
+    if len(beats) < 8:
+        return np.zeros((0, len(beats)))
+    intervals = np.log(np.diff(beats.position).clip(0.2 * fs, 2 * fs))
+    before, after = np.r_[np.median(intervals), intervals], np.r_[intervals, np.median(intervals)]
+    irregular = ndimage.median_filter(np.abs(after - before), 7, mode="mirror").clip(max=0.15)
+    time = (beats.position - beats.position[0]) / np.ptp(beats.position)
+    slow = np.cos(np.pi * np.arange(1, 2 + np.ptp(beats.position) // (15 * fs))[:, None] * time)
+    return np.vstack([before, (-1.0) ** np.arange(len(beats)), irregular, slow])
+
+
+def _changes(shape: np.ndarray, bumps: Bumps) -> tuple[np.ndarray, np.ndarray]:
+    """Plausible changes (change, offset), each at its usual size, and the template's slope."""
+    time, height = bumps.time, np.ptp(shape)
+    frequency = fft.rfftfreq(bumps.period, 1 / bumps.fs)
+    transform = fft.rfft(shape, bumps.period)
+    slope, bend = -fft.irfft(transform * (2j * np.pi * frequency) ** [[1], [2]], bumps.period)[:, : len(time)]
+
+    def near(centre: float, width: float) -> np.ndarray:
+        return np.exp(-0.5 * ((time - centre) / width) ** 2)
+
+    complex_ = 1 / (1 + (time / 0.08) ** 8)
+    p_wave, t_wave = (1 - complex_) * (time < 0), (1 - complex_) * (time > 0)
+    rms = np.sqrt(np.sum(shape**2) / (0.8 * bumps.fs))
+    late = min(bumps.end, 0.5)
+    changes = [
+        0.03 * shape,
+        0.03 * shape * complex_,
+        0.02 * slope * time * complex_,
+        0.04 * shape * near(-0.025, 0.015),
+        0.03 * shape * near(0.0, 0.012),
+        0.04 * shape * near(0.03, 0.018),
+        0.0005 * slope * near(-0.025, 0.015),
+        0.0005 * slope * near(0.03, 0.018),
+        0.02 * bend * (np.sum(shape**2) / (np.sum(bend**2) + FLOOR)) ** 0.5,
+        0.08 * shape * p_wave,
+        0.003 * slope * p_wave,
+        0.05 * shape * t_wave,
+        0.003 * slope * t_wave,
+        0.02 * rms * near(0.0, 0.03),
+        0.02 * rms * near(0.25 * late, 0.12 * late),
+        0.02 * rms * near(0.55 * late, 0.15 * late),
+    ]
+    return np.array(changes), slope
+
+
+def learn_variation(
+    template: Template,
+    bumps: Bumps,
+    metric: Metric,
+    pulls: np.ndarray,
+    given: np.ndarray,
+    spread: float,
+    timing_sd: np.ndarray,
+) -> Variation:
+    """`pulls` is the metric applied to the residual; `given` holds the covariates of the type's beats,
+    and `timing_sd` says how well other leads have already timed them."""
+    shape = template.shape(bumps)
+    changes, slope = _changes(shape, bumps)
+    columns = np.vstack([spread * changes, slope, shape])
+    transform = fft.rfft(columns.T, bumps.period, axis=0)[: len(bumps.transform)]
+    grams = np.stack([bumps.gram(kernel, transform) for kernel in metric.fourier.kernels(metric.bands)])
+    precision = np.tensordot(metric.at(template.windows.positions).T, grams, 1)
+    pull = template.windows.cut(pulls) @ columns.T
+    timing_precision = precision[:, -2, -2] + timing_sd**-2.0
+
+    # Each beat has been aligned, and will be again: the changes matter only beyond a delay.
+    delay = precision[:, -2, :-2] / timing_precision[:, None]
+    pull = pull[:, :-2] - delay * pull[:, -2:-1]
+    precision = precision[:, :-2, :-2] - delay[:, :, None] * precision[:, -2, None, :-2]
+    changes = columns[:-2] - np.outer(delay.mean(axis=0), slope)
+
+    covariance, expected, surprise = _fit(pull, precision, given)
+    # The gain mode is the change that goes with a change of gain. The others are what is then left.
+    gain = changes @ shape / (shape @ shape + FLOOR)
+    gain_sd = np.sqrt(gain @ covariance @ gain) + FLOOR
+    first = covariance @ gain / gain_sd
+    values, vectors = np.linalg.eigh(covariance - np.outer(first, first))
+    root = vectors * np.sqrt(values.clip(min=0))
+    seen = precision.mean(axis=0)
+    plain = changes @ changes.T
+    a = 0.5
+    importance = a * seen / (np.trace(root.T @ seen @ root) + FLOOR) + (1 - a) * plain / (
+        np.trace(root.T @ plain @ root) + FLOOR
+    )
+    directions = np.vstack([first, (root @ np.linalg.eigh(root.T @ importance @ root)[1][:, ::-1]).T])
+    loadings = directions @ changes
+    return Variation(
+        expected=expected @ changes,
+        loadings=loadings[:MODES],
+        scores=surprise @ directions[:MODES].T,
+        slope=slope,
+        timing_sd=timing_precision**-0.5,
+        gain_sd=float(gain_sd),
+    )
+
+
+def _fit(
+    pull: np.ndarray, precision: np.ndarray, given: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """C, each beat's predicted coefficients, and C⁻¹ times the posterior mean of what is unpredicted."""
+    count, size = pull.shape
+    covariance, expected = np.eye(size), np.zeros(pull.shape)
+
+    def marginal() -> tuple[np.ndarray, np.ndarray]:
+        """The precision of each beat's measured coefficients, and that times their deviation."""
+        both = np.linalg.solve(np.eye(size) + precision @ covariance, np.dstack([precision, pull]))
+        return both[..., :-1], both[..., -1] - np.einsum("bij,bj->bi", both[..., :-1], expected)
+
+    for _ in range(3):
+        weight, surprise = marginal()
+        variance = np.diag(covariance)
+        observed, predicted = variance * (surprise**2).sum(axis=0), variance * np.einsum("bii->i", weight)
+        covariance = np.diag(variance * (observed + 1.0) / (predicted + 1.0))
+    weight, surprise = marginal()
+    sd = np.sqrt(np.diag(covariance))
+    for covariate in given if count >= 8 else ():
+        covariate = (covariate - covariate.mean()) / (covariate.std() + FLOOR)
+        values, vectors = np.linalg.eigh(np.tensordot(covariate**2, weight, 1) * np.outer(sd, sd))
+        projection = (sd * (covariate @ surprise)) @ vectors
+        shrink = EFFECT_SHARES[:, None] / (1 + EFFECT_SHARES[:, None] * values)
+        evidence = 0.5 * (shrink * projection**2 - np.log1p(EFFECT_SHARES[:, None] * values)).sum(axis=1)
+        evidence[0] += 2.0
+        belief = np.exp(evidence - evidence.max())
+        effect = sd * (vectors @ (belief @ shrink / belief.sum() * projection))
+        expected += np.outer(covariate, effect)
+        surprise -= covariate[:, None] * (weight @ effect)
+    start = covariance
+    for _ in range(2):
+        update = covariance + covariance @ (surprise.T @ surprise - weight.sum(axis=0)) @ covariance / count
+        covariance = (count * update + 6 * start) / (count + 6)
+        weight, surprise = marginal()
+    return covariance, expected, surprise

@@ -1,0 +1,51 @@
+"""Move between a signal and its beats, one a row, aligned to a fraction of a sample."""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+TAPS = np.arange(-3, 5)  # of the Lanczos kernel that interpolates between samples
+
+
+class Windows:
+    """Windows from `before` samples ahead of each position to `after` samples behind it.
+
+    `paste` is the transpose of `cut`, so least squares may go back and forth between the two.
+    """
+
+    def __init__(self, positions: np.ndarray, before: int, after: int, length: int) -> None:
+        self.positions, self.length = positions, length
+        self.offsets = np.arange(-before, after + 1)
+        whole = np.floor(positions).astype(int)
+        distance = TAPS - (positions - whole)[:, None]
+        kernel = np.sinc(distance) * np.sinc(distance / TAPS[-1])
+        self._kernel = (kernel / kernel.sum(axis=1, keepdims=True))[:, None, :]
+        self._margin = 2 * (before + after + len(TAPS))
+        self._first = whole - before + TAPS[0] + self._margin
+        self._width = len(self.offsets) + len(TAPS) - 1
+
+    def cut(self, signal: np.ndarray) -> np.ndarray:
+        """(beat, offset) from (time,), with zeros beyond the ends."""
+        padded = np.zeros(self.length + 2 * self._margin)
+        padded[self._margin : -self._margin] = signal
+        return self._interpolate(self._kernel, sliding_window_view(padded, self._width)[self._first])
+
+    def paste(self, rows: np.ndarray) -> np.ndarray:
+        """(time,) from (beat, offset). Windows that overlap add."""
+        index = self._first[:, None] + np.arange(self._width)
+        total = np.bincount(index.ravel(), self._shifted(rows).ravel(), self.length + 2 * self._margin)
+        return total[self._margin : self._margin + self.length]
+
+    def read(self, rows: np.ndarray, beat: np.ndarray) -> np.ndarray:
+        """(time,) from (beat, offset), each sample from the one row that `beat` names."""
+        column = np.arange(self.length) + self._margin - self._first[beat]
+        return self._shifted(rows).ravel()[beat * self._width + column.clip(0, self._width - 1)]
+
+    def _shifted(self, rows: np.ndarray) -> np.ndarray:
+        padded = np.zeros((len(rows), self._width + len(TAPS) - 1))
+        padded[:, len(TAPS) - 1 : self._width] = rows
+        return self._interpolate(self._kernel[..., ::-1], padded)
+
+    @staticmethod
+    def _interpolate(kernel: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        shifts = sliding_window_view(rows, rows.shape[1] - len(TAPS) + 1, axis=1)
+        return np.einsum("bt,bto->bo", kernel[:, 0], shifts)
