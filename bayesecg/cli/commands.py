@@ -34,6 +34,9 @@ def demo(**flags: Any) -> None:
 @options.reading
 @options.model("sameni2007, akhbari2012, akhbari2012-2, dipole, or a .py file. Default: the best we have.")
 @options.method("ekf or ukf (causal filters), eks or uks (their smoothers).")
+@click.option(
+    "--adapt", is_flag=True, default=None, help="For the papers' models: follow a changing noise level."
+)
 @options.params
 @options.r_peaks
 @options.force
@@ -84,7 +87,7 @@ def delineate(**flags: Any) -> None:
 @options.pictures
 @options.reading
 @options.model("sameni2007 (the default), akhbari2012, or a .py file.")
-@options.method("nuts (the default), laplace or map.")
+@options.method("nuts, laplace, map, or pmmh for particle MCMC. Default: nuts where it applies.")
 @click.option("--chains", type=click.IntRange(1), metavar="N", help="How many chains.")
 @click.option("--draws", type=click.IntRange(1), metavar="N", help="Draws kept of each chain.")
 @click.option("--warmup", type=click.IntRange(0), metavar="N", help="Draws spent tuning each chain.")

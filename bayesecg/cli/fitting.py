@@ -33,8 +33,7 @@ def run_fit(
                 limits.check_size(len(record), len(record.leads))
                 signals.append(record.read())
         settings = arguments.resolved(settings)
-        with console.progress("fit", 1):
-            fit = bayesecg.fit_record(signals if len(signals) > 1 else signals[0], **settings)
+        fit = bayesecg.fit_record(signals if len(signals) > 1 else signals[0], **settings)
     outputs.write(fit)
     title = f"fit: {', '.join(Path(name).name for name in records)}"
     outputs.show(title, fit, record if len(records) == 1 else None, notes)

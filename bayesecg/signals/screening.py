@@ -81,7 +81,8 @@ def _clipped(x: np.ndarray, quantum: float) -> np.ndarray:
         crossings = crossings[np.isfinite(crossings)]
         steep = len(crossings) > 0 and crossings.mean() > max(1.5 * quantum, 0.002 * (high - low))
         if steep:
-            inside = np.unique(np.abs(ordered - rail), return_counts=True)[1][1:6]
+            levels = np.rint(np.abs(ordered - rail) / (high - low) * 1e9)  # rounding error makes no new level
+            inside = np.unique(levels, return_counts=True)[1][1:6]
             clipped |= at_rail & (count > 4 * inside.max(initial=0))
     return clipped
 
