@@ -21,11 +21,13 @@ _HOMES = {
     "load": "io.store",
     "log_likelihood": "inference.likelihood",
     "models": "models",
+    "plot": "plots.figures",
     "read": "io.reading",
     "remove_mains": "tasks.mains",
     "sample_paths": "inference.api",
     "save": "io.store",
     "simulate": "inference.simulation",
+    "simulate_ecg": "tasks.synthetic",
     "smooth": "inference.api",
     "stream": "inference.streaming",
 }

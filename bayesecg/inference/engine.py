@@ -27,6 +27,7 @@ class Engine(Protocol):
 
     program: Program
     fuse: bool
+    record_size: int  # about how many numbers
 
     def blank(self) -> Any:
         """A carry of the right shapes, whose values the first step ignores."""

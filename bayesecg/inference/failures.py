@@ -14,7 +14,7 @@ def check(program: Program, forward: Forward, data: Columns, result: Columns, fi
     """Raise a ValueError if the likelihood or an estimate is not finite. `data` lies beside `result`."""
     names = ["log_likelihood", *program.labels.values(), *(f"{name}_sd" for name in program.labels.values())]
     for name in names:
-        if not np.isfinite(result[name].sum()):
+        if name in result and not np.isfinite(result[name].sum()):
             step = int(np.argmin(np.isfinite(result[name]).reshape(len(result[name]), -1).all(1)))
             cause = _cause(program, forward.kernels.params.unpack(forward.params), data, step)
             raise ValueError(
@@ -24,7 +24,7 @@ def check(program: Program, forward: Forward, data: Columns, result: Columns, fi
 
 def _cause(program: Program, params: Values, data: Columns, step: int) -> str:
     for name in program.inputs:
-        if not np.isfinite(data[name][: step + 2]).all():
+        if not np.isfinite(data[name]).all():
             return f"the input {name!r} is NaN or infinite, and only observed sites may be missing"
     row = {name: column[min(step, len(column) - 1)] for name, column in data.items() if len(column)}
     if row and (site := _bad_scale(program, params, row)):

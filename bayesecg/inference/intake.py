@@ -84,15 +84,12 @@ def parameters_of(params: Any) -> dict[str, np.ndarray]:
 def bind(model: Model, params: Values, columns: Columns) -> Program:
     """The program of a model for parameters and data of these shapes."""
 
-    def like(array: Any, skip: int) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct(array.shape[skip:], _TYPES[array.dtype.kind])
-
-    with jax.enable_x64(True):
-        bound = program(
-            model, {n: like(a, 0) for n, a in params.items()}, {n: like(a, 1) for n, a in columns.items()}
+    def like(arrays: Values, skip: int) -> frozenset[Any]:
+        return frozenset(
+            (name, array.shape[skip:], _TYPES[array.dtype.kind]) for name, array in arrays.items()
         )
-        bound.structure  # noqa: B018 (traced here, in float64)
-    return bound
+
+    return program(model, like(params, 0), like(columns, 1))
 
 
 def used_columns(bound: Program, columns: Columns) -> Columns:

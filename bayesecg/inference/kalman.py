@@ -20,6 +20,7 @@ from bayesecg.inference.packing import Packed
 from bayesecg.inference.steps import Forecast, Steps, choose, report
 from bayesecg.statespace.model import Values
 from bayesecg.statespace.program import Arrays, Program
+from bayesecg.statespace.vector import Vector
 
 
 class Link(NamedTuple):
@@ -60,6 +61,7 @@ class Kalman:
 
     def __init__(self, program: Program, unscented: Unscented | None, rules: tuple[Adaptation, ...]) -> None:
         self.program, self.steps, self.rules = program, Steps(program, unscented), rules
+        self.record_size = 3 * (self.steps.random.size + 1) ** 2
         self._processes = [self._checked(rule) for rule in rules]
 
     def _checked(self, rule: Adaptation) -> str | None:
@@ -96,7 +98,10 @@ class Kalman:
         change, cov, notes["log_likelihood"] = update(predicted.cov, forecast.evidence())
         belief = Belief(self.steps.random.wrap(predicted.mean + change), cov)
         notes |= innovations(
-            self.steps, forecast.residual, forecast.spread + forecast.noise_variance, forecast.present
+            self.steps.observed,
+            forecast.residual,
+            forecast.spread + forecast.noise_variance,
+            forecast.present,
         )
         record = Record(belief, known, Link.between(carry.belief, predicted, change))
         return Step(Carry(belief, known, memories), record, notes)
@@ -157,9 +162,9 @@ class Kalman:
         return loop(behind, nothing, last_multiple, length, reverse=True)[1]
 
 
-def innovations(steps: Steps, residual: Array, variance: Array, present: Array) -> Arrays:
-    residuals = steps.observed.split(jnp.where(present, residual, jnp.nan))
-    spreads = steps.observed.split(safe_sqrt(variance))
+def innovations(observed: Vector, residual: Array, variance: Array, present: Array) -> Arrays:
+    residuals = observed.split(jnp.where(present, residual, jnp.nan))
+    spreads = observed.split(safe_sqrt(variance))
     return {f"{site}_innovation": residuals[site] for site in residuals} | {
         f"{site}_innovation_sd": spreads[site] for site in spreads
     }

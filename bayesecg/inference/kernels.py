@@ -1,6 +1,5 @@
 """An engine's compiled passes over one chunk of packed steps."""
 
-from functools import cached_property
 from typing import Any
 
 import jax
@@ -24,18 +23,11 @@ class Kernels:
         self.params, self.rows = layout_of(dict(program.params)), layout_of({**program.inputs, **data})
         with jax.enable_x64(True):
             self.carry = layout_of(jax.eval_shape(engine.blank))
+        self.width = engine.record_size + self.rows.width + 2 * program.structure.derived.size
         self.filter = Compiled(self._filter, engine.fuse)
         self.record = Compiled(self._record, engine.fuse)
         self.backward = Compiled(self._backward, engine.fuse)
         self.lagged = Compiled(self._lagged, engine.fuse)
-
-    @cached_property
-    def width(self) -> int:
-        """About how many numbers a step takes to store."""
-        program = self.engine.program
-        return (
-            3 * self.carry.width + self.rows.width + 2 * sum(like.size for like in program.derived.values())
-        )
 
     def _forward(
         self, vector: Array, carry: Array, matrix: Array, counts: Array, output: Any

@@ -16,7 +16,6 @@ import math
 import os
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, nullcontext
 from contextvars import ContextVar
 from functools import partial
 from typing import Any
@@ -52,26 +51,39 @@ def loop(
     tape = Tape(step, carry, jnp.zeros((), int))
     layout = layout_of(tape.shapes[1])
 
-    def body(turn: Array, both: tuple[Any, Array]) -> tuple[Any, Array]:
-        index = count - 1 - turn if reverse else turn
-        carry, output = tape.play(both[0], index)
-        return carry, layout.put(both[1], index, output)
+    def whole(hoisted: list[Array], carry: Any, matrix: Array, count: Array) -> tuple[Any, Array]:
+        def body(turn: Array, both: tuple[Any, Array]) -> tuple[Any, Array]:
+            index = count - 1 - turn if reverse else turn
+            carry, output = tape.play(hoisted, both[0], index)
+            return carry, layout.put(both[1], index, output)
 
-    def whole(carry: Any, matrix: Array) -> tuple[Any, Array]:
-        return lax.fori_loop(0, jnp.asarray(count, int), body, (carry, matrix))
+        return lax.fori_loop(0, count, body, (carry, matrix))
 
-    matrix = jnp.zeros((size, layout.width))
-    with _one_kernel() if _fusing.get() and all(map(_fusable, _within(tape.equations))) else nullcontext():
-        carry, matrix = jax.jit(whole)(carry, matrix)
+    fused = _fusing.get() and all(map(_fusable, _within(tape.equations)))
+    arguments = tape.hoisted, carry, jnp.zeros((size, layout.width)), jnp.asarray(count, int)
+    carry, matrix = _one_kernel(whole, *arguments) if fused else whole(*arguments)
     return carry, Packed(matrix, layout)
 
 
-def _one_kernel() -> AbstractContextManager[Any]:
+def _one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)`, marked for XLA to compile as a whole."""
     try:
         from jax.experimental.xla_metadata import set_xla_metadata
     except ImportError:
-        return nullcontext()
-    return set_xla_metadata(xla_cpu_small_call="true", inlineable="false")
+        return function(*arguments)
+    leaves, tree = jax.tree.flatten(arguments)
+
+    def kernel(*passed: Array) -> Any:
+        # XLA aborts the process if a kernel ignores an argument, as it may once optimised. So empty
+        # ones are not passed, and a spare result reads all the others.
+        with set_xla_metadata(xla_cpu_small_call=None, inlineable=None):
+            touched = sum(array[(0,) * array.ndim].astype(float) for array in passed)
+            rest = iter(passed)
+            whole = tree.unflatten(next(rest) if a.size else jnp.zeros(a.shape, a.dtype) for a in leaves)
+            return function(*whole), touched
+
+    with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
+        return lax.optimization_barrier(jax.jit(kernel)(*(leaf for leaf in leaves if leaf.size)))[0]
 
 
 def _within(equations: Any) -> Iterator[Any]:

@@ -28,7 +28,7 @@ class Layout:
         """The tree in a row, or the tree of columns in a matrix; NumPy or JAX."""
         pieces = [matrix[..., where] for where in self.slices]
         return self.tree.unflatten(
-            piece.reshape(matrix.shape[:-1] + shape) if dtype == float
+            piece.reshape(matrix.shape[:-1] + shape) if dtype.kind == "f"
             else piece.reshape(matrix.shape[:-1] + shape).astype(dtype)
             for piece, (shape, dtype) in zip(pieces, self.leaves, strict=True)
         )  # fmt: skip

@@ -9,9 +9,10 @@ import numpy as np
 from scipy.special import logsumexp
 
 from bayesecg.inference.failures import check
+from bayesecg.inference.fixed_lag import FixedLag
 from bayesecg.inference.intake import bind, columns_of, parameter_draws, used_columns
 from bayesecg.inference.options import kernels_for, whole
-from bayesecg.inference.passes import Columns, FixedLag, Forward, chunk_size, joined, length
+from bayesecg.inference.passes import Columns, Forward, chunk_size, joined, length
 from bayesecg.statespace.angles import wrap
 from bayesecg.statespace.model import Model
 from bayesecg.statespace.program import Program
@@ -51,6 +52,8 @@ class Problem:
                 smoother = FixedLag(forward, lag)
                 result = joined([smoother.push(self.data), smoother.flush()])
             check(self.program, forward, self.data, result)
+            if lag == 0:
+                result.pop("smoothing_ess", None)
             return result
 
         return pooled(self.program, one, self.forwards())

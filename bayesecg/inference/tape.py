@@ -11,34 +11,45 @@ from jax import Array
 from jax.extend.core import Literal
 
 _INLINED = {"jit", "closed_call", "custom_jvp_call"}
+_RESHAPES = {"broadcast_in_dim", "reshape", "squeeze"}
 _SMALL_PRODUCT = 32**3  # multiplications in the largest matrix product that is written out
 _MANY_TERMS = 32
 
 
-class _Later:
-    """A value that depends on the function's arguments."""
+class _Value:
+    """A value on the tape. `now` is None if it depends on the function's arguments."""
+
+    def __init__(self, now: Any = None, constant: bool = False) -> None:
+        self.now, self.constant = now, constant
 
 
 class Tape:
-    """Computes now all that `function` derives from what it closes over; `play` does the rest."""
+    """Computes now all that `function` derives from what it closes over; `play` does the rest.
+
+    Constants and mere changes of shape are left for `play` too, where XLA folds them away.
+
+    Attributes:
+        shapes: of the function's results.
+        equations: the operations that `play` runs.
+        hoisted: the traced values that they need from outside.
+    """
 
     def __init__(self, function: Callable[..., Any], *example: Any) -> None:
         traced, self.shapes = jax.make_jaxpr(function, return_shape=True)(*example)
-        self._arguments = [_Later() for _ in jax.tree.leaves(example)]
-        self._steps: list[tuple[Any, list[Any], list[_Later]]] = []
+        self._arguments = [_Value() for _ in jax.tree.leaves(example)]
+        self._steps: list[tuple[Any, list[_Value], list[_Value]]] = []
         self._results = self._record(traced, self._arguments)
-        self._prune()
+        self._outside = self._prune()
+        self.equations = [eqn for eqn, _, _ in self._steps]
+        self.hoisted = [value.now for value in self._outside]
 
-    @property
-    def equations(self) -> list[Any]:
-        return [eqn for eqn, _, _ in self._steps]
-
-    def _record(self, traced: Any, arguments: Sequence[Any]) -> list[Any]:
+    def _record(self, traced: Any, arguments: Sequence[_Value]) -> list[_Value]:
         jaxpr = traced.jaxpr
-        values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*traced.consts, *arguments), strict=True))
+        closed = [_Value(const, not isinstance(const, jax.core.Tracer)) for const in traced.consts]
+        values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*closed, *arguments), strict=True))
 
-        def read(var: Any) -> Any:
-            return var.val if isinstance(var, Literal) else values[var]
+        def read(var: Any) -> _Value:
+            return _Value(var.val, True) if isinstance(var, Literal) else values[var]
 
         for eqn in jaxpr.eqns:
             operands, name = [read(var) for var in eqn.invars], eqn.primitive.name
@@ -47,36 +58,42 @@ class Tape:
             elif name == "dot_general" and _is_small(eqn):
                 product = partial(_written_out, dims=eqn.params["dimension_numbers"])
                 results = self._record(jax.make_jaxpr(product)(*(var.aval for var in eqn.invars)), operands)
-            elif _must_wait(eqn, operands):
-                results = [_Later() for _ in eqn.outvars]
-                self._steps.append((eqn, operands, results))
             else:
-                results = _apply(eqn, operands)
+                results = self._note(eqn, operands)
             values.update(zip(eqn.outvars, results, strict=True))
         return [read(var) for var in jaxpr.outvars]
 
-    def _prune(self) -> None:
-        needed = {id(value) for value in self._results}
-        kept = []
+    def _note(self, eqn: Any, operands: list[_Value]) -> list[_Value]:
+        waits = bool(eqn.effects) or any(operand.now is None for operand in operands)
+        constant = not waits and all(operand.constant for operand in operands)
+        nows = [None] * len(eqn.outvars) if waits else _apply(eqn, [operand.now for operand in operands])
+        results = [_Value(now, constant) for now in nows]
+        if waits or constant or eqn.primitive.name in _RESHAPES:
+            self._steps.append((eqn, operands, results))
+        return results
+
+    def _prune(self) -> list[_Value]:
+        """Drop the steps that no result needs, and return the traced values that the rest read."""
+        needed, kept = dict.fromkeys(self._results), []
         for eqn, operands, results in reversed(self._steps):
-            if eqn.effects or any(id(result) in needed for result in results):
-                needed.update(map(id, operands))
+            if eqn.effects or any(result in needed for result in results):
                 kept.append((eqn, operands, results))
+                needed |= dict.fromkeys(operands)
+                for result in results:
+                    needed.pop(result, None)
         self._steps = kept[::-1]
+        return [value for value in needed if isinstance(value.now, jax.core.Tracer)]
 
-    def play(self, *arguments: Any) -> Any:
-        values = dict(zip(self._arguments, jax.tree.leaves(arguments), strict=True))
-
-        def read(value: Any) -> Any:
-            return values[value] if isinstance(value, _Later) else value
-
+    def play(self, hoisted: Sequence[Any], *arguments: Any) -> Any:
+        values = dict(
+            zip((*self._outside, *self._arguments), (*hoisted, *jax.tree.leaves(arguments)), strict=True)
+        )
         for eqn, operands, results in self._steps:
-            values.update(zip(results, _apply(eqn, [read(operand) for operand in operands]), strict=True))
-        return jax.tree.structure(self.shapes).unflatten([read(result) for result in self._results])
-
-
-def _must_wait(eqn: Any, operands: Sequence[Any]) -> bool:
-    return bool(eqn.effects) or any(isinstance(operand, _Later) for operand in operands)
+            applied = _apply(eqn, [values.get(operand, operand.now) for operand in operands])
+            values.update(zip(results, applied, strict=True))
+        return jax.tree.structure(self.shapes).unflatten(
+            [values.get(result, result.now) for result in self._results]
+        )
 
 
 def _apply(eqn: Any, operands: Sequence[Any]) -> list[Any]:

@@ -5,7 +5,10 @@ from bayesecg.lazy import resolver as _resolver
 _HOMES = {
     "Akhbari2012": "akhbari",
     "Dipole": "dipole",
+    "Hum": "hum",
+    "HumEnvelope": "hum",
     "Lin2012": "lin",
+    "McSharry": "mcsharry",
     "Sameni2007": "sameni",
     "Warmerdam2017": "warmerdam",
 }

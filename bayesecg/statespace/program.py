@@ -9,7 +9,7 @@ import copy
 import threading
 from collections import OrderedDict
 from collections.abc import Hashable, Mapping
-from functools import cached_property
+from types import FunctionType
 from typing import Any
 
 import jax
@@ -27,6 +27,7 @@ from bayesecg.statespace.structure import Structure
 from bayesecg.statespace.sums import labels
 
 Arrays = dict[str, Array]
+Signature = frozenset[tuple[str, tuple[int, ...], type]]  # the name, shape and type of each array
 
 
 class Program:
@@ -45,6 +46,7 @@ class Program:
         self.observed = self.sites["observe"]
         self.labels = labels([*self.states, *self.derived])
         self.angles = self._angles()
+        self.structure = Structure(self)
 
     def _angles(self) -> set[str]:
         declared = {self.model.angles} if isinstance(self.model.angles, str) else set(self.model.angles)
@@ -54,10 +56,6 @@ class Program:
                 f"{type(self.model).__name__}.angles names {unknown[0]!r}, which is no state or observed site"
             )
         return declared & names
-
-    @cached_property
-    def structure(self) -> Structure:
-        return Structure(self)
 
     def draw(self, method: str, resolve: Resolver, params: Values, state: Values, row: Values) -> Arrays:
         """The state that `initial` or `transition` returns when `resolve` gives each site its value."""
@@ -106,23 +104,30 @@ _programs: OrderedDict[Hashable, Program] = OrderedDict()
 _lock = threading.RLock()
 
 
-def program(model: Model, params: Shapes, columns: Shapes) -> Program:
+def program(model: Model, params: Signature, columns: Signature) -> Program:
     """The program of `model`, reused with all its compiled code while models and shapes are equal."""
     if not isinstance(model, Model):
         hint = f": call it, as in {model.__name__}()" if isinstance(model, type) else ""
         raise ValueError(f"the model must be an instance of bayesecg.Model, not {model!r}{hint}")
-    key = (_frozen(model), frozenset(params.items()), frozenset(columns.items()))
+    key = (_frozen(model), params, columns)
     with _lock:
         if key not in _programs:
-            _programs[key] = Program(model, params, columns)
+            with jax.enable_x64(True):
+                _programs[key] = Program(model, _shapes(params), _shapes(columns))
             if len(_programs) > _KEPT:
                 _programs.popitem(last=False)
         _programs.move_to_end(key)
         return _programs[key]
 
 
+def _shapes(signature: Signature) -> Shapes:
+    return {name: jax.ShapeDtypeStruct(shape, dtype) for name, shape, dtype in sorted(signature)}
+
+
 def _frozen(value: Any) -> Hashable:
     """A key that is equal for values that would trace alike."""
+    if isinstance(value, int | float | str | FunctionType | None):
+        return type(value), value
     if isinstance(value, np.ndarray | jax.Array):
         return value.shape, value.dtype, np.asarray(value).tobytes()
     if isinstance(value, Mapping):
@@ -132,7 +137,8 @@ def _frozen(value: Any) -> Hashable:
     if isinstance(value, Model):
         shared = {
             name: item
-            for cls in reversed(type(value).__mro__[:-1])
+            for cls in reversed(type(value).__mro__)
+            if cls not in Model.__mro__
             for name, item in vars(cls).items()
             if not name.startswith("__") and not hasattr(item, "__set__")
         }

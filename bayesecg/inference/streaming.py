@@ -1,0 +1,187 @@
+"""`stream`: a filter or fixed-lag smoother that takes its data in chunks."""
+
+import dataclasses
+import json
+import os
+import tempfile
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayesecg.inference.api import provenance
+from bayesecg.inference.failures import check
+from bayesecg.inference.fixed_lag import FixedLag
+from bayesecg.inference.intake import columns_of, parameter_draws, times_of, used_columns
+from bayesecg.inference.monitoring import Monitor
+from bayesecg.inference.options import whole
+from bayesecg.inference.passes import Columns, length
+from bayesecg.inference.results import Labels
+from bayesecg.inference.run import Problem, pooled
+from bayesecg.provenance import FORMAT_VERSION
+from bayesecg.statespace.model import Model
+
+
+def stream(
+    model: Model,
+    params: Any,
+    *,
+    method: str = "auto",
+    lag: int = 0,
+    resume: str | os.PathLike[str] | None = None,
+    monitor: int | None = None,
+    **options: Any,
+) -> "Stream":
+    """A smoother that gives out each step once `lag` later ones have come; with a lag of 0, a filter.
+
+    Whatever the sizes of the chunks, the outputs of `push` and of a final `flush`, joined along
+    `time`, equal `smooth(..., lag=lag)`, whose other options apply. Memory is constant. `resume` is
+    a file that `save` wrote from a stream made with the same arguments.
+    """
+    made = Stream(model, params, method, lag, monitor, options)
+    if resume is not None:
+        made._restore(_read(Path(resume)))
+    return made
+
+
+class Stream:
+    """See `stream`. The model is compiled at the first chunk, which shows the data's shapes."""
+
+    def __init__(
+        self, model: Model, params: Any, method: str, lag: int, monitor: int | None, options: Any
+    ) -> None:
+        self._model, self._draws, self._options = (
+            model,
+            parameter_draws(params),
+            {"method": method, **options},
+        )
+        self._lag = whole("a stream's lag", lag, 0)
+        self._monitor = None if monitor is None else Monitor(monitor)
+        self._smoothers: list[FixedLag] = []
+        self._times: np.ndarray | None = None  # of the steps that wait
+        self._ended = False
+
+    def push(self, chunk: Any) -> xr.Dataset:
+        """Take the next steps of the data; return those that are now final, which may be none."""
+        before, given = self._smoothers[0].forward.step if self._smoothers else 0, times_of(chunk)
+        columns = self._push(chunk)
+        new = np.arange(before, self._smoothers[0].forward.step) if given is None else given.values
+        self._times = new if self._times is None else np.concatenate([self._times, new])
+        return self._labelled(columns)
+
+    def flush(self) -> xr.Dataset:
+        """End the stream, and return the steps that were still waiting for their lag."""
+        if not self._smoothers:
+            self._ended = True
+            return xr.Dataset(coords={"time": np.arange(0)})
+        return self._labelled(self._flush())
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the stream's position, atomically, replacing any earlier file. It can go on afterwards."""
+        with tempfile.TemporaryDirectory(dir=Path(path).parent) as folder:
+            np.savez(Path(folder, "stream.npz"), **self._snapshot())  # type: ignore[arg-type]
+            Path(folder, "stream.npz").replace(path)
+
+    def _start(self, chunk: Any) -> None:
+        problem = Problem(self._model, chunk, self._draws, **self._options)
+        self._program, self._labels = problem.program, Labels(problem.program)
+        self._attrs = provenance(problem) | {"lag": self._lag}
+        self._empty = {name: column[:0].copy() for name, column in problem.data.items()}
+        self._smoothers = [FixedLag(forward, self._lag) for forward in problem.forwards(live=True)]
+
+    def _push(self, chunk: Any) -> Columns:
+        """`push` without the labels. A chunk that is refused leaves the stream as it was."""
+        if self._ended:
+            raise ValueError("this stream has been flushed; start a new one")
+        if not self._smoothers:
+            self._start(chunk)
+        data = used_columns(self._program, columns_of(chunk))
+        marks = [smoother.mark() for smoother in self._smoothers]
+
+        def advance(smoother: FixedLag) -> Columns:
+            start = smoother.forward.step
+            columns = smoother.push(data)
+            check(self._program, smoother.forward, data, columns, max(start - self._lag, 0))
+            if self._lag:  # look at the newest steps too, so that the chunk at fault is the one refused
+                newest = smoother.newest(length(data))
+                skipped = length(data) - length(newest)
+                tail = {name: column[skipped:] for name, column in data.items()}
+                check(self._program, smoother.forward, tail, newest, start + skipped)
+            return columns
+
+        try:
+            return self._watched(pooled(self._program, advance, self._smoothers))
+        except ValueError:
+            for smoother, mark in zip(self._smoothers, marks, strict=True):
+                smoother.rewind(mark)
+            raise
+
+    def _flush(self) -> Columns:
+        self._ended = True
+        return self._watched(pooled(self._program, FixedLag.flush, self._smoothers))
+
+    def _watched(self, columns: Columns) -> Columns:
+        if not self._lag:
+            columns.pop("smoothing_ess", None)
+        return self._monitor(columns) if self._monitor else columns
+
+    def _labelled(self, columns: Columns) -> xr.Dataset:
+        assert self._times is not None
+        times, self._times = self._times[: length(columns)], self._times[length(columns) :]
+        return self._labels.dataset(columns, times, self._attrs)
+
+    def _settings(self) -> str:
+        settings = {
+            "model": str(self._model),
+            "lag": self._lag,
+            "monitor": self._monitor and self._monitor.window,
+        }
+        settings |= {"params": self._draws, "options": self._options}
+        return json.dumps(settings, sort_keys=True, default=_plain)
+
+    def _snapshot(self) -> Columns:
+        """The whole position, as arrays."""
+        if self._ended:
+            raise ValueError("this stream has been flushed, so there is nothing to resume")
+        saved = {"format_version": np.array(FORMAT_VERSION), "settings": np.array(self._settings())}
+        for index, smoother in enumerate(self._smoothers):
+            saved |= {f"draw{index}/{name}": array for name, array in smoother.mark().items()}
+            saved |= {f"data/{name}": column for name, column in self._empty.items()}
+        saved |= {
+            f"monitor/{name}": terms
+            for name, terms in (self._monitor.recent if self._monitor else {}).items()
+        }
+        return saved | ({} if self._times is None else {"times": self._times})
+
+    def _restore(self, saved: Columns) -> None:
+        def under(prefix: str) -> Columns:
+            return {key.removeprefix(prefix): array for key, array in saved.items() if key.startswith(prefix)}
+
+        if saved["format_version"] > FORMAT_VERSION:
+            raise ValueError(
+                f"this stream was saved in format {saved['format_version']}, by a newer bayesecg"
+            )
+        then, now = json.loads(str(saved["settings"])), json.loads(self._settings())
+        if differing := [name for name in now if then[name] != now[name]]:
+            raise ValueError(f"the saved stream differs from this one in its {' and '.join(differing)}")
+        if under("data/"):
+            self._start(under("data/"))
+        for index, smoother in enumerate(self._smoothers):
+            smoother.rewind(under(f"draw{index}/"))
+        if self._monitor:
+            self._monitor.recent = under("monitor/")
+        self._times = saved.get("times")
+
+
+def _plain(value: Any) -> Any:
+    return dataclasses.asdict(value) if dataclasses.is_dataclass(value) else np.asarray(value).tolist()  # type: ignore[arg-type]
+
+
+def _read(path: Path) -> Columns:
+    try:
+        with np.load(path) as archive:
+            return {name: archive[name] for name in {*archive.files, "format_version", "settings"}}
+    except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
+        raise ValueError(f"{path} {'is not a saved stream' if path.exists() else 'does not exist'}") from None
