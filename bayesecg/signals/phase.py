@@ -1,8 +1,13 @@
 """The cardiac phase: zero at each R peak, and linear in time between two of them."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
+
+PAUSE = 1.75  # an interval this many times its neighbours' is not one heart cycle
+LONGEST_CYCLE = 3.0  # s
 
 
 def wrap(angle: Any) -> Any:
@@ -20,6 +25,51 @@ def beat_phase(r_peaks: np.ndarray, steps: int) -> tuple[np.ndarray, np.ndarray]
     beat = (np.searchsorted(r_peaks, samples, side="right") - 1).clip(0, len(r_peaks) - 2)
     rate = 2 * np.pi / np.diff(r_peaks)[beat]
     return wrap((samples - r_peaks[beat]) * rate), rate
+
+
+def beating_stretches(r_peaks: np.ndarray, steps: int, fs: float) -> list[tuple[slice, np.ndarray]]:
+    """Split a record at its pauses and gaps: the samples of each run of beats, and its R peaks.
+
+    The peaks count from the start of the stretch, and have one imagined beat added at each end,
+    so that the outer beats keep their usual length.
+    """
+    if len(r_peaks) < 2:
+        return []
+    intervals = np.diff(r_peaks)
+    usual = np.minimum(ndimage.percentile_filter(intervals, 60, 9, mode="mirror"), LONGEST_CYCLE * fs / PAUSE)
+    starts = np.concatenate([[0], np.flatnonzero(intervals > PAUSE * usual) + 1])
+    stretches = []
+    for start, run in zip(starts, np.split(r_peaks, starts[1:]), strict=True):
+        before, after = usual[max(start - 1, 0)], usual[min(start + len(run) - 1, len(usual) - 1)]
+        low = 0 if start == 0 and run[0] < 0.9 * before else max(int(run[0] - 0.4 * before), 0)
+        to_the_end = start + len(run) == len(r_peaks) and steps - run[-1] < 0.9 * after
+        high = steps if to_the_end else min(int(run[-1] + 0.6 * after), steps)
+        stretches.append(
+            (slice(low, high), np.concatenate([[run[0] - before], run, [run[-1] + after]]) - low)
+        )
+    return stretches
+
+
+@dataclass(frozen=True)
+class MeanBeat:
+    """The phase-wrapped ECG (Sameni 2007, Fig. 3): the mean phase, mean value and size of each bin."""
+
+    phase: np.ndarray
+    mean: np.ndarray
+    count: np.ndarray
+
+    @classmethod
+    def of(cls, values: np.ndarray, phase: np.ndarray, bins: int) -> "MeanBeat":
+        """Average one lead, wherever both it and the phase are known."""
+        known = np.isfinite(values + phase)
+        index = np.round(phase[known] * bins / (2 * np.pi)).astype(int) + bins // 2 + 1
+        count = np.bincount(index)
+        filled = count > 0
+        centre, mean = (np.bincount(index, each[known])[filled] / count[filled] for each in (phase, values))
+        return cls(centre, mean, count[filled])
+
+    def at(self, phase: np.ndarray) -> np.ndarray:
+        return np.interp(phase, self.phase, self.mean, period=2 * np.pi)
 
 
 def varying_beats(

@@ -1,0 +1,71 @@
+"""Sameni, Shamsollahi and Jutten (2007): multichannel ECG denoising with a model of the cardiac dipole."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+
+from bayesecg.models.kernels import slope
+from bayesecg.models.kernels_prior import KERNEL_FIELDS, KernelModel
+from bayesecg.models.sameni import jittered_kernels
+
+AXES = ["x", "y", "z"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Dipole(KernelModel):
+    """One phase θ and the heart's dipole s, whose three axes each follow their own Gaussian kernels.
+
+        θ' = θ + ωδ  (mod 2π)
+        s' = s - Σ δ αᵢ ω / bᵢ² Δθᵢ exp(-Δθᵢ² / 2bᵢ²) + η,  axis by axis     (1)
+        phase_observed = θ + u,    y = H s + v                              (6)
+
+    The state `vcg` is s, the vectorcardiogram. The parameter `lead_matrix` is H, of shape
+    (`leads`, 3), and `ecg` is H s: every lead's estimate, whether or not it was observed.
+    """
+
+    leads: int = 3
+
+    angles = ("phase", "phase_observed")
+    dims = (
+        dict.fromkeys(KERNEL_FIELDS, ("axis", "kernel"))
+        | dict.fromkeys(("vcg", "drift"), ("axis",))
+        | dict.fromkeys(("y", "ecg", "noise"), ("lead",))
+        | {"lead_matrix": ("lead", "axis")}
+    )
+
+    @property
+    def coords(self) -> dict[str, list[str]]:  # type: ignore[override]
+        return super().coords | {"axis": AXES}
+
+    def initial(self, params: Mapping[str, Any]) -> dict[str, Any]:
+        size = jnp.abs(params["amplitude"]).max(axis=1) + 100 * params["drift"]
+        return {
+            "phase": numpyro.sample("first_phase", dist.Normal(0.0, 1.0)),
+            "vcg": numpyro.sample("first_vcg", dist.Normal(0.0, size)),
+        }
+
+    def transition(self, params: Mapping[str, Any], state: Mapping[str, Any], inputs: Any) -> dict[str, Any]:
+        turn = self.delta * numpyro.sample("omega_now", dist.Normal(params["omega"], params["omega_jitter"]))
+        push = turn * slope(state["phase"], *jittered_kernels(params), jnp)
+        eta = numpyro.sample("eta", dist.Normal(0.0, params["drift"]))
+        return {"phase": state["phase"] + turn, "vcg": state["vcg"] + push + eta}
+
+    def observe(self, params: Mapping[str, Any], state: Mapping[str, Any], inputs: Any) -> None:
+        ecg = numpyro.deterministic("ecg", params["lead_matrix"] @ state["vcg"])
+        numpyro.sample("phase_observed", dist.Normal(state["phase"], params["phase_noise"]))
+        numpyro.sample("y", dist.Normal(ecg, params["noise"]))
+
+    def typical(self) -> dict[str, Any]:
+        """The typical beat along each axis, and leads that take turns to look along one."""
+        single = super().typical()
+        return (
+            single
+            | {name: np.tile(single[name], (3, 1)) for name in KERNEL_FIELDS}
+            | {"drift": np.full(3, single["drift"]), "noise": np.full(self.leads, single["noise"])}
+            | {"lead_matrix": np.eye(3)[np.arange(self.leads) % 3]}
+        )
