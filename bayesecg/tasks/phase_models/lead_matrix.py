@@ -1,0 +1,69 @@
+"""The lead matrix H, which takes the heart's dipole to the leads."""
+
+import numpy as np
+
+FRANK = (("vx", "x"), ("vy", "y"), ("vz", "z"))
+# Dower's lead vectors for V1-V6, I and II (Dower, Machado and Osborne 1980), and then the Frank leads.
+_VECTORS = np.array(
+    [
+        [-0.515, 0.157, -0.917],
+        [0.044, 0.164, -1.387],
+        [0.882, 0.098, -1.277],
+        [1.213, 0.127, -0.601],
+        [1.125, 0.127, -0.086],
+        [0.831, 0.076, 0.230],
+        [0.632, -0.235, 0.059],
+        [0.235, 1.066, -0.132],
+        *np.eye(3),
+    ]
+)
+_V1, _V2, _V3, _V4, _V5, _V6, _I, _II, _X, _Y, _Z = np.eye(len(_VECTORS))
+_STANDARD = {
+    **{"v1": _V1, "v2": _V2, "v3": _V3, "v4": _V4, "v5": _V5, "v6": _V6, "i": _I, "ii": _II},
+    **{"iii": _II - _I, "avr": -(_I + _II) / 2, "avl": _I - _II / 2, "avf": _II - _I / 2},
+    **{"vx": _X, "vy": _Y, "vz": _Z, "x": _X, "y": _Y, "z": _Z},
+}
+PERSONAL = 0.4  # how far one person's lead vectors are from Dower's, along each axis
+
+
+def frank_leads(leads: list[str]) -> list[int] | None:
+    """Where X, Y and Z are, if all three are there."""
+    names = [lead.strip().lower() for lead in leads]
+    found = [names.index(name) for spellings in FRANK for name in spellings if name in names]
+    return found if len(found) == 3 else None
+
+
+def lead_matrix(beats: np.ndarray, noise: np.ndarray, frank: list[int] | None) -> np.ndarray:
+    """H, (lead, 3), from mean beats (phase, lead).
+
+    With Frank leads it is equation (8), E[ECG VCGᵀ] E[VCG VCGᵀ]⁻¹. Without them the three strongest
+    principal components take their place, each lead counting by its signal-to-noise ratio.
+    """
+    beats = beats - beats.mean(axis=0)
+    if frank is not None:
+        return np.linalg.lstsq(beats[:, frank], beats, rcond=None)[0].T
+    level = np.hypot(noise, 0.05 * beats.std(axis=0))  # in a clean lead, the dipole's own error is the noise
+    matrix = np.linalg.svd(beats / level, full_matrices=False)[2][:3].T * level[:, None]
+    strongest = matrix[np.abs(matrix).argmax(axis=0), np.arange(3)]
+    return matrix * np.sign(strongest) / np.linalg.norm(matrix, axis=0)
+
+
+def from_other_leads(lead: str, others: list[str]) -> tuple[np.ndarray, float]:
+    """Weights that rebuild a lead never seen from the others, and the share of a typical lead left in doubt.
+
+    A standard lead is predicted from where it sits: exactly among the limb leads, and otherwise as a
+    dipole's field that departs from Dower's in the same way in neighbouring chest leads. Of any other
+    lead nothing is known.
+    """
+    wanted, *known = (_STANDARD.get(name.strip().lower(), 0 * _I) for name in (lead, *others))
+    if not wanted.any():
+        return np.zeros(len(others)), 1.0
+    departure = np.eye(len(_VECTORS))
+    departure[:6, :6] = 0.7 ** np.abs(np.arange(6)[:, None] - np.arange(6))
+    covariance = _VECTORS @ _VECTORS.T / 3 + PERSONAL**2 * departure
+    rows = np.array(known)
+    weights = np.linalg.solve(
+        rows @ covariance @ rows.T + 1e-6 * np.eye(len(rows)), rows @ covariance @ wanted
+    )
+    error = wanted - weights @ rows
+    return weights, float(np.sqrt(error @ covariance @ error / np.mean(np.diag(covariance))))
