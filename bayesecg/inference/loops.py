@@ -41,6 +41,7 @@ _FUSABLE = {
     *("scatter", "scatter-add", "lt_to", "le_to", "eq_to", "platform_index", "optimization_barrier"),
     *("jit", "closed_call", "custom_jvp_call", "while", "scan", "cond"),
 }
+_LARGE = 2**14  # numbers in an array that is not worth copying
 _LARGEST_REDUCTION = 4095  # XLA hands larger ones to a library, which one kernel cannot call
 
 
@@ -51,39 +52,46 @@ def loop(
     tape = Tape(step, carry, jnp.zeros((), int))
     layout = layout_of(tape.shapes[1])
 
-    def whole(hoisted: list[Array], carry: Any, matrix: Array, count: Array) -> tuple[Any, Array]:
+    def whole(hoisted: list[Array], carry: Any, count: Array) -> tuple[Any, Array]:
         def body(turn: Array, both: tuple[Any, Array]) -> tuple[Any, Array]:
             index = count - 1 - turn if reverse else turn
             carry, output = tape.play(hoisted, both[0], index)
             return carry, layout.put(both[1], index, output)
 
-        return lax.fori_loop(0, count, body, (carry, matrix))
+        return lax.fori_loop(0, count, body, (carry, jnp.zeros((size, layout.width))))
 
     fused = _fusing.get() and all(map(_fusable, _within(tape.equations)))
-    arguments = tape.hoisted, carry, jnp.zeros((size, layout.width)), jnp.asarray(count, int)
+    arguments = tape.hoisted, carry, jnp.asarray(count, int)
     carry, matrix = _one_kernel(whole, *arguments) if fused else whole(*arguments)
     return carry, Packed(matrix, layout)
 
 
 def _one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
-    """`function(*arguments)`, marked for XLA to compile as a whole."""
+    """`function(*arguments)`, marked for XLA to compile as a whole.
+
+    XLA aborts the process if such a kernel ignores an argument, as it may once its constants have
+    been folded in. So the small arguments travel as one vector, which is never constant, all pass a
+    barrier, and a spare result reads each.
+    """
     try:
         from jax.experimental.xla_metadata import set_xla_metadata
     except ImportError:
         return function(*arguments)
     leaves, tree = jax.tree.flatten(arguments)
+    small = {index: leaf for index, leaf in enumerate(leaves) if leaf.size < _LARGE}
+    large = {index: leaf for index, leaf in enumerate(leaves) if leaf.size >= _LARGE}
+    layout = layout_of(small)
 
-    def kernel(*passed: Array) -> Any:
-        # XLA aborts the process if a kernel ignores an argument, as it may once optimised. So empty
-        # ones are not passed, and a spare result reads all the others.
+    def kernel(vector: Array, large: dict[int, Array]) -> Any:
         with set_xla_metadata(xla_cpu_small_call=None, inlineable=None):
-            touched = sum(array[(0,) * array.ndim].astype(float) for array in passed)
-            rest = iter(passed)
-            whole = tree.unflatten(next(rest) if a.size else jnp.zeros(a.shape, a.dtype) for a in leaves)
-            return function(*whole), touched
+            touched = sum(array[(0,) * array.ndim].astype(float) for array in (vector, *large.values()))
+            passed = layout.unpack(vector) | large
+            return function(*tree.unflatten(passed[index] for index in sorted(passed))), touched
 
+    passed = lax.optimization_barrier((layout.flat(small), large))
     with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
-        return lax.optimization_barrier(jax.jit(kernel)(*(leaf for leaf in leaves if leaf.size)))[0]
+        results = jax.jit(kernel)(*passed)
+    return lax.optimization_barrier(results)[0]
 
 
 def _within(equations: Any) -> Iterator[Any]:

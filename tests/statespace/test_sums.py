@@ -52,7 +52,7 @@ def test_a_sum_is_the_gaussian_process_of_its_parts():
     parts = {"slow": 0.95**apart, "fast": 0.2**apart, "offset": np.full((40, 40), 4.0)}
     total = sum(parts.values()) + 2 * 0.3**2 * np.eye(40)
     for name, cov in parts.items():
-        assert_allclose(result[name], cov @ np.linalg.solve(total, data["y"]), atol=1e-9)
+        assert_allclose(result[name], cov @ np.linalg.solve(total, data["y"].values), atol=1e-9)
         assert_allclose(
             result[f"{name}_sd"] ** 2, np.diag(cov - cov @ np.linalg.solve(total, cov)), atol=1e-9
         )
