@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesecg.signals.phase import wrap
+from bayesecg.statespace.angles import wrap
 
 WAVES = ("P", "Q", "R", "S", "T")
 # Table I of Sameni 2007, which is McSharry's, for 60 beats a minute.

@@ -1,20 +1,21 @@
 """Find R peaks in one lead or many, of either polarity, in heavy noise. `beats_search` says how."""
 
 import numpy as np
-from scipy import signal
+from scipy import ndimage, signal
 
 from bayesecg.signals.beats_marks import marks
 from bayesecg.signals.beats_search import Search
 from bayesecg.signals.filters import bridged, zero_phase
 
 WORKING_RATE = 120.0  # Hz, at least; faster records are decimated by a whole factor
+BRIEF_GAP = 0.16  # s; shorter gaps, such as a clipped R wave, are bridged and may hold a beat
 NO_BEATS = np.zeros(0, dtype=np.int64)
 
 
 def find_r_peaks(values: np.ndarray, fs: float) -> np.ndarray:
     """Sample indices of the R peaks in `values`, (time,) or (time, lead); empty if there are no beats.
 
-    NaN marks missing samples, and no beat is reported where every lead is missing. Usual beats are all
+    NaN marks missing samples, and no beat is reported in a gap in every lead. Usual beats are all
     marked at the same point of their shape: its largest deflection, up or down, in the clearest lead.
     """
     values = np.asarray(values, dtype=float)
@@ -26,6 +27,9 @@ def find_r_peaks(values: np.ndarray, fs: float) -> np.ndarray:
     if not alive.any():
         return NO_BEATS
     known, filled = known[:, alive], filled[:, alive]
+    if not known.all():
+        width = 2 * round(BRIEF_GAP * fs / 2) + 1
+        known = ndimage.minimum_filter1d(ndimage.maximum_filter1d(known, width, axis=0), width, axis=0)
     filled = (filled - filled.mean(axis=0)) / filled.std(axis=0)
 
     step = max(int(fs / WORKING_RATE), 1)

@@ -10,6 +10,10 @@ PAUSE = 1.75  # an interval this many times its neighbours' is not one heart cyc
 LONGEST_CYCLE = 3.0  # s
 
 
+class TooFewBeats(ValueError):
+    """A phase model was given a signal in which it cannot follow the heart."""
+
+
 def wrap(angle: Any) -> Any:
     """The same angle in [-π, π). Takes NumPy and JAX arrays."""
     return (angle + np.pi) % (2 * np.pi) - np.pi

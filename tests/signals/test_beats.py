@@ -124,3 +124,9 @@ def test_ventricular_paced_and_fibrillating_patients(shared_data, name):
     truth = notes.sample[np.isin(notes.symbol, list("NV/f"))]
     found = find_r_peaks(wfdb.rdrecord(path, sampto=samples).p_signal[:, 0], 360)
     assert sum(errors(truth, found, 360, 0.15)) <= 1
+
+
+def test_beats_whose_clipped_tops_are_missing_are_still_beats():
+    record = simulate_ecg(20, snr=25)
+    x = record.signal.where(record.signal < 0.55).values
+    assert errors(record.r_sample.values, find_r_peaks(x, FS), FS) == (0, 0)

@@ -8,6 +8,7 @@ import numpy as np
 from bayesecg.models.kernels_prior import KERNEL_FIELDS, KernelModel
 from bayesecg.signals.baseline import baseline_wander
 from bayesecg.signals.filters import zero_phase
+from bayesecg.signals.phase import TooFewBeats
 from bayesecg.tasks.phase_models.lead_matrix import frank_leads, from_other_leads, lead_matrix
 from bayesecg.tasks.phase_models.running import Runner, averaged, overlaid, without_beats
 from bayesecg.tasks.phase_models.selection import Cycles, Params, noise_level, select_shape, usual_beats
@@ -30,7 +31,9 @@ def select_dipole(model: KernelModel, recording: Recording, cycles: Cycles) -> D
     """Section 4.2 of the paper: H from the mean beats, and then kernels for each axis as for one lead."""
     live = np.array([cycles.covers(lead) for lead in recording.values.T])
     if live.sum() < 3:
-        raise ValueError(f"dipole needs three usable leads or more, and has {live.sum()}: use sameni2007")
+        raise (ValueError if len(live) < 3 else TooFewBeats)(
+            f"dipole needs three usable leads or more, and has {live.sum()}: use sameni2007"
+        )
     names, values = np.array(recording.leads)[live].tolist(), recording.values[:, live]
     wander = np.stack(
         [baseline_wander(lead, cycles.fs, cycles.phase, cycles.bins) for lead in values.T], axis=1

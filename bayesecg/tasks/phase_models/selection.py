@@ -10,7 +10,7 @@ from bayesecg.models.kernels import waveform
 from bayesecg.models.kernels_fit import fit_kernels
 from bayesecg.models.kernels_prior import KernelModel, table_two
 from bayesecg.signals.baseline import baseline_wander
-from bayesecg.signals.phase import MeanBeat, beat_phase, beating_stretches
+from bayesecg.signals.phase import MeanBeat, TooFewBeats, beat_phase, beating_stretches
 
 Params = dict[str, Any]
 LEAST_SAMPLES = 32
@@ -28,7 +28,7 @@ class Cycles:
     @classmethod
     def of(cls, r_peaks: np.ndarray, steps: int, fs: float) -> "Cycles":
         if len(r_peaks) < 2:
-            raise ValueError(
+            raise TooFewBeats(
                 f"this model needs two beats or more, and has {len(r_peaks)}: "
                 "give r_peaks, or use the default model, which needs none"
             )
@@ -93,9 +93,13 @@ def select_shape(model: KernelModel, values: np.ndarray, cycles: Cycles) -> tupl
 
 
 def noise_level(values: np.ndarray, cycles: Cycles) -> float:
-    """The scatter about the mean beat in the quieter half of the cycle, where beats hardly differ."""
+    """The scatter about the mean beat in the quieter half of the cycle, where beats hardly differ.
+
+    The model's noise is white, so scatter far smoother than that is left to the heart.
+    """
     beat = cycles.mean_beat(values)
-    scatter = cycles.mean_beat((values - beat.at(cycles.phase)) ** 2)
+    residual = values - beat.at(cycles.phase)
+    scatter = cycles.mean_beat(residual**2)
     width = max(len(beat.count) // 10, 1)
     total, freedom = (
         ndimage.uniform_filter1d(each, width, mode="wrap")
@@ -104,7 +108,10 @@ def noise_level(values: np.ndarray, cycles: Cycles) -> float:
             scatter.count - 0.67,
         )  # interpolating spends 2/3 of a sample a bin
     )
-    return float(max(np.sqrt(np.quantile(total / freedom, 0.4)), 1e-4 * np.nanstd(values)))
+    lag = max(round(0.008 * cycles.fs), 1)
+    roughness = np.nanstd(residual[lag:] - residual[:-lag]) / np.sqrt(2)
+    level = np.fmin(np.sqrt(np.quantile(total / freedom, 0.4)), 1.5 * roughness)
+    return float(max(level, 1e-4 * np.nanstd(values)))
 
 
 def _for_euler_steps(kernels: Params, turn: float) -> Params:

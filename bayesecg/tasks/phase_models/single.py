@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from bayesecg.signals.phase import TooFewBeats
 from bayesecg.tasks.phase_models.running import Runner, averaged, overlaid, without_beats
 from bayesecg.tasks.phase_models.selection import Params, select
 from bayesecg.tasks.recording import Recording
@@ -18,7 +19,7 @@ def denoise_leads(recording: Recording, run: Runner, params: Any) -> tuple[dict[
     given = _by_lead(params, recording.leads)
     usable = [index for index, lead in enumerate(recording.values.T) if run.cycles.covers(lead)]
     if not usable:
-        raise ValueError("no lead has a whole beat of usable samples")
+        raise TooFewBeats("no lead has a whole beat of usable samples")
 
     def one(index: int) -> tuple[np.ndarray, Params]:
         values = recording.values[:, index]

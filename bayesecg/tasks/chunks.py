@@ -1,0 +1,24 @@
+"""Check the chunks that a live task is given."""
+
+from typing import Any
+
+import numpy as np
+
+from bayesecg.io import limits
+
+
+def checked_chunk(samples: Any, leads: tuple[int, ...] | None) -> np.ndarray:
+    """Floats, NaN where missing. `leads` is the first chunk's shape after its time axis; None at first."""
+    chunk = np.atleast_1d(
+        samples.astype(float).filled(np.nan) if np.ma.isMA(samples) else np.asarray(samples)
+    )
+    if chunk.dtype.kind not in "iuf" or chunk.ndim > 2:
+        raise ValueError(
+            f"samples must be real, (time,) or (time, lead), not {chunk.dtype.name} {chunk.shape}"
+        )
+    if leads is None:
+        limits.check_size(1, int(np.prod(chunk.shape[1:])))
+    elif chunk.shape[1:] != leads:
+        expected = f"(time, {leads[0]})" if leads else "(time,)"
+        raise ValueError(f"every chunk must have the shape {expected} of the first, not {chunk.shape}")
+    return np.where(np.isfinite(chunk), chunk.astype(float), np.nan)

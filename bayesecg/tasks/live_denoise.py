@@ -1,0 +1,149 @@
+"""Denoise samples as they arrive.
+
+At fixed sample numbers, the latest `MEMORY` seconds are denoised afresh: hum, R peaks, beat shapes and
+noise are all learned from that window, and so from the past alone. Only a short piece of it is given out:
+
+    |----------------- past, given out before -----------------|-- given out --|-- look-ahead --| now
+
+Nothing depends on how the signal was cut into chunks, and nothing is kept but the window.
+"""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayesecg.io import limits
+from bayesecg.provenance import stamp
+from bayesecg.signals.beats_rhythm import REFRACTORY
+from bayesecg.signals.phase import TooFewBeats
+from bayesecg.signals.screening import Quality, screen
+from bayesecg.tasks.chunks import checked_chunk
+from bayesecg.tasks.denoise import checked_choice, denoise
+from bayesecg.tasks.recording import prepare
+
+MEMORY = 20.0  # s
+FADE = 0.2  # s over which one window's estimate gives way to the next one's
+LAGS = (1.0, 10.0)  # s
+TRACES = ("ecg", "ecg_sd", "baseline", "mains")
+
+
+class LiveDenoiser:
+    """`denoise` for a signal that comes in chunks of any sizes, in constant memory.
+
+    Every sample is returned at most `lag` seconds after it arrived, and its estimate has seen at least half
+    of that lag beyond it. The other arguments are those of `denoise`. Where a paper's model finds too few
+    beats, the default model stands in. To pause and resume, pickle the object.
+    """
+
+    def __init__(
+        self,
+        fs: float,
+        *,
+        model: Any = None,
+        method: str | None = None,
+        lag: float = 2.0,
+        params: Any = None,
+        adapt: bool = False,
+    ) -> None:
+        self._fs = limits.checked_rate(fs)
+        if lag is None or not LAGS[0] <= lag <= LAGS[1]:
+            raise ValueError(f"lag must be from {LAGS[0]:g} to {LAGS[1]:g} s, not {lag}")
+        model, params = checked_choice(model, method, params, adapt)
+        self._options = {"model": model, "method": method, "params": params, "adapt": adapt}
+        self._attrs = stamp(model or "heart", method or "eks", {"lag": lag}) | {"fs": self._fs}
+        self._hop = int(lag * self._fs / 2)
+        self._leads: tuple[int, ...] | None = None  # a chunk's shape after its first axis
+        self._window = np.zeros((0, 1))
+        self._preview: np.ndarray | None = None  # the last window's view of the next samples to give out
+        self._received = self._given = 0
+        self._last_beat = -np.inf
+        self._ended = False
+
+    @property
+    def delay(self) -> float:
+        """The longest that a sample is held back, in seconds."""
+        return 2 * self._hop / self._fs
+
+    def push(self, samples: Any) -> xr.Dataset:
+        """Take `(time,)` or `(time, lead)` samples, NaN where missing, and return those that are now ready.
+
+        The result has `ecg`, `ecg_sd`, `baseline`, `mains` and `quality`, as from `denoise`, and `is_r_peak`.
+        All lie along `time`, which counts from the first sample, so results join with `xarray.concat`.
+        """
+        self._check_open()
+        chunk = checked_chunk(samples, self._leads)
+        if self._leads is None:
+            self._leads = chunk.shape[1:]
+            self._window = np.zeros((0, int(np.prod(self._leads))))
+        chunk, pieces = chunk.reshape(len(chunk), self._window.shape[1]), []
+        while len(chunk):
+            taken, chunk = np.split(chunk, [self._given + 2 * self._hop - self._received])
+            self._window = np.concatenate([self._window, taken])[-round(MEMORY * self._fs) :]
+            self._received += len(taken)
+            if self._received == self._given + 2 * self._hop:
+                pieces.append(self._give(self._hop))
+        return self._dataset(pieces)
+
+    def flush(self) -> xr.Dataset:
+        """End the signal, and return the samples that were held back."""
+        self._check_open()
+        self._ended = True
+        return self._dataset([self._give(self._received - self._given)] if self._received else [])
+
+    def _check_open(self) -> None:
+        if self._ended:
+            raise ValueError("this signal was ended by flush: start a new LiveDenoiser")
+
+    def _give(self, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The next `count` samples: their traces (time, trace, lead), quality flags, and R peak flags."""
+        traces, quality, peaks = self._denoised_window()
+        start = len(self._window) - (self._received - self._given)
+        fresh = traces[start : start + count]
+        if self._preview is not None:
+            old, new = self._preview, fresh[: len(self._preview)]
+            blend = old + np.linspace(0, 1, len(old))[:, None, None] * (new - old)
+            fresh[: len(old)] = np.where(np.isnan(blend), new, blend)
+        self._preview = traces[start + count :][: round(FADE * self._fs)].copy()
+
+        is_peak = np.zeros(count, dtype=bool)
+        for peak in peaks - start:  # one that has moved just behind the last piece's end is still reported
+            if (
+                -0.05 * self._fs <= peak < count
+                and self._given + peak > self._last_beat + REFRACTORY * self._fs
+            ):
+                is_peak[max(peak, 0)], self._last_beat = True, self._given + peak
+        self._given += count
+        return fresh.copy(), quality[start : start + count].copy(), is_peak
+
+    def _denoised_window(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        shortfall = max(int(np.ceil(limits.MIN_SECONDS * self._fs)) - len(self._window), 0)
+        window = np.pad(self._window, ((0, shortfall), (0, 0)), constant_values=np.nan)
+        try:
+            recording = prepare(xr.DataArray(window, dims=("time", "lead")), self._fs)
+        except ValueError as refusal:  # the electrodes are off, say: a live signal goes on regardless
+            warnings.warn(f"a stretch has no estimate: {refusal}", stacklevel=4)
+            quality = np.stack([screen(lead, self._fs) for lead in window.T], axis=1) | np.uint8(
+                Quality.NO_BEATS
+            )
+            return np.full((len(window), len(TRACES), window.shape[1]), np.nan), quality, np.zeros(0, int)
+        try:
+            result = denoise(recording, **self._options)
+        except TooFewBeats:
+            result = denoise(recording)
+        traces = np.stack([result[name].values for name in TRACES], axis=1)
+        return traces, result["quality"].values, np.round(result["r_peak"].values * self._fs).astype(int)
+
+    def _dataset(self, pieces: list[tuple[np.ndarray, np.ndarray, np.ndarray]]) -> xr.Dataset:
+        width = self._window.shape[1]
+        nothing = np.zeros((0, len(TRACES), width)), np.zeros((0, width), np.uint8), np.zeros(0, bool)
+        traces, quality, is_peak = (np.concatenate(parts) for parts in zip(nothing, *pieces, strict=True))
+        arrays = dict(zip(TRACES, traces.swapaxes(0, 1), strict=True)) | {"quality": quality}
+        shaped = {
+            name: (("time", "lead"), x) if self._leads else ("time", x[:, 0]) for name, x in arrays.items()
+        }
+        time = np.arange(self._given - len(is_peak), self._given) / self._fs
+        return xr.Dataset(
+            shaped | {"is_r_peak": ("time", is_peak)}, {"time": ("time", time, {"units": "s"})}, self._attrs
+        )
