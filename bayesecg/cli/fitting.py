@@ -34,11 +34,11 @@ def run_fit(
                 signals.append(record.read())
         settings = arguments.resolved(settings)
         fit = bayesecg.fit_record(signals if len(signals) > 1 else signals[0], **settings)
-    outputs.write(fit)
-    title = f"fit: {', '.join(Path(name).name for name in records)}"
-    outputs.show(title, fit, record if len(records) == 1 else None, notes)
+        outputs.write(fit)
+        title = f"fit: {', '.join(Path(name).name for name in records)}"
+        outputs.show(title, fit, record if len(records) == 1 else None, notes)
 
-    from bayesecg.plots.diagnostics import summary
+        from bayesecg.plots.diagnostics import summary
 
-    click.echo(summary(fit).to_string(float_format=lambda value: f"{value:.4g}"))
+        click.echo(summary(fit).to_string(float_format=lambda value: f"{value:.4g}"))
     console.say(f"Wrote {', '.join(map(str, outputs.files))}.")

@@ -7,6 +7,7 @@ import shutil
 import stat
 import sys
 import tempfile
+import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,8 @@ from bayesecg.cli import arguments, console
 from bayesecg.cli.outputs import STANDARD, Outputs
 from bayesecg.io import store
 from bayesecg.io.reading import Record, files_behind, open_record
+from bayesecg.plots.excerpts import Subject
+from bayesecg.signals.screening import Quality
 from bayesecg.tasks import blocks
 from bayesecg.tasks.volume import computed
 
@@ -48,9 +51,12 @@ class Job:
                 contextlib.nullcontext(lambda: None) if quiet else console.progress(self.task, len(edges) - 1)
             )
             with bar as advance:
-                result = stack.enter_context(computed(task, record, edges, draft, advance))
+                result = stack.enter_context(
+                    computed(task, record, edges, draft, self.task == "delineate", advance)
+                )
             facts = {"seconds": round(len(record) / record.fs, 1), "leads": len(record.leads)}
             facts |= {"beats": result.sizes["beat"]} if "beat" in result.dims else {}
+            _warn_of_flags(Subject(result, record))
             if "mains_frequency" in result.attrs:
                 facts["mains"] = round(float(result.attrs["mains_frequency"]), 2)
             try:
@@ -74,6 +80,17 @@ def _task(name: str, settings: dict[str, Any], record: Record) -> Callable[[xr.D
         return function(signal, **settings | {"r_peaks": samples[(samples >= 0) & (samples < len(signal))]})
 
     return with_beats
+
+
+def _warn_of_flags(subject: Subject) -> None:
+    flagged, total, kinds = 0, 0, np.zeros(1, np.uint8)
+    for quality in subject.qualities():
+        flagged, total = flagged + int(np.count_nonzero(quality)), total + quality.size
+        kinds |= np.bitwise_or.reduce(quality, axis=None)
+    if flagged:
+        warnings.warn(
+            f"{100 * flagged / total:.3g}% of the samples are flagged: {Quality.names(kinds)}", stacklevel=1
+        )
 
 
 def run_command(

@@ -16,12 +16,14 @@ class Appender:
     """Lays pieces end to end along `time` and `beat`.
 
     What a piece holds besides, such as a template or its parameters, belongs to that piece alone, and is
-    stored along a new dimension `block`.
+    stored along a new dimension `block`. A signal that a piece lacks, as it lacks hum where none was found,
+    is zero there; but where a piece has nothing besides `quality`, every signal is NaN.
     """
 
     def __init__(self, path: Path, record: Record, blocks: int) -> None:
         self._file = h5netcdf.File(path, "w")
         self._record, self._block, self._beats = record, 0, 0
+        self._unknown: list[slice] = []
         self._file.dimensions["block"] = blocks
         self._file.create_variable("block_parameters", ("block",), h5py.string_dtype())
 
@@ -30,6 +32,8 @@ class Appender:
         if "time" in piece.dims:
             first = round(float(piece["time"][0] - self._record.time(0)) * self._record.fs)
             places["time"] = slice(first, first + piece.sizes["time"])
+            if list(piece.data_vars) == ["quality"]:
+                self._unknown.append(places["time"])
         if "beat" in piece.dims:
             places["beat"] = slice(self._beats, self._beats + piece.sizes["beat"])
             self._beats = places["beat"].stop
@@ -48,6 +52,10 @@ class Appender:
         self._block += 1
 
     def close(self) -> None:
+        for name, stored in self._file.variables.items():
+            if name != "time" and stored.dimensions[:1] == ("time",) and np.dtype(stored.dtype).kind == "f":
+                for rows in self._unknown:
+                    stored[rows] = np.nan
         self._file.close()
 
     def _declare_dimensions(self, piece: xr.Dataset) -> None:
@@ -75,7 +83,7 @@ class Appender:
                 name,
                 dims,
                 h5py.string_dtype() if is_text else values.dtype,
-                fillvalue=np.nan if values.dtype.kind == "f" else None,
+                fillvalue=np.nan if values.dtype.kind == "f" and "time" not in dims else None,
                 chunks=(256, *values.shape[1:]) if dims[:1] == ("beat",) and all(values.shape[1:]) else None,
             )
             stored.attrs.update(plain_attributes(variable.attrs))

@@ -148,6 +148,9 @@ def _is_one_column(lines: Sequence[str], body: Sequence[str], decimal: str | Non
     pairs = [[int(part) for part in line.split(",")] for line in body if re.fullmatch(r"-?\d+,\d+", line)]
     if _most((later[0] > earlier[0] for earlier, later in itertools.pairwise(pairs)), 0.95):
         return False  # a time or a counter
+    tails = [line.partition(",")[2] for line in body if "," in line]
+    if len(set(map(len, tails))) > 1 and any(len(tail) > 1 and tail.endswith("0") for tail in tails):
+        return False  # decimals either have one length, or drop their trailing zeros
     heading = [line for line in lines if re.search(r"[^\W\deE]", line)][-1:]
     if (
         heading

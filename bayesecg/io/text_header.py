@@ -15,11 +15,13 @@ from bayesecg.io.timing import SECONDS, is_time_name, time_unit
 
 _NUMBER = r"(\d+(?:[., \xa0]\d+)?(?:e[-+]?\d+)?)"
 _RATE_KEY = (
-    r"sampl\w*[ _-]*(?:rate|freq\w*)|\bfs\b|\bsrate\b|^\W*(?:rate|frequency)\b|"
+    r"sampl\w*[ _-]*(?:rate|freq\w*)|\bfs\b|\bsrate\b|^\W*rate(?=.*hz)|"
     r"abtast\w+|messrate|fr[ée]quence d.[ée]chant\w+"
 )
 _RATE = re.compile(rf"(?:{_RATE_KEY})([^\d\n]{{0,20}}){_NUMBER}\s*(khz)?", re.I)
-_HERTZ = re.compile(rf"(){_NUMBER}\s*(?:hertz|samples? ?(?:/|per) ?s|sps)()", re.I)
+_HERTZ = re.compile(
+    rf"^(?!.*(?:filter|notch|mains|pass))(\D*){_NUMBER}\s*(?:hertz|samples? ?(?:/|per) ?s|sps)()", re.I
+)
 _INTERVAL = re.compile(
     rf"(?:sampl\w*[ _]*(?:interval|period)|^\W*interval)[^\d\n]{{0,10}}{_NUMBER}\s*(\w+)", re.I
 )

@@ -22,13 +22,15 @@ MOST_ERROR_BARS = 300
 
 
 def draw_marks(figure: FigureBase, excerpt: Excerpt, result: xr.Dataset) -> None:
-    """Each mark on each lead, over a stripe as wide as its 95% interval."""
+    """Each mark on each lead, with its 95% interval."""
     peaks = result["r_peak"].values
     beats = result.isel(beat=np.flatnonzero((peaks > excerpt.time[0] - 1) & (peaks < excerpt.time[-1] + 1)))
     panels = style.stack(figure, min(len(excerpt.leads), style.MOST_LEADS))
     for lead, axes in enumerate(panels):
         trace = excerpt.traces["input"][:, lead]
         axes.plot(excerpt.time, trace, color="#333333", linewidth=0.8)
+        known = trace[np.isfinite(trace)] if np.isfinite(trace).any() else np.zeros(1)
+        levels = {point: known.min() - 0.06 * np.ptp(known) * row for row, point in enumerate(SHAPES, 1)}
         for wave, colour in style.WAVES.items():
             for point, shape in SHAPES.items():
                 name = "r_peak" if (wave, point) == ("qrs", "peak") else f"{wave}_{point}"
@@ -43,19 +45,26 @@ def draw_marks(figure: FigureBase, excerpt: Excerpt, result: xr.Dataset) -> None
                     label=wave.upper() * (point == "peak"),
                 )
                 if f"{name}_sd" in beats:
-                    _stripes(axes, times, beats[f"{name}_sd"].values, colour)
+                    _whiskers(axes, times, beats[f"{name}_sd"].values, heights, levels[point], colour)
         style.shade_flags(axes, excerpt, lead)
         axes.set(ylabel=excerpt.label(lead), xlim=excerpt.time[[0, -1]])
     for point, shape in SHAPES.items():
         panels[0].plot([], [], shape, color="#555555", markersize=4.5, label=point)
-    panels[0].fill_between([], [], color="#555555", alpha=0.2, linewidth=0, label="95% interval")
+    panels[0].plot([], [], color="#555555", linewidth=2.5, label="95% interval")
     style.legend(panels)
 
 
-def _stripes(axes: Axes, times: np.ndarray, sds: np.ndarray, colour: str) -> None:
-    spans = [(time - half, 2 * half) for time, half in zip(times, style.Z95 * sds, strict=True) if half > 0]
-    axes.broken_barh(
-        spans, (0, 1), transform=axes.get_xaxis_transform(), color=colour, alpha=0.13, linewidth=0
+def _whiskers(
+    axes: Axes, times: np.ndarray, sds: np.ndarray, heights: np.ndarray, level: float, colour: str
+) -> None:
+    """A bar as long as each mark's 95% interval, below the trace, and tied to its mark by a thread."""
+    axes.vlines(times, level, heights, color=colour, linewidth=0.5, alpha=0.6)
+    axes.hlines(
+        np.full(len(times), level),
+        times - style.Z95 * sds,
+        times + style.Z95 * sds,
+        color=colour,
+        linewidth=2.5,
     )
 
 

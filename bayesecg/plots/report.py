@@ -5,7 +5,7 @@ import io
 from collections.abc import Iterable, Iterator, Sequence
 from html import escape
 from importlib.resources import files
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -19,6 +19,12 @@ from bayesecg.plots.excerpts import Subject, lead_names
 from bayesecg.signals.screening import Quality, runs
 
 MOST_STRIPS, MOST_STRETCHES = 6, 12
+
+
+class Stretch(NamedTuple):
+    start: float
+    seconds: float
+    flags: str
 
 
 def report(
@@ -35,7 +41,8 @@ def report(
         fit = result
     else:
         subject = Subject(result, record)
-        body += [*_quality(subject), *_intervals(result), *_pictures(subject)]
+        shares, stretches = _survey(subject)
+        body += [*_quality(subject, shares, stretches), *_intervals(result), *_pictures(subject, stretches)]
     if isinstance(fit, xr.DataTree):
         body += _fit(fit)
     css = files(__package__).joinpath("report.css").read_text(encoding="utf-8")
@@ -86,35 +93,34 @@ def _facts(result: xr.Dataset | xr.DataTree, record: Record | None) -> str:
     )
 
 
-def _quality(subject: Subject) -> Iterator[str]:
-    counts, stretches, samples = np.zeros(1), [], 0
+def _survey(subject: Subject) -> tuple[np.ndarray, list[Stretch]]:
+    """Each lead's share of good samples and of each flag, as rows; and the flagged stretches, longest first."""
+    counts, stretches, samples = np.zeros((1 + len(Quality), 1)), [], 0
     for quality in subject.qualities():
-        counts = counts + np.array(
-            [(quality == 0).sum(axis=0), *((quality & flag.value > 0).sum(axis=0) for flag in Quality)]
+        masks = [quality == 0, *(quality & flag.value > 0 for flag in Quality)]
+        counts = counts + np.array([mask.sum(axis=0) for mask in masks])
+        found, fs = (
+            runs(quality.any(axis=1)),
+            subject.record.fs if subject.record else subject.result.attrs["fs"],
         )
-        found = runs(quality.any(axis=1))
         for first, last in found[np.argsort(found[:, 0] - found[:, 1])[:MOST_STRETCHES]]:
-            stretches.append((samples + first, samples + last, Quality.names(quality[first:last])))
+            start = subject.span[0] + (samples + first) / fs
+            stretches.append(Stretch(start, (last - first) / fs, Quality.names(quality[first:last])))
         samples += len(quality)
-    if not samples:
-        return
+    return counts / max(samples, 1), sorted(stretches, key=lambda stretch: -stretch.seconds)[:MOST_STRETCHES]
+
+
+def _quality(subject: Subject, shares: np.ndarray, stretches: list[Stretch]) -> Iterator[str]:
     yield "<h2>Signal quality</h2>"
     if not stretches:
         yield "<p>No sample is flagged.</p>"
         return
     leads = subject.record.leads if subject.record is not None else lead_names(subject.result)
-    shown = np.flatnonzero(counts.any(axis=1) | (np.arange(len(counts)) == 0))
+    shown = [0, *(1 + np.flatnonzero(shares[1:].any(axis=1)))]
     names = ["good", *(Quality.names(np.array([flag.value])) for flag in Quality)]
-    rows = [
-        [lead, *(f"{100 * counts[row, index] / samples:.3g}%" for row in shown)]
-        for index, lead in enumerate(leads)
-    ]
+    rows = [[lead, *(f"{share:.1%}" for share in shares[shown, index])] for index, lead in enumerate(leads)]
     yield _table(["Lead", *(names[row] for row in shown)], rows)
-    begins, fs = subject.span[0], subject.result.attrs["fs"]
-    longest = sorted(sorted(stretches, key=lambda stretch: stretch[0] - stretch[1])[:MOST_STRETCHES])
-    rows = [
-        [_clock(begins + first / fs), f"{(last - first) / fs:.3g} s", words] for first, last, words in longest
-    ]
+    rows = [[_clock(start), f"{seconds:.3g} s", flags] for start, seconds, flags in sorted(stretches)]
     yield _table(["Longest flagged stretches", "Length", "Flags"], rows)
 
 
@@ -137,13 +143,20 @@ def _intervals(result: xr.Dataset) -> Iterator[str]:
     )
 
 
-def _pictures(subject: Subject) -> Iterator[str]:
+def _pictures(subject: Subject, stretches: list[Stretch]) -> Iterator[str]:
     seconds = figures.strip_seconds(subject)
     first, last = subject.opening(seconds), subject.span[1] - seconds
     yield from map(_image, figures.overviews(subject, first))
     most = MOST_STRIPS if subject.record is None or len(subject.record.leads) <= 4 else 2
     yield "<h2>Strips</h2>"
-    for start in np.linspace(first, max(first, last), int(np.clip((last - first) / seconds + 1.01, 1, most))):
+    starts = list(
+        np.linspace(first, max(first, last), int(np.clip((last - first) / seconds + 1.01, 1, most)))
+    )
+    for worst in stretches[:1]:  # show where the longest flagged stretch ends, unless a strip does already
+        end = worst.start + worst.seconds
+        if not any(start < end < start + seconds for start in starts):
+            starts.append(max(min(end - seconds / 2, last), subject.span[0]))
+    for start in sorted(starts):
         yield from map(_image, figures.strip(subject, start, seconds))
 
 

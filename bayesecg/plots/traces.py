@@ -14,18 +14,18 @@ def draw_denoised(figure: FigureBase, excerpt: Excerpt, raw_panel: bool) -> None
     panels = style.stack(figure, count * (1 + raw_panel))
     for lead in range(count):
         axes = panels[lead * (1 + raw_panel) + raw_panel]
-        baseline = traces["baseline"][:, lead] if "baseline" in traces else 0
+        removed = {name: traces[name][:, lead] for name in ("baseline", "mains") if name in traces}
         if raw_panel:
             above = panels[2 * lead]
             above.plot(time, traces["input"][:, lead], color="#555555", linewidth=0.6, label="input")
             if "baseline" in traces:
-                above.plot(time, baseline, color=style.REMOVED, linewidth=1.2, label="baseline")
+                above.plot(time, removed["baseline"], color=style.REMOVED, linewidth=1.2, label="baseline")
             above.set_ylabel(excerpt.label(lead))
         if "input" in traces:
-            label = "input less baseline" if "baseline" in traces else "input"
+            label = f"input less {' and '.join(removed)}" if removed else "input"
             axes.plot(
                 time,
-                traces["input"][:, lead] - baseline,
+                traces["input"][:, lead] - sum(removed.values()),
                 color=style.INPUT,
                 linewidth=0.5,
                 label=label,

@@ -32,8 +32,8 @@ def draw_loops(figure: FigureBase, excerpt: Excerpt, result: xr.Dataset) -> None
         axes.plot(
             mean[:, across], mean[:, up], color=style.INPUT, linewidth=0.4, label="other beats", zorder=1
         )
-        width, height = 2 * RADIUS95 * sd[beat][:, [across, up]].T
-        places = {"offsets": mean[beat][:, [across, up]], "offset_transform": axes.transData}
+        width, height = 2 * RADIUS95 * _denser(sd[beat][:, [across, up]]).T
+        places = {"offsets": _denser(mean[beat][:, [across, up]]), "offset_transform": axes.transData}
         axes.add_collection(
             EllipseCollection(width, height, 0, units="xy", color="#b8d3e8", zorder=0.9, **places)
         )
@@ -42,3 +42,9 @@ def draw_loops(figure: FigureBase, excerpt: Excerpt, result: xr.Dataset) -> None
         axes.set(xlabel=f"{names[across]}{units}", ylabel=f"{names[up]}{units}")
         axes.set_aspect("equal", adjustable="datalim")
     style.legend(panels[::-1])
+
+
+def _denser(points: np.ndarray) -> np.ndarray:
+    """Points between the samples, so that the ellipses along a fast QRS merge into a tube."""
+    between = np.linspace(0, len(points) - 1, 4000)
+    return np.column_stack([np.interp(between, np.arange(len(points)), column) for column in points.T])

@@ -118,13 +118,11 @@ def _calibration(x: np.ndarray, fs: float, quantum: float) -> np.ndarray:
         square[pair] = np.ptp(plateau) < 0.08 * height and abs(ratios[pair] - 1) < 0.1
     for first, last in runs(matched):
         if last - first >= 4 or square[first:last].any():
-            # A record that opens or closes in mid-pulse has a plateau with one edge only.
-            start, stop, width = centres[first], centres[last], 1.2 * widths[first:last].max()
-            pulses[
-                0 if start < max(width, calm) else start - calm : None
-                if len(x) - stop < width
-                else stop + calm
-            ] = True
+            # The outer plateaus of a train, like one cut by the record's edge, have one edge only.
+            start, stop, width = centres[first], centres[last], round(1.1 * widths[first:last].max())
+            lead_in = width if last - first >= 4 or start < width else calm
+            lead_out = width if last - first >= 4 or len(x) - stop < width else calm
+            pulses[max(start - lead_in, 0) : stop + lead_out] = True
     return pulses
 
 

@@ -39,10 +39,11 @@ def boundaries(record: Record, seconds: float | None = None) -> list[int]:
     return [round(index * len(record) / count) for index in range(count + 1)]
 
 
-def pieces(task: Task, record: Record, edges: list[int]) -> Iterator[xr.Dataset]:
+def pieces(task: Task, record: Record, edges: list[int], beats_only: bool) -> Iterator[xr.Dataset]:
     """Consecutive pieces of the result, which laid end to end along `time` and `beat` are the whole of it.
 
-    A block that the task refuses, such as an hour with the electrodes off, has only `quality`, and a warning.
+    A block that the task refuses, such as an hour with the electrodes off, gives a warning, and has
+    only `quality`, or nothing if the task gives `beats_only`.
     """
     margin, half = round(MARGIN_SECONDS * record.fs), round(FADE_SECONDS * record.fs / 2)
     refusals, tail, cut = [], None, -np.inf
@@ -53,7 +54,7 @@ def pieces(task: Task, record: Record, edges: list[int]) -> Iterator[xr.Dataset]
             result = task(signal)
         except ValueError as error:
             refusals.append((float(record.time(start)), str(error)))
-            result = _only_quality(signal)
+            result = xr.Dataset() if beats_only else _only_quality(signal)
         is_last = stop == edges[-1]
         if "r_peak" in result.variables:
             peaks = result["r_peak"].values

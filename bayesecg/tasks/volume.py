@@ -12,7 +12,12 @@ from bayesecg.tasks.blocks import Task, pieces
 
 @contextlib.contextmanager
 def computed(
-    task: Task, record: Record, edges: list[int], draft: Path, advance: Callable[[], object] = lambda: None
+    task: Task,
+    record: Record,
+    edges: list[int],
+    draft: Path,
+    beats_only: bool = False,
+    advance: Callable[[], object] = lambda: None,
 ) -> Iterator[xr.Dataset]:
     """The result over the blocks between `edges`.
 
@@ -26,7 +31,7 @@ def computed(
     from bayesecg.io.appending import Appender
 
     with contextlib.closing(Appender(draft, record, len(edges) - 1)) as appender:
-        for piece in pieces(task, record, edges):
+        for piece in pieces(task, record, edges, beats_only):
             appender.append(piece)
             advance()
     with xr.open_dataset(

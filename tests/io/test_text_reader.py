@@ -150,7 +150,7 @@ def test_other_layouts(read_text, text):
 @pytest.mark.parametrize(
     ("text", "options", "message"),
     [
-        (rows(SAMPLES), {}, "never guessed.*--fs"),
+        ("Rate: 72 bpm\nNotch filter: 50 hertz\n" + rows(SAMPLES), {}, "never guessed.*--fs"),
         ("# fs = 250\n" + rows(SAMPLES), {"fs": 500}, "states a rate of 250"),
         ("# fs = 250\ntime,I\n" + rows(np.c_[np.arange(300) / 500, SAMPLES[:, 0]]), {}, "times imply 500"),
         (rows(SAMPLES[:99]) + "1.5,oops\n" + rows(SAMPLES), {"fs": 100}, "line 100 has 'oops'"),
