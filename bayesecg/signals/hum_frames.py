@@ -12,10 +12,10 @@ a frame, whatever the sampling rate.
 import dataclasses
 
 import numpy as np
-from scipy import ndimage
 
 from bayesecg.signals.hum_lines import folded
 
+MISSING = complex(np.nan, np.nan)
 NOISE_REACH = 3  # frames to either side that a frame's noise variance depends on
 
 
@@ -57,8 +57,8 @@ class Frames:
         return float(np.sqrt(np.nanmean(np.abs(self.envelope) ** 2 + self.noise)))
 
     def floored(self, noise: float) -> "Frames":
-        """With `noise` added, so that no frame is trusted because its neighbours happen to agree."""
-        return dataclasses.replace(self, noise=(self.noise + noise) / 2)
+        """With the noise drawn halfway to `noise`, so that no frame is trusted by a chance agreement."""
+        return Frames(self.envelope, self.image, (self.noise + noise) / 2, self.offset, self.step)
 
     def turned(self, phase: np.ndarray) -> "Frames":
         """As seen from a carrier that is `phase` radians ahead."""
@@ -76,13 +76,13 @@ class Frames:
         def mean(values: np.ndarray) -> np.ndarray:
             return (np.nan_to_num(values[: count * size]).reshape(count, size) * weight).sum(axis=1) / total
 
-        envelope = np.where(known, mean(self.envelope), complex(np.nan, np.nan))
+        envelope = np.where(known, mean(self.envelope), MISSING)
         offset = weight @ (np.arange(size) - (size - 1) / 2) * self.step / total
         return Frames(envelope, mean(self.image), 1 / total, offset, size * self.step)
 
 
 class Demodulator:
-    """Turns samples into frames. Frame j is centred on sample j · hop, and sees `half` samples to either side.
+    """Turns samples into frames, and back. Frame j is centred on sample j · hop, and sees ± `half` samples.
 
     Its window is a quadratic B-spline with knots one cycle apart, which has triple zeros at the other
     harmonics. It is made blind to parabolas, so to the baseline and to most of the P and T waves.
@@ -116,6 +116,9 @@ class Demodulator:
             -1j * self.omega * np.arange(len(spread))[:: self.hop]
         )
         self._gain = 2 / self.hop / np.sum(np.abs(np.convolve(spread, kernel)) ** 2)
+        self._taper = np.bartlett(2 * NOISE_REACH + 4 - len(self._blind))[1:-1]
+        self._to_hum = self._interpolator({0: self.omega})
+        self._to_variance = self._interpolator({1: 0.0, 2: 2 * self.omega})
 
     def samples_for(self, first: int, stop: int) -> tuple[int, int]:
         """The range of samples that frames `first` to `stop - 1` depend on."""
@@ -125,73 +128,45 @@ class Demodulator:
 
     def frames(self, samples: np.ndarray, first: int) -> Frames:
         """The frames from `first` on, given the samples that `samples_for` names; NaN is missing."""
-        windows = np.lib.stride_tricks.sliding_window_view(samples, len(self._kernel))[:: self.hop]
-        turn = np.exp(-1j * self.omega * self.hop * (first - NOISE_REACH + np.arange(len(windows))))
+        count = (len(samples) - len(self._kernel)) // self.hop + 1
+        strides = (self.hop * samples.itemsize, samples.itemsize)
+        windows = np.ndarray((count, len(self._kernel)), float, np.ascontiguousarray(samples), 0, strides)
+        turn = self._carrier(first - NOISE_REACH, count).conj()
         envelope = (windows @ self._kernel).view(complex)[:, 0] * turn
         power = np.abs(np.convolve(envelope, self._blind, "valid")) ** 2
         known = np.isfinite(power)
-        taper = np.bartlett(2 * NOISE_REACH + 4 - len(self._blind))[1:-1]
-        weight = np.convolve(known, taper, "valid")
-        noise = self._gain * np.convolve(np.where(known, power, 0), taper, "valid") / np.maximum(weight, 1e-9)
+        weight = np.correlate(known, self._taper)
+        noise = np.correlate(np.where(known, power, 0), self._taper) * (self._gain / (weight + 1e-12))
         inner = slice(NOISE_REACH, -NOISE_REACH)
-        envelope = np.where(weight > 0, envelope[inner], complex(np.nan, np.nan))
+        envelope = np.where(weight > 0, envelope[inner], MISSING)
         return Frames(envelope, self._image * turn[inner] ** 2, noise, np.zeros(len(noise)), self.step)
 
-    def modulated(self, envelope: np.ndarray, first: int) -> np.ndarray:
-        """The hum at each sample from frame `first` up to the last frame of `envelope`."""
-        return self._between(envelope, first, self.omega)
+    def samples(self, envelope: np.ndarray, spread: np.ndarray, first: int) -> tuple[np.ndarray, np.ndarray]:
+        """The hum and its variance at each sample from frame `first` up to the last frame given.
 
-    def variance(self, envelope_sd: np.ndarray, first: int) -> np.ndarray:
-        """Its variance, from the standard deviations of the envelope's two parts, (frame, 2)."""
-        real, imaginary = envelope_sd.T**2 / 2
-        return self._between(real + imaginary, first, 0) + self._between(
-            real - imaginary, first, 2 * self.omega
-        )
+        `spread` is the standard deviation of the envelope's two parts, (frame, 2). Between frames, envelope
+        and variances are drawn straight.
+        """
+        turn = self._carrier(first, len(envelope))
+        values = np.empty((len(envelope), 3), complex)
+        values[:, 0] = envelope * turn
+        values[:, 1:] = spread**2 @ [[0.5, 0.5], [0.5, -0.5]]  # the variance's mean, and its ripple at 2ω
+        values[:, 2] *= turn**2
+        ends = np.concatenate([values[:-1], values[1:]], axis=1).view(float)
+        return (ends @ self._to_hum).ravel(), np.maximum(ends @ self._to_variance, 0).ravel()
 
-    def _between(self, values: np.ndarray, first: int, omega: float) -> np.ndarray:
-        """Re(v(n) exp(i · omega · n)), with v drawn straight from frame to frame."""
+    def _carrier(self, first: int, count: int) -> np.ndarray:
+        return np.exp((1j * self.omega * self.hop) * np.arange(first, first + count))
+
+    def _interpolator(self, rates: dict[int, float]) -> np.ndarray:
+        """From the real and imaginary parts of two frames' values, to the samples between them.
+
+        Each value named in `rates` turns at that rate, and fades as its frame recedes.
+        """
         within = np.arange(self.hop)
-        ramps = np.stack([self.hop - within, within]) * (np.exp(1j * omega * within) / self.hop)
-        turn = np.exp(1j * omega * self.hop * np.arange(first, first + len(values) - 1))
-        return (np.stack([values[:-1] * turn, values[1:] * turn], axis=1) @ ramps).real.ravel()
-
-
-def jump_sizes(frames: Frames, span: int, size: float) -> np.ndarray:
-    """How far the envelope may jump on entering each frame: zero, but where it is seen to step.
-
-    It steps where its means over the `span` frames before and the `span` frames from there on differ by far
-    more than the scatter within the two, by far more than their slope accounts for, and by a twentieth of the
-    line's usual `size`.
-    """
-    weight, envelope = frames.precision, np.nan_to_num(frames.envelope)
-    box, lags = np.ones(span), np.arange(span)
-    total = np.convolve(weight, box)  # element j covers the frames up to j
-    seen = total > 0
-    total[~seen] = 1.0
-    mean = np.convolve(weight * envelope, box) / total
-    age = np.convolve(weight, lags) / total
-    scatter = np.maximum(
-        np.convolve(weight * np.abs(envelope) ** 2, box) / total - np.abs(mean) ** 2, span / total
-    )
-    trend = total * mean * age - np.convolve(weight * envelope, lags)
-    extent = np.convolve(weight, lags**2) - total * age**2 + 1e-9 * total
-
-    before, after = slice(None, -span), slice(span, None)
-    change = np.abs(mean[after] - mean[before])
-    ramp = (
-        np.abs(trend[after] + trend[before])
-        / (extent[after] + extent[before])
-        * (span + age[before] - age[after])
-    )
-    least = np.maximum(np.sqrt(20 * (scatter[after] + scatter[before])), np.maximum(4 * ramp, size / 20))
-    steps = seen[before] & seen[after] & (change > least)
-    return np.r_[0, np.where(steps, np.minimum(np.abs(np.diff(envelope)), change), 0.0)]
-
-
-def sharpened(jumps: np.ndarray) -> np.ndarray:
-    """Each cluster of possible jumps as a single jump, at its largest."""
-    labels, count = ndimage.label(ndimage.maximum_filter1d(jumps, 5) > 0)
-    single = np.zeros_like(jumps)
-    for (cluster,) in ndimage.find_objects(labels, count):
-        single[cluster.start + jumps[cluster].argmax()] = 2 * jumps[cluster].max()
-    return single
+        matrix = np.zeros((2, 3, 2, self.hop))
+        for end, fade in enumerate((1 - within / self.hop, within / self.hop)):
+            for value, rate in rates.items():
+                angle = rate * (within - end * self.hop)
+                matrix[end, value] = fade * np.cos(angle), -fade * np.sin(angle)
+        return matrix.reshape(12, self.hop)

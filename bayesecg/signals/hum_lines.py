@@ -19,7 +19,8 @@ LOWEST_LINE = 5.0  # Hz; below this they cannot be
 _SEGMENT = 10.0  # seconds in one periodogram
 _SEARCH = 1.0  # Hz to either side of the nominal frequency: generators stray, and recorders' clocks are off
 _REACH = 6.0  # Hz; holds a harmonic of any heart, and two of most
-_PROMINENT = 5.0
+_LONGEST_SKIP = 8  # an alias is believed only within this many orders of a harmonic that was seen
+_PROMINENT = 6.0
 _BRIEF = 4.0  # how much more prominent a line must be in one segment of many, or in a very short record
 
 
@@ -32,7 +33,7 @@ def folded(frequency: float, fs: float) -> float:
 class Line:
     harmonic: int
     frequency: float  # before folding
-    power: float  # comparable only between the lines of one spectrum
+    power: float  # comparable only between the lines of one lead
 
 
 class Spectrum:
@@ -44,7 +45,8 @@ class Spectrum:
 
     def __init__(self, lead: np.ndarray, fs: float) -> None:
         steps = np.nan_to_num(np.diff(lead))
-        steps /= np.abs(steps).max() or 1.0
+        self._scale = float(np.abs(steps).max()) or 1.0
+        steps /= self._scale
         box = max(round(0.06 * fs), 3)
         activity = ndimage.uniform_filter1d(ndimage.uniform_filter1d(steps**2, box), box)
         quiet = 1.5 * np.median(activity[::8]) + 1e-12
@@ -55,6 +57,7 @@ class Spectrum:
         size = fft.next_fast_len(2 * length, real=True)
         power = np.abs(fft.rfft(segments * np.hanning(length).astype(np.float32), size)) ** 2
         self.fs, self.spacing, self.resolution = fs, fs / size, fs / length
+        self._reach = max(_REACH, 5 * self.resolution)
         self._power = power.mean(axis=1)
         self._threshold = np.full(2, _PROMINENT * (_BRIEF if length < 1.5 * fs else 1))
         if len(starts) > 1:
@@ -81,10 +84,23 @@ class Spectrum:
         mirrored = frequency % self.fs > self.fs / 2
         return frequency + (-offset if mirrored else offset), float(prominence[row])
 
+    def raised(self, places: np.ndarray, within: np.ndarray) -> np.ndarray:
+        """Whether each place stands above the floor around it at all: a quick test that every line passes."""
+        last, centres = self._power.shape[1] - 1, np.rint(places / self.spacing).astype(int)[:, None]
+        half = np.rint(within / self.spacing).astype(int)[:, None] + 1
+        near = centres + np.clip(np.arange(-half.max(), half.max() + 1), -half, half)
+        around = centres + np.rint(np.linspace(-1, 1, 31) * self._reach / self.spacing).astype(int)
+        height, floor = (
+            self._power[:, last - np.abs(last - np.abs(bins) % (2 * last))] for bins in (near, around)
+        )
+        return (height.max(axis=2) > np.sort(floor, axis=2)[..., 15] * 1.3 * self._threshold[:, None]).any(
+            axis=0
+        )
+
     def power_near(self, place: float, within: float) -> float:
         """The height of the signal's own mean periodogram, at its tallest within `within` Hz of `place`."""
         tallest = self._power[0, self._bins(place - within, place + within)].max()
-        return float(tallest / np.sin(np.pi * place / self.fs) ** 2)
+        return float(tallest) * (self._scale / np.sin(np.pi * place / self.fs)) ** 2
 
     def _bins(self, low: float, high: float) -> np.ndarray:
         last = self._power.shape[1] - 1
@@ -92,7 +108,7 @@ class Spectrum:
 
     def _rivals(self, peaks: np.ndarray, seen: float, within: float, ignore: Sequence[float]) -> np.ndarray:
         """For each periodogram, the geometric mean of the tallest peak on its left and that on its right."""
-        guard, reach = max(0.6, 2.5 * self.resolution), max(_REACH, 5 * self.resolution)
+        guard, reach = max(0.6, 2.5 * self.resolution), self._reach
         bins = self._bins(seen - within - guard - reach, seen + within + guard + reach)
         if len(ignore) and guard < 1:
             distance = np.abs(bins[:, None] * self.spacing - np.asarray(ignore)).min(axis=1)
@@ -103,7 +119,7 @@ class Spectrum:
             for side in (-offset, offset)
         )
         if seen < ECG_BAND:
-            return _BRIEF * np.maximum(left, right).astype(float) + 1e-30
+            return np.maximum(left, right).astype(float) + 1e-30
         if seen + guard + reach / 2 > self.fs / 2:
             right = np.maximum(left, right)
         rivals = np.sqrt(left.astype(float) * right)
@@ -137,21 +153,34 @@ def find_mains(spectra: Sequence[Spectrum], nominal: float | None) -> float | No
     return None
 
 
-def find_lines(spectrum: Spectrum, mains: float, apart: float = 0.5) -> list[Line]:
-    """The harmonics of `mains` that one lead shows, lowest first, no two folding within `apart` Hz."""
+def find_lines(
+    spectrum: Spectrum, mains: float, apart: float = 0.5, removed: Sequence[Line] = ()
+) -> list[Line]:
+    """The harmonics of `mains` that one lead shows, lowest first, no two folding within `apart` Hz.
+
+    If lines were `removed` from the lead before its spectrum was taken, only the heart's band is searched.
+    """
     fs = spectrum.fs
-    orders = range(1, max(HIGHEST_ALIAS, int(fs / 2 / mains)) + 1)
-    places = [folded(order * mains, fs) for order in orders]
-    fundamental = spectrum.power_near(max(places[0], LOWEST_LINE), 0.2)
-    lines: list[Line] = []
-    for order, place in zip(orders, places, strict=True):
-        if place < LOWEST_LINE or any(abs(place - places[line.harmonic - 1]) < apart for line in lines):
+    orders = np.arange(1, max(HIGHEST_ALIAS, int(fs / 2 / mains)) + 1)
+    places = np.array([folded(order * mains, fs) for order in orders.tolist()])
+    tolerances = spectrum.resolution + np.where(orders == 1, 0.2, 0.015 * orders)
+    fundamental = removed[0].power if removed else spectrum.power_near(max(places[0], LOWEST_LINE), 0.2)
+    lines = list(removed)
+    tested = spectrum.raised(places, tolerances) & (places >= LOWEST_LINE)
+    for order in orders[tested & (places < ECG_BAND) if removed else tested].tolist():
+        place, within = places[order - 1], tolerances[order - 1]
+        if any(abs(place - places[line.harmonic - 1]) < apart for line in lines):
             continue
-        within = spectrum.resolution + (0.2 if order == 1 else 0.015 * order)
-        _, prominence = spectrum.line_near(order * mains, within, ignore=places)
+        if order * mains > fs / 2 and order > max([0, *(line.harmonic for line in lines)]) + _LONGEST_SKIP:
+            break
         power = spectrum.power_near(place, within)
+        if place < ECG_BAND and (order > 7 or power > fundamental):  # likelier a heart's line, or flutter
+            continue
         # Resampling and interleaved converters leave a faint line of their own at Nyquist.
-        faintest = 1e-4 if fs / 2 - place < within else 1e-7
-        if prominence > 1 and power > faintest * fundamental:
+        faintest = 1e-3 if fs / 2 - place < within else 1e-7
+        if (
+            power > faintest * fundamental
+            and spectrum.line_near(order * mains, within, places.tolist())[1] > 1
+        ):
             lines.append(Line(order, order * mains, power))
-    return lines
+    return lines[len(removed) :]

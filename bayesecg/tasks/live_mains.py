@@ -14,7 +14,8 @@ from bayesecg.io import limits
 from bayesecg.io.store import staged
 from bayesecg.provenance import stamp
 from bayesecg.tasks.hum.follower import Follower
-from bayesecg.tasks.hum.options import Options, checked
+from bayesecg.tasks.hum.labels import quick_dataset
+from bayesecg.tasks.hum.options import DEFAULT, WARMERDAM, Options, checked
 
 _FORMAT = "bayesecg LiveMains 1"
 
@@ -38,6 +39,8 @@ class LiveMains:
     ) -> None:
         if lag is None:
             raise ValueError("a live signal has no end to wait for: give a lag in seconds")
+        if not isinstance(model, str | None) and str(model) not in (DEFAULT, WARMERDAM):
+            raise ValueError(f"LiveMains runs the built-in models: run {model} with bayesecg.stream")
         self._begin(checked(limits.checked_rate(fs), frequency, model, lag, qrs_width, params))
 
     def _begin(self, options: Options) -> None:
@@ -52,7 +55,7 @@ class LiveMains:
         return self._options.delay / self._options.fs
 
     def push(self, samples: Any) -> xr.Dataset:
-        """Take `(time,)` or `(time, lead)` samples, NaN where missing, and return those that are now ready."""
+        """Take `(time,)` or `(time, lead)` samples, NaN where missing; return those now ready."""
         self._check_open()
         chunk = self._checked(samples)
         if self._follower is None:
@@ -123,11 +126,6 @@ class LiveMains:
         samples, hum, variance = ready if self._leads else ready[:, :, 0]
         stop = max(self._follower.received - self._options.delay, 0) if self._follower else 0
         time = np.arange(stop - len(hum), stop) / self._options.fs
-        dims = ("time", "lead")[: hum.ndim]
         arrays = {"ecg": samples - hum, "mains": hum, "mains_sd": np.sqrt(variance)}
         mains = (self._follower and self._follower.mains) or np.nan
-        return xr.Dataset(
-            {name: (dims, array) for name, array in arrays.items()},
-            {"time": ("time", time, {"units": "s"})},
-            self._attrs | {"mains_frequency": mains},
-        )
+        return quick_dataset(arrays, time, self._attrs | {"mains_frequency": mains})

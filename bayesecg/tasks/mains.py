@@ -8,7 +8,8 @@ import xarray as xr
 
 from bayesecg.provenance import stamp
 from bayesecg.signals.hum_lines import Spectrum, find_lines, find_mains
-from bayesecg.tasks.hum.options import DEFAULT, Options, checked
+from bayesecg.statespace.model import Model
+from bayesecg.tasks.hum.options import DEFAULT, WARMERDAM, Options, checked, checked_lag
 from bayesecg.tasks.recording import Quality, Recording, prepare
 
 
@@ -17,7 +18,7 @@ def remove_mains(
     *,
     fs: float | None = None,
     frequency: float | None = None,
-    model: Any = None,
+    model: Model | str | None = None,
     lag: float | None = None,
     qrs_width: str | float | None = None,
     params: Any = None,
@@ -28,11 +29,11 @@ def remove_mains(
         signal: an array `(time,)` or `(time, lead)`, a DataArray, or a path.
         fs: the sampling rate in Hz, unless the signal carries it.
         frequency: the nominal mains frequency. If None, 50 and 60 Hz are both looked for.
-        model: None for the default, or "warmerdam2017".
+        model: None for the default, "warmerdam2017", or a `Model` that observes `y` and has a part `mains`.
         lag: None to use the whole record. Otherwise the smoother's lag in seconds, 0 for a filter: the
             result is that of `LiveMains`, and depends on input at most `lag + 0.24` s ahead.
         qrs_width: for "warmerdam2017": "adult" (the default), "infant", "fetus", or seconds.
-        params: for "warmerdam2017": a dict with `gamma` or `noise_scale`, or a fit.
+        params: for "warmerdam2017": a dict with `gamma` or `noise_scale`, or a fit. For a `Model`, its own.
 
     Returns:
         `ecg` (the signal less the hum), `mains`, `mains_sd` and `quality`, shaped as the signal is. Where no
@@ -40,6 +41,14 @@ def remove_mains(
         or NaN; `mains_lines` lists the frequencies removed, before folding.
     """
     recording = prepare(signal, fs)
+    if isinstance(model, Model) and str(model) not in (DEFAULT, WARMERDAM):
+        from bayesecg.tasks.hum.declared import remove_declared
+
+        if frequency is not None or qrs_width is not None:
+            raise ValueError(
+                f"frequency and qrs_width belong to the built-in models: {model} must declare its own"
+            )
+        return remove_declared(recording, model, params, checked_lag(lag))
     options = checked(recording.fs, frequency, model, lag, qrs_width, params)
     found = _whole_record(recording, options) if lag is None else _fixed_lag(recording, options)
     attrs = stamp(options.model, options.method, options.settings) | {
@@ -95,7 +104,7 @@ def _whole_record(recording: Recording, options: Options) -> _Found:
         elif lines := find_lines(spectrum, mains) if mains else []:
             from bayesecg.tasks.hum import envelope
 
-            hum[index], variance[index] = envelope.smooth_lead(lead, recording.fs, lines)
+            hum[index], variance[index], lines = envelope.smooth_lead(lead, recording.fs, lines)
         removed += [line.frequency for line in lines]
     hum[disconnected.T] = 0
     return _Found(hum.T, variance.T, mains, removed)

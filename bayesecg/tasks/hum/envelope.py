@@ -1,6 +1,7 @@
 """The default model on a whole record: choose each line's smoothness by likelihood, then smooth it."""
 
 import dataclasses
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,15 +9,18 @@ from scipy import ndimage
 
 from bayesecg.inference.run import estimate
 from bayesecg.models.hum import HumEnvelope
-from bayesecg.signals.hum_frames import Demodulator, Frames, jump_sizes, padded_slice, sharpened
-from bayesecg.signals.hum_lines import Line, folded
+from bayesecg.signals.hum_frames import Demodulator, Frames, padded_slice
+from bayesecg.signals.hum_jumps import jump_sizes, sharpened
+from bayesecg.signals.hum_lines import ECG_BAND, LOWEST_LINE, Line, Spectrum, find_lines, folded
 
 BANDWIDTHS = (0.02, 0.06, 0.15, 0.3, 0.55, 1.0, 2.0)  # Hz; the smoothers that the likelihood chooses among
 CROWDED = 12.0  # Hz; lines closer than this show in each other's frames
+TOO_MANY_GAPS = "a lead has too many gaps for its hum to be followed, and is left as it is"
 _POOL = 0.1  # seconds in a step, while choosing
 _LOCAL = 12.0  # seconds of evidence for a stretch to have a smoothness of its own,
 _MARGIN = 12.0  # and the log likelihood that it must gain
 _FASTEST_WANDER = 0.02  # Hz per root second
+_MISFIT = 6.0
 _JUMP_SPAN = 8  # frames
 
 
@@ -58,11 +62,17 @@ def choose_roughness(
     # A jump within a pool lets the envelope go both on entering it and on leaving it.
     leaps = jumps[: pool * len(pooled.envelope)].reshape(-1, pool).sum(axis=1)
     leaps = leaps + np.r_[0, leaps[:-1]]
+    # The candidates are filtered one after another in a single run, each starting with a leap to anywhere.
+    leaps[0] = 3 * size
+    runs = [envelope_data(pooled, roughness, leaps, size) for roughness in candidates]
+    run = estimate(
+        HumEnvelope(), {name: np.concatenate([r[name] for r in runs]) for name in runs[0]}, {}, lag=0
+    )
+    error, sd = (
+        run[name].reshape(len(runs), -1, 2)[:, scored] for name in ("z_innovation", "z_innovation_sd")
+    )
     surprise, spread = np.zeros((2, len(candidates), len(leaps)))
-    for row, roughness in enumerate(candidates):
-        run = estimate(HumEnvelope(), envelope_data(pooled, roughness, leaps, size), {}, lag=0)
-        surprise[row, scored] = np.sum((run["z_innovation"] / run["z_innovation_sd"])[scored] ** 2, axis=1)
-        spread[row, scored] = np.log(run["z_innovation_sd"][scored]).sum(axis=1)
+    surprise[:, scored], spread[:, scored] = np.sum((error / sd) ** 2, axis=2), np.log(sd).sum(axis=2)
 
     # One factor on every variance leaves the estimates as they are, so its best value is known at once.
     factors = surprise.sum(axis=1) / (2 * len(scored)) + 1e-6
@@ -82,8 +92,22 @@ class _SmoothedLine:
     phase: np.ndarray  # at each frame: how far the mains has run ahead of its mean frequency, in radians
 
 
-def smooth_lead(lead: np.ndarray, fs: float, lines: Sequence[Line]) -> tuple[np.ndarray, np.ndarray]:
-    """The hum in one lead, and its variance.
+def smooth_lead(lead: np.ndarray, fs: float, lines: list[Line]) -> tuple[np.ndarray, np.ndarray, list[Line]]:
+    """The hum in one lead, its variance, and its lines: those given, and any that they were hiding.
+
+    A harmonic that folds into the heart's band shows only between QRS complexes, once the rest has gone.
+    """
+    hum, variance = _smooth_lines(lead, fs, lines)
+    mains = lines[0].frequency / lines[0].harmonic
+    may_hide = any(LOWEST_LINE <= folded(order * mains, fs) < ECG_BAND for order in range(2, 6))
+    if may_hide and (hidden := find_lines(Spectrum(lead - hum, fs), mains, removed=lines)):
+        more, spread = _smooth_lines(lead - hum, fs, hidden)
+        return hum + more, variance + spread, lines + hidden
+    return hum, variance, lines
+
+
+def _smooth_lines(lead: np.ndarray, fs: float, lines: Sequence[Line]) -> tuple[np.ndarray, np.ndarray]:
+    """The sum of the lines, and its variance.
 
     The strongest line goes first, and the phase that it tracks guides the rest. Lines that crowd each
     other are all taken out narrowly first, so that none mistakes a neighbour for its own modulation.
@@ -118,19 +142,42 @@ def _smooth_line(
     phase = np.interp(centres, guide.samples, guide.phase) if guide else np.zeros(len(centres))
     frames = demodulator.frames(padded_slice(lead, *demodulator.samples_for(0, len(centres))), 0)
     if np.isnan(frames.envelope).all():
+        warnings.warn(TOO_MANY_GAPS, stacklevel=2)
         return _SmoothedLine(np.zeros(len(lead)), np.zeros(len(lead)), centres, phase)
     frames = frames.floored(frames.quiet_noise()).turned(line.harmonic * phase)
     jumps = sharpened(jump_sizes(frames, _JUMP_SPAN, frames.size()))
     roughness, factor = choose_roughness(frames, jumps, bandwidths)
-    run = estimate(HumEnvelope(), envelope_data(frames, roughness, jumps, frames.size()), {}, lag=None)
+    run = _smoothed(frames, roughness, jumps)
 
     envelope = (run["envelope"] @ [1, 1j]) * np.exp(1j * line.harmonic * phase)
-    hum = demodulator.modulated(envelope, 0)[: len(lead)]
+    hum, variance = (part[: len(lead)] for part in demodulator.samples(envelope, run["envelope_sd"], 0))
     for frame in np.flatnonzero(jumps):
         _place_jump(hum, lead, envelope, frame, demodulator)
-    variance = factor * demodulator.variance(run["envelope_sd"], 0)[: len(lead)]
     tracked = np.cumsum(2 * np.pi * frames.step * run["detuning"]) / line.harmonic
-    return _SmoothedLine(hum, variance, centres, phase + tracked)
+    return _SmoothedLine(hum, factor * variance, centres, phase + tracked)
+
+
+def _smoothed(frames: Frames, roughness: np.ndarray, jumps: np.ndarray) -> dict[str, np.ndarray]:
+    """Run the smoother; and again, rougher, wherever even the widest of `BANDWIDTHS` falls far behind.
+
+    The likelihood is not trusted with that choice. It asks for a wide band for any strong, slow modulation,
+    which a narrower one follows just as well, and with less of the ECG.
+    """
+    widest, pool = roughness_for(0.99 * BANDWIDTHS[-1], frames), max(round(_POOL / frames.step), 1)
+    for _ in range(3):
+        run = estimate(HumEnvelope(), envelope_data(frames, roughness, jumps, frames.size()), {}, lag=None)
+        if roughness.max() < widest:
+            break
+        fitted = run["envelope"] @ [1, 1j]
+        error = np.nan_to_num(frames.envelope - fitted - frames.image * fitted.conj()) * np.sqrt(
+            frames.precision
+        )
+        misfit = pool * np.abs(ndimage.uniform_filter1d(error, pool)) ** 2 / 2  # about 1 where the model fits
+        behind = (ndimage.uniform_filter1d(misfit, 5 * pool) > _MISFIT) & (roughness > widest)
+        if not behind.any():
+            break
+        roughness = np.where(ndimage.maximum_filter1d(behind, 10 * pool), 5 * roughness, roughness)
+    return run
 
 
 def _place_jump(

@@ -14,7 +14,7 @@ from bayesecg.tasks.hum.envelope import CROWDED
 from bayesecg.tasks.hum.options import DEFAULT, Options
 from bayesecg.tasks.hum.trackers import EnvelopeTracker, Past, Tracker, WarmerdamTracker
 
-_TICK = 0.4  # seconds between glances at the last two ticks, while a lead has no line
+_TICK = 0.4  # seconds between glances at the newest samples, while no line is followed
 _TICKS_BETWEEN_SURVEYS = 10
 _EARLY_SURVEYS = (1, 2, 4, 7)  # ticks after hum is first seen, while its frequency is still vague
 _SURVEY = 8.0  # seconds that a survey looks back
@@ -23,7 +23,7 @@ _RETUNE = 0.15  # Hz; a line further than this from its tracker's carrier gets a
 
 
 class Follower:
-    """Takes (time, lead) samples, and gives back (3, time, lead): older samples, their hum and its variance."""
+    """Takes (time, lead) samples, and gives (3, time, lead): older samples, their hum and its variance."""
 
     def __init__(self, options: Options, leads: int) -> None:
         self.options, self.delay = options, options.delay
@@ -73,7 +73,7 @@ class Follower:
         survey = tick % _TICKS_BETWEEN_SURVEYS == 0 or (tick - self.onset in _EARLY_SURVEYS and not idle)
         if not (survey or idle):
             return
-        length = min(self.received, round(_SURVEY * fs) if survey else 2 * self._tick)
+        length = min(self.received, round(_SURVEY * fs) if survey else self._tick)
         spectra = [Spectrum(lead[-length:], fs) for lead in self._recent]
         mains = find_mains(spectra, self.options.frequency)
         self.mains = mains or self.mains

@@ -46,7 +46,7 @@ class Options:
 
     @property
     def delay(self) -> int:
-        """How many samples a fixed-lag result trails the input by: the lag, and what preparing the data takes."""
+        """Samples by which a fixed-lag result trails the input: the lag, and what preparing data takes."""
         lag = round((self.lag or 0) * self.fs)
         if self.model == WARMERDAM:
             return lag + sum(reach(self.fs, self.qrs_width, self.look_ahead))
@@ -61,10 +61,12 @@ def checked(fs: float, frequency: Any, model: Any, lag: Any, qrs_width: Any, par
         raise ValueError(
             f"qrs_width and params belong to {WARMERDAM!r}: the default model learns what it needs"
         )
-    if lag is not None and not _within(lag, 0, _LONGEST_LAG):
-        raise ValueError(f"lag must be from 0 to {_LONGEST_LAG:g} seconds, not {lag!r}")
     if frequency is not None and not _within(frequency, _LOWEST_MAINS, math.inf):
         raise ValueError(f"frequency must be at least {_LOWEST_MAINS:g} Hz, not {frequency!r}")
+    if name == WARMERDAM and frequency is not None and frequency < 40:
+        raise ValueError(
+            f"{WARMERDAM} high-passes at 30 Hz: use the default model for hum at {frequency:g} Hz"
+        )
     width = QRS_WIDTHS["adult"] if qrs_width is None else QRS_WIDTHS.get(qrs_width, qrs_width)
     if not _within(width, 0.02, LOOK_AHEAD):
         raise ValueError(
@@ -75,10 +77,16 @@ def checked(fs: float, frequency: Any, model: Any, lag: Any, qrs_width: Any, par
         fs=float(fs),
         frequency=None if frequency is None else float(frequency),
         model=name,
-        lag=None if lag is None else float(lag),
+        lag=checked_lag(lag),
         qrs_width=float(width),
         draws=_noise_scales(params) if name == WARMERDAM else [],
     )
+
+
+def checked_lag(lag: Any) -> float | None:
+    if lag is not None and not _within(lag, 0, _LONGEST_LAG):
+        raise ValueError(f"lag must be from 0 to {_LONGEST_LAG:g} seconds, not {lag!r}")
+    return None if lag is None else float(lag)
 
 
 def _within(value: Any, low: float, high: float) -> bool:

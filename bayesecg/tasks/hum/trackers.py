@@ -11,7 +11,8 @@ import numpy as np
 from bayesecg.inference.streaming import Stream, stream
 from bayesecg.models.hum import HumEnvelope
 from bayesecg.models.warmerdam import Warmerdam2017
-from bayesecg.signals.hum_frames import NOISE_REACH, Demodulator, Frames, jump_sizes, padded_slice
+from bayesecg.signals.hum_frames import NOISE_REACH, Demodulator, Frames, padded_slice
+from bayesecg.signals.hum_jumps import jump_sizes
 from bayesecg.signals.hum_whitening import MEMORY
 from bayesecg.tasks.hum import envelope, warmerdam
 from bayesecg.tasks.hum.options import Options
@@ -77,7 +78,7 @@ class EnvelopeTracker(Tracker):
         self._span = min(_JUMP_SPAN, self._room + 1)
         self._lag = self._room + 1 - self._span
         self.stream = stream(HumEnvelope(), {}, lag=self._lag)
-        self.ready = np.zeros((4, 0))  # smoothed frames still needed: the envelope's two parts, and their SDs
+        self.ready = np.zeros((0, 4))  # smoothed frames still needed: the envelope's parts and their SDs
         self.first = 0  # the first of those frames
         self.quiet_noise = self.size = self.roughness = self.factor = 0.0
 
@@ -110,13 +111,15 @@ class EnvelopeTracker(Tracker):
             jumps = jump_sizes(frames, span, self.size)[new]
             run = self.stream._push(envelope.envelope_data(frames[new], self.roughness, jumps, self.size))
             self.ready = np.concatenate(
-                [self.ready, np.concatenate([run["envelope"].T, run["envelope_sd"].T])], 1
+                [self.ready, np.concatenate([run["envelope"], run["envelope_sd"]], 1)]
             )
             self.fed = wanted
-        self.ready, self.first = self.ready[:, start // hop - self.first :], start // hop
+        self.ready, self.first = self.ready[start // hop - self.first :], start // hop
+        hum, variance = self._demodulator.samples(
+            self.ready.view(complex)[:, 0], self.ready[:, 2:], self.first
+        )
         asked = slice(start - self.first * hop, stop - self.first * hop)
-        hum = self._demodulator.modulated(self.ready[0] + 1j * self.ready[1], self.first)
-        return hum[asked], self.factor * self._demodulator.variance(self.ready[2:].T, self.first)[asked]
+        return hum[asked], self.factor * variance[asked]
 
 
 class WarmerdamTracker(Tracker):

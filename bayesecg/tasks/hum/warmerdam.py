@@ -1,5 +1,6 @@
 """Warmerdam's system around its declaration: a smoother for each line, on the high-passed signal."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,7 +12,7 @@ from bayesecg.models.warmerdam import Warmerdam2017
 from bayesecg.signals.hum_frames import padded_slice
 from bayesecg.signals.hum_lines import Line, Spectrum, find_lines, find_mains, folded
 from bayesecg.signals.hum_whitening import MEMORY, Whitener
-from bayesecg.tasks.hum.envelope import CROWDED
+from bayesecg.tasks.hum.envelope import CROWDED, TOO_MANY_GAPS
 from bayesecg.tasks.hum.options import WARMERDAM, Options, checked
 from bayesecg.tasks.recording import Recording
 
@@ -70,6 +71,8 @@ def smooth_lead(lead: np.ndarray, lines: Sequence[Line], options: Options) -> tu
             )
             hum += run["mains"]
             variance += run["mains_sd"] ** 2
+        elif np.isfinite(lead).any():
+            warnings.warn(TOO_MANY_GAPS, stacklevel=2)
     return hum, variance
 
 

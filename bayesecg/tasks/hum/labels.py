@@ -1,0 +1,26 @@
+"""A Dataset along `time`, built without the constructor, which would take most of a live chunk's time."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+
+def quick_dataset(arrays: dict[str, np.ndarray], time: np.ndarray, attrs: dict[str, Any]) -> xr.Dataset:
+    """Arrays of one shape, (time,) or (time, lead), as a Dataset with a time index in seconds."""
+    shape = next(iter(arrays.values())).shape
+    dims = ("time", "lead")[: len(shape)]
+    variables = {name: xr.Variable(dims, array, fastpath=True) for name, array in arrays.items()}
+    try:
+        index = xr.indexes.PandasIndex(
+            pd.Index(time, name="time", copy=False), "time", time.dtype, fastpath=True
+        )
+        (clock,) = index.create_variables().values()
+        clock.attrs = {"units": "s"}
+        sizes = dict(zip(dims, shape, strict=True))
+        return xr.Dataset._construct_direct(
+            variables | {"time": clock}, {"time"}, sizes, attrs, {"time": index}
+        )  # type: ignore[arg-type]
+    except (AttributeError, TypeError):  # the short cut is not part of xarray's public interface
+        return xr.Dataset(variables, {"time": ("time", time, {"units": "s"})}, attrs)
