@@ -2,7 +2,7 @@
 
     python -m benchmarks.volume [--hours 24] [--tasks denoise mains delineate] [--folder SCRATCH]
 
-The record is simulated, so the truth is known at every join between blocks. A day needs 3 GB of scratch space.
+The record is simulated, so the truth is known at every join between blocks. A day needs 3 GB of disk.
 """
 
 import argparse

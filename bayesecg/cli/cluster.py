@@ -46,7 +46,8 @@ def outcomes(client: Any, work: Callable[[Any], dict], jobs: Mapping[str, Any]) 
     """
     import distributed
 
-    names, queue, run = {}, iter(jobs.items()), uuid.uuid4().hex
+    names: dict[str, str] = {}
+    queue, run = iter(jobs.items()), uuid.uuid4().hex
     running = distributed.as_completed(loop=client.loop)
 
     def top_up() -> None:

@@ -81,13 +81,21 @@ def delineate(**flags: Any) -> None:
     _run("delineate", flags)
 
 
-@click.command(epilog="With several records the fit is hierarchical, and learns the population's noise.")
+@click.command(
+    epilog="Without --stop, 30 s of a record are fitted. With several records the fit is hierarchical."
+)
 @click.argument("records", nargs=-1, required=True, metavar="RECORD...")
 @options.output("The fit, as .nc in ArviZ's schema. `denoise --params` takes it.")
 @options.pictures
 @options.reading
-@options.model("sameni2007 (the default), akhbari2012, or a .py file.")
+@options.model(
+    "sameni2007 (the default), akhbari2012, akhbari2012-2, dipole, heart, warmerdam2017, or a .py file."
+)
 @options.method("nuts, laplace, map, or pmmh for particle MCMC. Default: nuts where it applies.")
+@click.option(
+    "--priors", type=options.FILE, help="A fit of several records, whose population serves as the prior."
+)
+@click.option("--predictive", is_flag=True, help="Also store prior and posterior predictive draws.")
 @click.option("--chains", type=click.IntRange(1), metavar="N", help="How many chains.")
 @click.option("--draws", type=click.IntRange(1), metavar="N", help="Draws kept of each chain.")
 @click.option("--warmup", type=click.IntRange(0), metavar="N", help="Draws spent tuning each chain.")

@@ -1,5 +1,6 @@
 """`bayesecg fit`."""
 
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -33,6 +34,12 @@ def run_fit(
                 limits.check_size(len(record), len(record.leads))
                 signals.append(record.read())
         settings = arguments.resolved(settings)
+        if "stop" in reading:
+            settings["seconds"] = math.inf
+        if "priors" in settings:
+            settings["priors"] = bayesecg.load(settings["priors"])
+        if settings.pop("predictive"):
+            settings["groups"] = ("prior", "prior_predictive", "posterior_predictive")
         fit = bayesecg.fit_record(signals if len(signals) > 1 else signals[0], **settings)
         outputs.write(fit)
         title = f"fit: {', '.join(Path(name).name for name in records)}"

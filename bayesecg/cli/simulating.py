@@ -24,7 +24,9 @@ def run_simulate(output: Path | None, plot: Path | None, force: bool, **flags: A
         if "params" in settings:
             raise ValueError("--params needs the --model that they belong to")
         settings.pop("model", None)
-        record = simulate_ecg(**settings | ({"snr": None} if settings.get("snr") == math.inf else {}))
+        if settings.get("snr") == math.inf:
+            settings["snr"] = None
+        record = simulate_ecg(**settings)
     else:
         from bayesecg.tasks.custom import simulate_custom
 

@@ -105,22 +105,20 @@ def write_record(result: xr.Dataset, path: Path) -> None:
     gains = np.array([float(f"{DIGITAL_RANGE / value:.4g}") if value > 0 else 1.0 for value in reach])
     baselines = np.rint(-centre * gains).astype(int)
 
-    firsts, sums = None, np.zeros(len(names), np.int64)
+    firsts, sums = np.zeros((2, len(names)), np.int64)
     with path.with_suffix(".dat").open("wb") as file:
-        for matrix in matrices():
+        for index, matrix in enumerate(matrices()):
             digital = np.where(
                 np.isfinite(matrix), np.rint(matrix * gains + baselines), DIGITAL_MISSING
             ).astype("<i2")
             file.write(digital.tobytes())
             firsts, sums = (
-                digital[0] if firsts is None else firsts,
+                firsts if index else digital[0],
                 sums + digital.sum(axis=0, dtype=np.int64),
             )
     units = "".join(filter(str.isalnum, str(result.attrs.get("units", "")))) or "NU"
     lines = [f"{path.stem} {len(names)} {result.attrs['fs']:.10g} {result.sizes['time']}"]
-    for name, gain, baseline, first, total in zip(
-        names, gains, baselines, np.ravel(firsts), sums, strict=True
-    ):
+    for name, gain, baseline, first, total in zip(names, gains, baselines, firsts, sums, strict=True):
         checksum = (total + 32768) % 65536 - 32768
         scale = np.format_float_positional(gain, trim="-")
         lines.append(f"{path.stem}.dat 16 {scale}({baseline})/{units} 16 0 {first} {checksum} 0 {name}")

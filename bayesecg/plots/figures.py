@@ -33,7 +33,7 @@ def plot(
     - `denoise`: input, estimate and 95% band, with the vectorcardiogram if the model has one.
     - `remove_mains`: signal and spectrum, before and after.
     - `delineate`: the marks with their 95% intervals, and RR, PR, QRS and QT beat by beat.
-    - `fit`: its diagnostics. `filter`, `smooth`, `simulate`: each state. `read`: the signal.
+    - `fit`, `check_residuals`: diagnostics. `filter`, `smooth`, `simulate`: each state. `read`: the signal.
 
     Args:
         signal: what the task was given, to draw under its result.
@@ -56,6 +56,10 @@ def draw(
         return compose(new_figure, fit_sections(result))
     if isinstance(result, xr.DataArray):
         result = result.to_dataset(name="signal").assign_attrs(result.attrs)
+    if isinstance(result, xr.Dataset) and result.attrs.get("method") == "check_residuals":
+        from bayesecg.plots.diagnostics import draw_checks
+
+        return compose(new_figure, [Section("Residuals", 3.5, lambda figure: draw_checks(figure, result))])
     if not isinstance(result, xr.Dataset) or not {"time", "beat"} & set(result.dims):
         raise ValueError("only a result over `time` or `beat`, or a fit, can be plotted")
     subject = Subject(result, as_record(signal, result))

@@ -94,13 +94,13 @@ def _facts(result: xr.Dataset | xr.DataTree, record: Record | None) -> str:
 
 
 def _survey(subject: Subject) -> tuple[np.ndarray, list[Stretch]]:
-    """Each lead's share of good samples and of each flag, as rows; and the flagged stretches, longest first."""
+    """Each lead's share of good samples and of each flag, as rows; and the longest flagged stretches."""
     counts, stretches, samples = np.zeros((1 + len(Quality), 1)), [], 0
     for quality in subject.qualities():
         masks = [quality == 0, *(quality & flag.value > 0 for flag in Quality)]
         counts = counts + np.array([mask.sum(axis=0) for mask in masks])
         found, fs = (
-            runs(quality.any(axis=1)),
+            runs(np.count_nonzero(quality, axis=1) > 0),
             subject.record.fs if subject.record else subject.result.attrs["fs"],
         )
         for first, last in found[np.argsort(found[:, 0] - found[:, 1])[:MOST_STRETCHES]]:

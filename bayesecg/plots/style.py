@@ -54,7 +54,7 @@ def shade_flags(axes: Axes, excerpt: Excerpt, lead: int) -> None:
 
 def legend(panels: Sequence[Axes]) -> None:
     """One legend for all panels, above the first."""
-    entries = {}
+    entries: dict[str, object] = {}
     for axes in panels:
         handles, labels = axes.get_legend_handles_labels()
         entries |= {

@@ -101,7 +101,7 @@ def _labelled(signal: Any) -> xr.DataArray:
             f"the signal is a Dataset: pass one of its variables ({', '.join(map(str, signal))})"
         )
     if isinstance(signal, np.ma.MaskedArray):
-        signal = signal.astype(float).filled(np.nan)
+        signal = np.ma.filled(signal.astype(float), np.nan)
     try:
         array = xr.DataArray(np.asarray(signal))
     except ValueError:
