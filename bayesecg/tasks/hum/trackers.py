@@ -163,5 +163,7 @@ class WarmerdamTracker(Tracker):
         whitened, noise = self._whitened(past, self.fed, stop + self._lag)
         noise = np.concatenate([self.recent_noise, np.where(np.isnan(noise), self.typical_noise, noise)])
         self.recent_noise, self.fed = noise[len(whitened) :], stop + self._lag
-        run = self.stream._push(warmerdam.warmerdam_data(whitened, noise, self._whitener.omega))
+        run = self.stream._push(
+            warmerdam.warmerdam_data(whitened, noise, self._whitener.omega, self._options.fs)
+        )
         return run["mains"][start - stop :], run["mains_sd"][start - stop :] ** 2

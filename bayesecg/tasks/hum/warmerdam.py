@@ -26,13 +26,18 @@ def whitener_for(frequency: float, others: Sequence[float], options: Options) ->
     return Whitener(frequency, options.fs, others, options.qrs_width, options.look_ahead)
 
 
-def warmerdam_data(whitened: np.ndarray, noise: np.ndarray, omega: float) -> dict[str, np.ndarray]:
-    """The data of `Warmerdam2017`. `noise` starts L - 1 samples before `whitened`, for the mean in (18)."""
+def warmerdam_data(whitened: np.ndarray, noise: np.ndarray, omega: float, fs: float) -> dict[str, np.ndarray]:
+    """The data of `Warmerdam2017`. `noise` starts L - 1 samples before `whitened`, for the mean in (18).
+
+    The smoother's bandwidth in Hz goes as fs √γ / sin ω. The paper's γ is for 50 Hz at 500 Hz, so at any other
+    line or rate the mean is scaled to give the same bandwidth.
+    """
+    scale = (500 / fs * max(np.sin(omega), 0.01) / np.sin(2 * np.pi * 50 / 500)) ** 2
     memory = len(noise) - len(whitened) + 1
     return {
         "y": whitened,
         "noise": noise[memory - 1 :],
-        "mean_noise": np.convolve(noise, np.full(memory, 1 / memory), "valid"),
+        "mean_noise": np.convolve(noise, np.full(memory, scale / memory), "valid"),
         "omega": np.full(len(whitened), omega),
     }
 
@@ -58,7 +63,7 @@ def _line_data(
         return {}
     typical = np.median(noise[known])
     noise = np.r_[np.full(round(MEMORY * options.fs) - 1, typical), np.where(known, noise, typical)]
-    return warmerdam_data(whitened, noise, whitener.omega)
+    return warmerdam_data(whitened, noise, whitener.omega, options.fs)
 
 
 def smooth_lead(lead: np.ndarray, lines: Sequence[Line], options: Options) -> tuple[np.ndarray, np.ndarray]:
