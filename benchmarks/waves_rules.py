@@ -12,7 +12,7 @@ from bayesecg.tasks.delineation.survey import Survey
 from benchmarks.waves_data import TOLERANCE, Excerpt
 
 RIDGE = 0.1
-ABSENT_WEIGHT = 0.5
+ABSENT_WEIGHT = 0.7
 """LUDB was collected for its arrhythmias, and one beat in six has no P wave: more than users will meet."""
 
 

@@ -57,6 +57,8 @@ def qrs_limit(shape: np.ndarray, centre: int, at: np.ndarray) -> Cues:
     slope, trend = (_relative(np.abs(np.gradient(y)), core) for y in (fine, coarse))
     bend, curve = (_relative(np.abs(np.gradient(np.gradient(y))), core) for y in (fine, coarse))
     departure = np.abs(fine - _mean_ahead(fine, 8)) / (np.ptp(coarse[core]) + TINY)
+    distance, offsets = np.log((at - centre) / 10), np.arange(len(shape))[core] - centre
+    breadth = np.sqrt(np.average(offsets**2, weights=trend[core] ** 2 + TINY)) + 1
     return {
         "slope": np.log(slope[at] + 0.02),
         "bend": np.log(bend[at] + 0.02),
@@ -72,7 +74,10 @@ def qrs_limit(shape: np.ndarray, centre: int, at: np.ndarray) -> Cues:
         "slope far beyond": np.log(_mean_ahead(trend, 16)[at] + 0.02),
         "slope energy left": np.log(1.005 - _share(slope[at] ** 2)),
         "trend energy left": np.log(1.005 - _share(trend[at] ** 2)),
-        "log distance": np.log((at - centre) / 10),
+        "log distance": distance,
+        "log distance if broad": distance * np.log(breadth / 7),
+        "log distance if the slope goes on": distance
+        * np.log(np.median(trend[at[len(at) // 2 :]]) / 0.03 + 1),
     }
 
 

@@ -4,10 +4,31 @@ import numpy as np
 from scipy import interpolate, ndimage, signal
 
 from bayesecg.signals.filters import bridged
+from bayesecg.signals.screening import Quality, runs
+from bayesecg.tasks.recording import Recording
 
 RATE = 250.0
 """Samples a second. Positions and lengths in this package are in these samples unless they say seconds."""
-BANDWIDTH = 70.0
+BANDWIDTH = 70.0  # Hz
+LONGEST_CLIPPING, LONGEST_HOLE = 0.25, 0.03  # seconds
+
+
+def believed(recording: Recording) -> np.ndarray:
+    """The usable samples, with two faults mended that leave a wave's limits in plain view.
+
+    A briefly clipped top stays as it was measured. A pacing spike or a few lost samples are bridged.
+    """
+    values = recording.values.copy()
+    measured = values if recording.measured is None else recording.measured
+    for lead, original, flags in zip(values.T, measured.T, recording.quality.T, strict=True):
+        for start, stop in runs(flags == Quality.CLIPPED):
+            if stop - start <= LONGEST_CLIPPING * recording.fs:
+                lead[start:stop] = original[start:stop]
+        filled = bridged(lead)
+        for start, stop in runs(np.isnan(lead)):
+            if stop - start <= LONGEST_HOLE * recording.fs:
+                lead[start:stop] = filled[start:stop]
+    return values
 
 
 def on_grid(values: np.ndarray, fs: float) -> np.ndarray:

@@ -18,20 +18,22 @@ def cut_off(marks: np.ndarray, missing: np.ndarray, rate: float) -> np.ndarray:
 
 
 def in_order(
-    p: np.ndarray, qrs: np.ndarray, t: np.ndarray, r_peaks: np.ndarray
+    p: np.ndarray, qrs: np.ndarray, t: np.ndarray, r_peaks: np.ndarray, span: tuple[float, float]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Make the (beat, part) times of the waves rise through the whole record.
+    """Make the (beat, part) times of the waves rise through the whole record, within `span`.
 
     Limits give way to peaks, and P and T waves to the QRS. A wave whose peak has no room becomes NaN.
     """
+    if not len(r_peaks):
+        return p, qrs, t
     p, qrs, t = p.copy(), qrs.copy(), t.copy()
     halfway = (r_peaks[1:] + r_peaks[:-1]) / 2
-    qrs[:, 0] = np.clip(qrs[:, 0], np.append(-np.inf, halfway + GAP), r_peaks - GAP)
+    qrs[:, 0] = np.clip(qrs[:, 0], np.append(span[0], halfway) + GAP, r_peaks - GAP)
     qrs[:, 2] = np.clip(qrs[:, 2], r_peaks + GAP, np.append(halfway, np.inf))
     starts, stops = np.fmin(qrs[:, 0], r_peaks), np.fmax(qrs[:, 2], r_peaks)
-    _confine(t, stops, np.append(starts[1:], np.inf))
+    _confine(t, stops, np.append(starts[1:], span[1]))
     last_t = np.vstack([np.full(3, np.nan), t[:-1]])
-    _confine(p, np.fmax(np.append(-np.inf, stops[:-1]), last_t[:, 1] + GAP), starts)
+    _confine(p, np.fmax(np.append(span[0], stops[:-1]), last_t[:, 1] + GAP), starts)
     overlap = np.flatnonzero(p[:, 0] < last_t[:, 2] + GAP)
     border = (p[overlap, 0] + last_t[overlap, 2]) / 2
     border = np.clip(border, last_t[overlap, 1] + GAP, p[overlap, 1] - 2 * GAP)

@@ -127,17 +127,21 @@ def outline_t(
     return _outline("t", template, peak, clarity, (onsets, ends), {}, rules)
 
 
-def _p_timing(at: np.ndarray, qrs: Outline, last_t: np.ndarray) -> Cues:
+def _p_timing(at: np.ndarray, qrs: Outline, rhythm: Rhythm, last_t: np.ndarray) -> Cues:
+    """The time to the QRS is about 1 at a normal P peak, which comes closer in a fast heart."""
+    usual = 30 * min(1, rhythm.rr / (0.6 * RATE))
     return {
-        "lead time": (qrs.marks[0] - at) / 30,
+        "lead time": (qrs.marks[0] - at) / usual,
         "within the last T": 0.5 - 0.5 * np.tanh((at - last_t[1]) / 10),
     }
 
 
-def _p_peak(template: Template, qrs: Outline, last_t: np.ndarray) -> tuple[Question, np.ndarray]:
+def _p_peak(
+    template: Template, qrs: Outline, rhythm: Rhythm, last_t: np.ndarray
+) -> tuple[Question, np.ndarray]:
     last = int(min(qrs.marks[0], 0)) - 5
     at = np.arange(min(last - 4, int(max(last - 90, last_t[0] + 5))), last)
-    context = _p_timing(at, qrs, last_t)
+    context = _p_timing(at, qrs, rhythm, last_t)
     context["log lead time"] = np.log(context["lead time"])
     likely = np.exp(-0.5 * (context["log lead time"] / 0.6) ** 2)
     indices, clarity = template.index(at), template.clarity(at[0], at[-1])
@@ -150,7 +154,7 @@ def _p_peak(template: Template, qrs: Outline, last_t: np.ndarray) -> tuple[Quest
 def p_polarity(template: Template, qrs: Outline, rhythm: Rhythm, rules: Rules) -> np.ndarray:
     """Which way the P wave points in each lead, judged before the T wave is known, from a normal QT."""
     last_t = qrs.marks[0] - rhythm.rr + np.array([0.33, 0.42]) * np.sqrt(rhythm.rr * RATE)
-    peak, clarity = _p_peak(template, qrs, last_t)
+    peak, clarity = _p_peak(template, qrs, rhythm, last_t)
     pointing = [
         cues.pointing(shape, template.index(peak.positions), SCALES["p"]) for shape in template.shape.T
     ]
@@ -168,13 +172,13 @@ def outline_p(template: Template, qrs: Outline, rhythm: Rhythm, last_t: np.ndarr
 
     def onsets(peak: int) -> tuple[np.ndarray, Cues]:
         at = np.arange(peak - 1, peak - 35, -1)
-        return at, _p_timing(at, qrs, last_t)
+        return at, _p_timing(at, qrs, rhythm, last_t)
 
     doubts = {
         "irregular rhythm": np.log(rhythm.irregularity / 0.03 + 1),
         "wide QRS": max(qrs.marks[2] - qrs.marks[0] - 28, 0) / 10,
     }
-    return _outline("p", template, *_p_peak(template, qrs, last_t), (onsets, ends), doubts, rules)
+    return _outline("p", template, *_p_peak(template, qrs, rhythm, last_t), (onsets, ends), doubts, rules)
 
 
 def _outline(

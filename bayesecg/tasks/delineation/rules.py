@@ -61,10 +61,12 @@ def lobes(question: Question, rules: Rules) -> dict[int, float]:
     return {int(question.positions[tops[i]]): float(masses[i] / masses[kept].sum()) for i in kept}
 
 
-def error_bar(mark: str, spread: np.ndarray, tracking: np.ndarray, rules: Rules) -> np.ndarray:
-    """The SD, in seconds, of a mark about a cardiologist's: √(floor² + (gain · spread)² + tracking²).
+def error_bar(mark: str, doubts: np.ndarray, rules: Rules) -> np.ndarray:
+    """The SD, in seconds, of a mark about a cardiologist's: √(floor² + (a · spread)² + (b · tracking)²).
 
-    `spread` is the rule's own doubt, and `tracking` the filter's about this beat.
+    `doubts` is (beat, 2): the spread of the rule on the waveform, and the filter's SD for this beat.
     """
-    constants = rules[f"{mark}_sd"]
-    return np.sqrt(constants["floor"] ** 2 + (constants["gain"] * spread) ** 2 + tracking**2)
+    weights = rules[f"{mark}_sd"]
+    return np.sqrt(
+        weights["floor"] ** 2 + doubts**2 @ np.array([weights["spread"], weights["tracking"]]) ** 2
+    )
