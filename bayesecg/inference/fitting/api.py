@@ -1,0 +1,179 @@
+"""`fit`: from a declaration and data to the posterior of its parameters."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from bayesecg.inference.fitting.advice import complaints
+from bayesecg.inference.fitting.approach import approach
+from bayesecg.inference.fitting.blocks import Blocks
+from bayesecg.inference.fitting.cases import Case
+from bayesecg.inference.fitting.chains import Draws, Sampler, on_threads, run_chains
+from bayesecg.inference.fitting.convergence import converged, side_by_side
+from bayesecg.inference.fitting.groups import ON_REQUEST, Groups
+from bayesecg.inference.fitting.nuts import Nuts
+from bayesecg.inference.fitting.pmmh import Pmmh
+from bayesecg.inference.fitting.posterior import Gaussian, Posterior
+from bayesecg.inference.options import Adapt, whole
+from bayesecg.provenance import stamp
+from bayesecg.statespace.model import Model
+
+METHODS = ("nuts", "map", "laplace", "pmmh")
+_LAPLACE_DRAWS = 100  # a chain
+
+
+def fit(
+    model: Model,
+    data: Any,
+    *,
+    method: str = "nuts",
+    seed: int = 0,
+    chains: int = 4,
+    draws: int | None = None,
+    warmup: int | None = None,
+    target_accept: float = 0.9,
+    engine: str = "auto",
+    adapt: Adapt = None,
+    particles: int | None = None,
+    priors: Any = None,
+    fixed: Any = None,
+    init: Any = None,
+    pooled: Sequence[str] | None = None,
+    blocks: int | str | None = None,
+    groups: Sequence[str] = (),
+    progress: bool = True,
+) -> xr.DataTree:
+    """Infer what `model.priors` samples, with the states integrated out by the derived filter.
+
+    Args:
+        data: as for `filter`. A list of records, of any lengths, gives a hierarchical fit; `priors`,
+            `fixed` and `init` may then be lists as well, with an entry for each record.
+        method: "nuts"; "map", the mode; "laplace", a Gaussian about it; or "pmmh", particle MCMC, which
+            stands in for "nuts" whenever the filter is a particle filter.
+        draws: for each chain. By default, as many as bring R-hat to 1.01 and the bulk ESS to 400.
+        warmup: draws for each chain that tune the sampler, and are dropped.
+        target_accept: NUTS's acceptance rate. Nearer to 1 is slower, and diverges less.
+        engine, adapt, particles: the filter, as `method`, `adapt` and `particles` of `filter`.
+            By default there are as many particles as make the likelihood steady.
+        priors: NumPyro distributions by site, in place of the model's; or a hierarchical fit, whose
+            population becomes the prior.
+        fixed: values by name, for sites that are not to be fitted, and for constants.
+        init: where to look for the mode: values by site, or a fit.
+        pooled: the sites that share a population. By default, those that are single positive numbers.
+        blocks: how `log_likelihood` is grouped: so many steps, or by a column of labels. By default, by
+            the column `beat` if there is one, and else in 50 blocks.
+        groups: any of "prior", "prior_predictive" and "posterior_predictive", to add to the result.
+
+    Returns:
+        A tree in ArviZ's schema, which can be passed wherever `params` is taken. Beside ArviZ's groups
+        it has `fixed_parameters`, and `residuals`: the innovations under the most probable draw.
+    """
+    wanted = [groups] if isinstance(groups, str) else list(groups)
+    _check(method, wanted, target_accept)
+    seed, chains = whole("seed", seed, 0, 2**32 - 1), whole("chains", chains, 1)
+    draws = None if draws is None else whole("draws", draws, 1)
+    warmup = None if warmup is None else whole("warmup", warmup, 0)
+    rng = np.random.default_rng(seed)
+    with jax.enable_x64(True):
+        cases = _cases(model, data, {"priors": priors, "fixed": fixed, "init": init}, rng)
+        shared, grouping = _pooled(cases, pooled), [Blocks.of(case, blocks) for case in cases]
+        found = approach(cases, {"method": engine, "adapt": adapt, "particles": particles}, shared, rng)
+        posterior, near = found.posterior, found.near
+        result = Groups(cases, np.arange(len(cases)) if shared else None, shared, found)
+        if method == "nuts" and not posterior.differentiable:
+            method = "pmmh"
+
+        def enough(points: np.ndarray) -> bool:
+            return converged(side_by_side(result.varying(posterior.values(points)))[1])
+
+        if method == "map":
+            sample = {"point": near.mean[None, None], "lp": np.array([[posterior.value(near.mean)]])}
+        elif method == "laplace":
+            sample = _gaussian_draws(posterior, near, chains, draws or _LAPLACE_DRAWS, rng)
+        else:
+            sampler: Sampler = (
+                Nuts(posterior, near, chains, target_accept, rng)
+                if method == "nuts"
+                else Pmmh(posterior, near, chains, rng)
+            )
+            sample = run_chains(sampler, chains, warmup, draws, enough, progress)
+        tree = result.of_draws(sample, grouping) | result.on_request(wanted, sample["point"], rng)
+        values = posterior.values(sample["point"])
+
+    notes = list(complaints(method, sample, result.varying(values), found.noise))
+    for note in notes:
+        warnings.warn(note, stacklevel=2)
+    names = list(cases[0].program.params)
+    attrs = stamp(model, method, {name: values[name].mean(axis=(0, 1)) for name in names}, seed)
+    attrs |= {"engine": found.engine["method"], "parameter_names": " ".join(names)}
+    optional = {
+        "particles": found.engine["particles"],
+        "pooled": " ".join(shared),
+        "warnings": "\n".join(notes),
+    }
+    return xr.DataTree.from_dict(
+        {"/": xr.Dataset(attrs=attrs | {k: v for k, v in optional.items() if v})} | tree
+    )
+
+
+def _check(method: str, groups: Sequence[str], target_accept: float) -> None:
+    if method not in METHODS:
+        raise ValueError(
+            f"method must be one of {', '.join(METHODS)}, not {method!r}; engine= chooses the filter"
+        )
+    if unknown := [name for name in groups if name not in ON_REQUEST]:
+        raise ValueError(f"groups can add {', '.join(ON_REQUEST)}; not {unknown[0]!r}")
+    if not (isinstance(target_accept, Real) and 0 < target_accept < 1):
+        raise ValueError(f"target_accept must lie between 0 and 1, not {target_accept!r}")
+
+
+def _cases(model: Model, data: Any, options: Mapping[str, Any], rng: np.random.Generator) -> list[Case]:
+    records = data if isinstance(data, list | tuple) and data and hasattr(data[0], "items") else [data]
+    each = {
+        name: given if isinstance(given, list) else [given] * len(records) for name, given in options.items()
+    }
+    for name, given in each.items():
+        if len(given) != len(records):
+            raise ValueError(f"{name} has {len(given)} entries, but there are {len(records)} records")
+    cases = [
+        Case.of(model, record, seed=int(rng.integers(2**31)), **{name: each[name][index] for name in each})
+        for index, record in enumerate(records)
+    ]
+    if len({(case.priors, jax.tree.structure(case.settings)) for case in cases}) > 1:
+        raise ValueError(
+            "the records differ in their columns or shapes, or in which priors= or fixed= they have"
+        )
+    return cases
+
+
+def _pooled(cases: Sequence[Case], pooled: Sequence[str] | None) -> tuple[str, ...]:
+    found = cases[0].found
+    if len(cases) == 1:
+        if pooled:
+            raise ValueError("pooled needs a list of two records or more")
+        return ()
+    names = found.scales if pooled is None else [pooled] if isinstance(pooled, str) else pooled
+    if not names or not set(names) <= set(found.free):
+        raise ValueError(
+            f"pooled must name the sites that the records share, from among {', '.join(found.free)}"
+        )
+    return tuple(name for name in found.free if name in names)
+
+
+def _gaussian_draws(
+    posterior: Posterior, near: Gaussian, chains: int, draws: int, rng: np.random.Generator
+) -> Draws:
+    """Draws from Laplace's approximation. One at which the model is undefined is replaced by another."""
+    noise = rng.standard_normal((chains * draws, len(near.mean)))
+    heights = np.array(on_threads(posterior.value, list(near.at(noise))))
+    defined = np.flatnonzero(np.isfinite(heights))
+    if not len(defined):
+        raise ValueError("the model is undefined all around its mode: use method='nuts', or tighter priors")
+    kept = np.resize(defined, (chains, draws))
+    density = -(noise**2 + np.log(2 * np.pi)).sum(axis=1) / 2 - np.linalg.slogdet(near.root)[1]
+    return {"point": near.at(noise[kept]), "lp": heights[kept], "approximate_lp": density[kept]}

@@ -1,0 +1,17 @@
+"""A fit in the form that the installed ArviZ reads."""
+
+from typing import Any
+
+import xarray as xr
+
+
+def to_arviz(fit: xr.DataTree) -> Any:
+    """The fit itself under ArviZ 1, and an `InferenceData` under ArviZ 0.23, which cannot read a DataTree's groups.
+
+    So `az.loo(bayesecg.to_arviz(fit))`, and any other call, is the same in both.
+    """
+    import arviz
+
+    if not isinstance(fit, xr.DataTree) or "posterior" not in fit.children:
+        raise ValueError(f"to_arviz takes what fit or fit_record returns, not this {type(fit).__name__}")
+    return arviz.InferenceData.from_datatree(fit) if arviz.__version__.startswith("0.") else fit

@@ -1,0 +1,91 @@
+"""Run chains side by side on threads, tune them together, and sample until they have converged.
+
+Each chain has its own random numbers, and chains meet only between rounds, so the result does not
+depend on the number of cores.
+"""
+
+import os
+import sys
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+from tqdm import tqdm
+
+Draws = dict[str, np.ndarray]  # "point" and the sampler's statistics, each (chain, draw, ...)
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+class Sampler(Protocol):
+    warmup: int  # the defaults, for each chain
+    least_draws: int
+    most_draws: int
+    windows: tuple[float, ...]  # shares of the warm-up
+
+    def step(self, chain: int, tuning: bool) -> dict[str, Any]:
+        """Move one chain. Calls for different chains may run at once."""
+
+    def tune(self, window: int, draws: Draws) -> None:
+        """Learn from all chains' draws in a window of the warm-up."""
+
+
+def on_threads(work: Callable[[Item], Result], items: Sequence[Item], stop: Any = None) -> list[Result]:
+    """`work` on each item. If one fails, or the user interrupts, the event `stop` is set."""
+    pool = ThreadPoolExecutor(max(1, min(len(items), _cores())))
+    try:
+        return list(pool.map(work, items))
+    except BaseException:
+        if stop is not None:
+            stop.set()
+        raise
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def run_chains(
+    sampler: Sampler,
+    chains: int,
+    warmup: int | None,
+    draws: int | None,
+    enough: Callable[[np.ndarray], bool],
+    progress: bool,
+) -> Draws:
+    """With no number of `draws`, rounds are added until `enough(points)`, or the sampler's limit."""
+    warmup = sampler.warmup if warmup is None else warmup
+    first, stop = draws or sampler.least_draws, threading.Event()
+    pause = 1.0 if sys.stderr.isatty() else 15.0  # s; a log gets an update now and then
+    look = {"desc": "warm-up", "unit": "draw", "delay": pause, "mininterval": pause, "maxinterval": pause}
+    with tqdm(total=chains * (warmup + first), disable=not progress, **look) as bar:
+
+        def advance(count: int, tuning: bool) -> Draws:
+            def one(chain: int) -> list[dict[str, Any]]:
+                taken: list[dict[str, Any]] = []
+                while len(taken) < count and not stop.is_set():
+                    taken.append(sampler.step(chain, tuning))
+                    bar.update()
+                return taken
+
+            runs = on_threads(one, range(chains), stop)
+            return {name: np.array([[step[name] for step in run] for run in runs]) for name in runs[0][0]}
+
+        ends = np.round(np.cumsum(sampler.windows) * warmup).astype(int)
+        for window, count in enumerate(np.diff(ends, prepend=0)):
+            if count:
+                sampler.tune(window, advance(count, tuning=True))
+        bar.set_description("sampling", refresh=False)
+        kept = advance(first, tuning=False)
+        while (
+            not draws and (made := kept["point"].shape[1]) < sampler.most_draws and not enough(kept["point"])
+        ):
+            count = min(100 * max(1, made // 400), sampler.most_draws - made)
+            bar.total += chains * count
+            more = advance(count, tuning=False)
+            kept = {name: np.concatenate([kept[name], more[name]], axis=1) for name in kept}
+    return kept

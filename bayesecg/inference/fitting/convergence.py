@@ -1,0 +1,77 @@
+"""Rank-normalised R-hat and effective sample sizes (Vehtari et al. 2021), as ArviZ reports them.
+
+Every function takes draws of shape (chain, draw, parameter). They are here, and not imported from
+ArviZ, because samplers ask after every round, and the two generations of ArviZ are called differently.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+from scipy import special
+
+MOST_R_HAT, LEAST_ESS = 1.01, 400
+
+
+def side_by_side(values: Mapping[str, np.ndarray]) -> tuple[list[str], np.ndarray]:
+    """Named draws as one array, without the elements that never vary, and the name of each column."""
+    names = [name for name, value in values.items() for _ in range(value[0, 0].size)]
+    draws = np.concatenate([value.reshape(*value.shape[:2], -1) for value in values.values()], axis=2)
+    varies = np.ptp(draws.astype(float), axis=(0, 1)) > 0
+    return np.array(names)[varies].tolist(), draws[..., varies]
+
+
+def r_hat(draws: np.ndarray) -> np.ndarray:
+    """The larger of the split R-hats of the ranks and of the folded ranks."""
+    halves = _split(draws)
+    folded = np.abs(halves - np.median(halves, axis=(0, 1)))
+    return np.maximum(*(_scale_reduction(_normal_scores(each)) for each in (halves, folded)))
+
+
+def ess_bulk(draws: np.ndarray) -> np.ndarray:
+    return _effective_size(_normal_scores(_split(draws)))
+
+
+def ess_tail(draws: np.ndarray) -> np.ndarray:
+    """The smaller of the effective sizes for the 5% and the 95% quantile."""
+    below = (draws <= np.quantile(draws, share, axis=(0, 1)) for share in (0.05, 0.95))
+    return np.minimum(*(_effective_size(_split(each.astype(float))) for each in below))
+
+
+def converged(draws: np.ndarray) -> bool:
+    return bool(draws.size and r_hat(draws).max() <= MOST_R_HAT and ess_bulk(draws).min() >= LEAST_ESS)
+
+
+def _split(draws: np.ndarray) -> np.ndarray:
+    half = draws.shape[1] // 2
+    return np.concatenate([draws[:, :half], draws[:, -half:]])
+
+
+def _normal_scores(draws: np.ndarray) -> np.ndarray:
+    flat = draws.reshape(-1, draws.shape[2])
+    ranks = np.empty(flat.shape)
+    for index, column in enumerate(flat.T):
+        _, which, counts = np.unique(column, return_inverse=True, return_counts=True)
+        ranks[:, index] = (np.cumsum(counts) - (counts - 1) / 2)[which]
+    return special.ndtri((ranks - 3 / 8) / (len(flat) + 1 / 4)).reshape(draws.shape)
+
+
+def _scale_reduction(draws: np.ndarray) -> np.ndarray:
+    length = draws.shape[1]
+    within = np.maximum(draws.var(axis=1, ddof=1).mean(axis=0), 1e-300)
+    return np.sqrt((length - 1) / length + draws.mean(axis=1).var(axis=0, ddof=1) / within)
+
+
+def _effective_size(draws: np.ndarray) -> np.ndarray:
+    """Autocorrelations are summed in pairs, while these are positive and falling (Geyer 1992)."""
+    chains, length, _ = draws.shape
+    spectrum = np.fft.rfft(draws - draws.mean(axis=1, keepdims=True), 2 * length, axis=1)
+    covariance = np.fft.irfft(np.abs(spectrum) ** 2, axis=1)[:, :length].mean(axis=0) / length
+    total = np.maximum(covariance[0] + draws.mean(axis=1).var(axis=0, ddof=1), 1e-300)
+    correlation = 1 - (covariance[0] * length / (length - 1) - covariance) / total
+    correlation[0] = 1
+    even, odd = correlation[: length - 1 : 2], correlation[1::2]
+    kept = np.logical_and.accumulate(even + odd > 0)
+    kept[-1] = False
+    last = np.take_along_axis(even, kept.sum(axis=0)[None], axis=0)[0]
+    time = 2 * np.sum(np.minimum.accumulate(even + odd) * kept, axis=0) - 1 + np.maximum(last, 0)
+    return chains * length / np.maximum(time, 1 / np.log10(chains * length))

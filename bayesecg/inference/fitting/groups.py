@@ -1,0 +1,158 @@
+"""From a sampler's points to the groups of ArviZ's schema, with the declaration's dimensions and units."""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayesecg.inference.fitting.approach import Approach
+from bayesecg.inference.fitting.blocks import Blocks, labelled
+from bayesecg.inference.fitting.cases import Case
+from bayesecg.inference.fitting.chains import Draws, on_threads
+from bayesecg.inference.fitting.population import CENTRE, SPREAD, Population
+from bayesecg.inference.passes import Columns, length
+from bayesecg.inference.results import Labels, dims_of
+from bayesecg.inference.simulation import simulate_columns
+
+ON_REQUEST = ("prior", "prior_predictive", "posterior_predictive")
+PREDICTIVE_DRAWS = 100
+SAMPLE = ("chain", "draw")
+
+
+@dataclasses.dataclass(frozen=True)
+class Groups:
+    cases: Sequence[Case]
+    records: Any  # their labels; None for a single record
+    pooled: tuple[str, ...]
+    found: Approach
+
+    def varying(self, values: Columns) -> Columns:
+        names = [
+            *(name + part for name in self.pooled for part in (CENTRE, SPREAD)),
+            *self.cases[0].found.varying,
+        ]
+        return {name: values[name] for name in names}
+
+    def of_draws(self, draws: Draws, blocks: Sequence[Blocks]) -> dict[str, xr.Dataset]:
+        """The groups that every fit has."""
+        values = self.found.posterior.values(draws["point"])
+        seeds = draws.get("filter_seed", np.zeros(draws["point"].shape[:2], int))
+        best = np.unravel_index(np.argmax(draws["lp"]), seeds.shape)
+        constants = {
+            n: values[n][0, 0] for n in self.cases[0].program.params if n not in self.varying(values)
+        }
+        stats = {
+            name: (SAMPLE, value) for name, value in draws.items() if name not in ("point", "filter_seed")
+        }
+
+        def innovations(record: int, case: Case) -> Columns:
+            result = self._filtered(record, values, best, seeds)
+            return {
+                name: column
+                for name, column in result.items()
+                if name.endswith(("_innovation", "_innovation_sd"))
+            }
+
+        groups = {
+            "posterior": self._parameters(self.varying(values), SAMPLE),
+            "sample_stats": _numbered(xr.Dataset(stats)),
+            "log_likelihood": labelled(
+                self._terms(draws, values, seeds, blocks), self.cases, blocks, self.records
+            ),
+            "observed_data": self._series(lambda _, case: {n: case.data[n] for n in case.program.observed}),
+            "constant_data": self._series(lambda _, case: {n: case.data[n] for n in case.program.inputs}),
+            "fixed_parameters": self._parameters(constants, ()),
+            "residuals": self._series(innovations),
+        }
+        return {name: group for name, group in groups.items() if group.data_vars}
+
+    def on_request(
+        self, wanted: Sequence[str], points: np.ndarray, rng: np.random.Generator
+    ) -> dict[str, xr.Dataset]:
+        posterior, groups = self.found.posterior, {}
+        if {"prior", "prior_predictive"} & set(wanted):
+            scouts = np.stack([case.scouts for case in self.cases])
+            if isinstance(posterior.form, Population):
+                scouts = posterior.form.from_prior(posterior.numbers, scouts, rng)[None]
+            groups["prior"] = self._parameters(self.varying(posterior.values(scouts)), SAMPLE)
+            if "prior_predictive" in wanted:
+                groups["prior_predictive"] = self._predictive(scouts, rng)
+        if "posterior_predictive" in wanted:
+            groups["posterior_predictive"] = self._predictive(points, rng)
+        return groups
+
+    def _own(self, record: int, values: Columns, draw: Any) -> Columns:
+        where = draw if self.records is None else (*draw, record)
+        return {name: values[name][where] for name in self.cases[record].program.params}
+
+    def _filtered(self, record: int, values: Columns, draw: Any, seeds: np.ndarray) -> Columns:
+        case = self.cases[record]
+        forward = case.forward(self.found.engine, self._own(record, values, draw), int(seeds[draw]) + record)
+        return forward.filter(case.data)
+
+    def _terms(
+        self, draws: Draws, values: Columns, seeds: np.ndarray, blocks: Sequence[Blocks]
+    ) -> np.ndarray:
+        """Under particle MCMC, a draw's terms are those of the filter run that it was accepted with."""
+        points = draws["point"]
+        moved = np.diff(points, axis=1, prepend=np.nan).any(axis=2)
+
+        def one(draw: Any) -> np.ndarray:
+            steps = (
+                self._filtered(record, values, draw, seeds)["log_likelihood"] for record in range(len(blocks))
+            )
+            return np.concatenate([own.sums(terms) for own, terms in zip(blocks, steps, strict=True)])
+
+        first, *others = map(tuple, np.argwhere(moved))
+        terms = np.array([one(first), *on_threads(one, others)])  # compiled before there are threads
+        return terms[np.cumsum(moved).reshape(moved.shape) - 1]
+
+    def _predictive(self, points: np.ndarray, rng: np.random.Generator) -> xr.Dataset:
+        """Whole new records, under evenly spaced draws. They are missing where the data are."""
+        chains, count = points.shape[:2]
+        picks = np.unique(np.linspace(0, count - 1, -(-PREDICTIVE_DRAWS // chains)).round().astype(int))
+        values = self.found.posterior.values(points[:, picks])
+
+        def replicas(record: int, case: Case) -> Columns:
+            data = case.data
+            made = {site: np.empty((chains, len(picks), *data[site].shape)) for site in case.program.observed}
+            for draw in np.ndindex(chains, len(picks)):
+                params, seed = self._own(record, values, draw), int(rng.integers(2**31))
+                columns = simulate_columns(case.program, params, data, length(data), seed)
+                for site in made:
+                    made[site][draw] = np.where(np.isnan(data[site]), np.nan, columns[site])
+            return made
+
+        return self._series(replicas, SAMPLE).assign_coords(chain=np.arange(chains), draw=picks)
+
+    def _series(self, columns: Callable[[int, Case], Columns], leading: tuple[str, ...] = ()) -> xr.Dataset:
+        """Several records share a `time` that counts steps, and the shorter ones end in NaN."""
+        labels, each = Labels(self.cases[0].program), []
+        for record, case in enumerate(self.cases):
+            time = case.time if self.records is None else np.arange(len(case.time))
+            each.append(labels.dataset(columns(record, case), time, {}, (*leading, "time")))
+        if self.records is None or not each[0].data_vars:
+            return each[0]
+        stacked = xr.concat(each, "record", data_vars="all", join="outer").assign_coords(record=self.records)
+        return stacked.transpose(*leading, "record", ...)
+
+    def _parameters(self, values: Mapping[str, np.ndarray], leading: tuple[str, ...]) -> xr.Dataset:
+        model, variables = self.cases[0].program.model, {}
+        above = {name + part: name for name in self.pooled for part in (CENTRE, SPREAD)}
+        for name, value in values.items():
+            key = above.get(name, name)
+            outer = leading if self.records is None or name in above else (*leading, "record")
+            unit = None if name == key + SPREAD else model.units.get(key)
+            dims = (*outer, *dims_of(model, key, value.shape[len(outer) :]))
+            variables[name] = xr.Variable(dims, value, {"units": unit} if unit else None)
+        labels = {**model.coords, "record": self.records}
+        used = {dim for variable in variables.values() for dim in variable.dims}
+        return _numbered(xr.Dataset(variables, {dim: list(labels[dim]) for dim in labels if dim in used}))
+
+
+def _numbered(group: xr.Dataset) -> xr.Dataset:
+    return group.assign_coords(
+        {dim: np.arange(size) for dim, size in group.sizes.items() if dim not in group.coords}
+    )

@@ -1,0 +1,74 @@
+"""The posterior's mode and its curvature there: Laplace's approximation.
+
+BFGS climbs in coordinates whitened by the last curvature, so parameters of any size are treated alike.
+The likelihood can be differentiated only once, so the curvature is a finite difference of gradients.
+"""
+
+import numpy as np
+
+from bayesecg.inference.fitting.posterior import Gaussian, Posterior
+
+_ROUNDS, _STEPS, _HALVINGS = 8, 100, 30
+_CLOSE = 1e-4  # in log density; about a hundredth of a standard deviation from the mode
+_NUDGE = 1e-4  # standard deviations
+
+
+def laplace(posterior: Posterior, starts: np.ndarray, scale: np.ndarray) -> tuple[Gaussian, bool]:
+    """The highest mode reached from `starts`, and whether the climb converged.
+
+    `scale` is a square root of a covariance that is no narrower than the posterior's, such as the prior's.
+    """
+    climbs = [_ascend(posterior, start, scale) for start in starts]
+    return max(climbs, key=lambda climb: posterior.value(climb[0].mean))
+
+
+def _ascend(posterior: Posterior, point: np.ndarray, scale: np.ndarray) -> tuple[Gaussian, bool]:
+    root = scale
+    for _ in range(_ROUNDS):
+        root = _curvature(posterior, point, root, scale)
+        if np.sum((posterior.value_and_gradient(point)[1] @ root) ** 2) / 2 < 10 * _CLOSE:
+            return Gaussian(point, root), True
+        point, before = _climb(posterior, point, root, scale), point
+        if point is before:
+            break
+    return Gaussian(point, root), False
+
+
+def _curvature(posterior: Posterior, point: np.ndarray, root: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """A square root of the inverse Hessian, probed along `root`, and never much wider than `scale`."""
+    gradient = posterior.value_and_gradient(point)[1]
+    changes = np.empty_like(root)
+    for index, direction in enumerate(root.T):
+        for nudge in (_NUDGE, -_NUDGE):
+            value, nearby = posterior.value_and_gradient(point + nudge * direction)
+            if np.isfinite(value):
+                break
+        changes[index] = (gradient - nearby) / nudge
+    hessian = scale.T @ np.linalg.solve(root.T, changes) @ scale
+    bends, axes = np.linalg.eigh((hessian + hessian.T) / 2)
+    return scale @ axes / np.sqrt(np.maximum(np.abs(bends), 0.25))
+
+
+def _climb(posterior: Posterior, point: np.ndarray, root: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """BFGS with backtracking, which steps back from wherever the model is undefined."""
+    inverse, (value, gradient) = root @ root.T, posterior.value_and_gradient(point)
+    reach = 1.0  # in units of `scale`: no leap into another basin
+    for _ in range(_STEPS):
+        step = inverse @ gradient
+        if gradient @ step / 2 < _CLOSE:
+            break
+        if (stride := np.abs(np.linalg.solve(scale, step)).max()) > reach:
+            step, reach = step * reach / stride, 1.5 * reach
+        for _ in range(_HALVINGS):
+            higher, slope = posterior.value_and_gradient(point + step)
+            if higher >= value + 1e-4 * gradient @ step:
+                break
+            step, reach = step / 2, 1.0
+        else:
+            break
+        change = gradient - slope
+        if (bend := change @ step) > 0:
+            mix = np.eye(len(point)) - np.outer(step, change) / bend
+            inverse = mix @ inverse @ mix.T + np.outer(step, step) / bend
+        point, value, gradient = point + step, higher, slope
+    return point

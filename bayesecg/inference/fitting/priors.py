@@ -1,0 +1,170 @@
+"""A model's `priors` as functions of one unconstrained vector, which is what samplers move.
+
+Each free site is mapped from the real line to its support, by NumPyro's bijection for that support.
+Whatever changes from record to record (held values, replaced priors) is an argument, so it compiles nothing.
+"""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.distributions import Distribution, biject_to
+
+from bayesecg.statespace.dependence import Dependence, propagate
+from bayesecg.statespace.distributions import placeholder
+from bayesecg.statespace.model import Model, Values
+from bayesecg.statespace.program import Program
+from bayesecg.statespace.sites import DeclarationError, Resolver, run
+from bayesecg.statespace.vector import Vector
+
+Arrays = dict[str, Any]
+SCOUTS = 256  # prior draws that tell where the prior lies, and how wide it is
+
+
+class Settings(NamedTuple):
+    """What a caller changes in the priors: values that are held, and distributions that are replaced."""
+
+    held: Arrays
+    replaced: dict[str, Distribution]
+
+
+def walk(model: Model, settings: Settings, choose: Resolver) -> tuple[Arrays, Arrays]:
+    """The parameters, and all that `priors` names, when `choose` gives each free site its value."""
+    sites: Arrays = {}
+
+    def resolve(name: str, fn: Distribution) -> Array:
+        if name in settings.held:
+            return sites.setdefault(name, jnp.broadcast_to(settings.held[name], fn.shape()))
+        if name in settings.replaced:
+            new = settings.replaced[name]
+            fn = (
+                new
+                if new.shape() == fn.shape()
+                else new.expand(fn.shape()[: len(fn.shape()) - new.event_dim])
+            )
+        sites[name] = choose(name, fn)
+        return sites[name]
+
+    trace = run(model, "priors", resolve)
+    if not isinstance(trace.result, Mapping):
+        raise DeclarationError(f"{type(model).__name__}.priors must return a dict of parameters")
+    params = {**trace.result} | {name: value for name, value in settings.held.items() if name not in sites}
+    params = {name: jnp.asarray(value) for name, value in params.items()}
+    return params, sites | trace.derived | {name: params[name] for name in trace.result}
+
+
+class Survey(NamedTuple):
+    """What one trace of `priors` shows."""
+
+    free: dict[str, tuple[int, ...]]  # the unconstrained shape of each site that is not held
+    scales: tuple[str, ...]  # the free sites that are single positive numbers
+    example: Arrays  # parameters of the right shapes
+    varying: tuple[str, ...]  # every name whose value depends on a free site
+    extra: list[str]  # held values of which `priors` knows nothing
+
+
+def survey(model: Model, settings: Settings) -> Survey:
+    free, scales, sites = {}, [], {}
+
+    def note(name: str, fn: Distribution) -> Array:
+        if fn.is_discrete:
+            raise ValueError(f"{name!r} is discrete: hold it with fixed=, or draw it in initial")
+        free[name], sites[name] = tuple(biject_to(fn.support).inverse_shape(fn.shape())), np.zeros(fn.shape())
+        if not fn.shape() and _is_positive(fn.support):
+            scales.append(name)
+        return placeholder(fn)
+
+    def named(values: Arrays) -> Arrays:
+        return walk(model, settings, lambda name, _: values[name])[1]
+
+    shapes = jax.eval_shape(lambda: walk(model, settings, note)[0])
+    traced, outputs = jax.make_jaxpr(named, return_shape=True)(sites)
+    reached = propagate(traced, [Dependence(frozenset({name})) for name in sorted(sites)])
+    varying = {name for name, dependence in zip(sorted(outputs), reached, strict=True) if dependence.on}
+    example = {name: np.zeros(like.shape, like.dtype) for name, like in shapes.items()}
+    ordered = tuple(name for name in free | outputs if name in varying)
+    return Survey(free, tuple(scales), example, ordered, sorted(settings.held.keys() - outputs.keys()))
+
+
+def _is_positive(support: Any) -> bool:
+    bound = getattr(support, "lower_bound", None)
+    return isinstance(bound, int | float) and bound == 0 and not hasattr(support, "upper_bound")
+
+
+def declared(model: Model) -> dict[str, Distribution]:
+    """The distribution of each site, for priors in which no site depends on another."""
+    with jax.enable_x64(True):
+        return run(model, "priors", lambda _, fn: np.ones(fn.shape())).sites
+
+
+@dataclasses.dataclass(frozen=True)
+class Priors:
+    """Equal instances share compiled code."""
+
+    program: Program
+    free: tuple[tuple[str, tuple[int, ...]], ...]
+
+    @cached_property
+    def vector(self) -> Vector:
+        return Vector({name: jax.ShapeDtypeStruct(shape, float) for name, shape in self.free}, set())
+
+    def place(self, point: Array, settings: Settings) -> tuple[Arrays, Arrays, Arrays]:
+        """The parameters at `point`, all else that is named, and each site's log density on the real line."""
+        pieces, densities = self.vector.split(point), {}
+
+        def constrain(name: str, fn: Distribution) -> Array:
+            transform = biject_to(fn.support)
+            value = transform(pieces[name])
+            densities[name] = (
+                fn.log_prob(value).sum() + transform.log_abs_det_jacobian(pieces[name], value).sum()
+            )
+            return value
+
+        return *walk(self.program.model, settings, constrain), densities
+
+    def locate(self, settings: Settings, value_of: Callable[[str, Distribution], Array]) -> Array:
+        """The point at which each site has the value that `value_of` gives it."""
+        pieces = {}
+
+        def unconstrain(name: str, fn: Distribution) -> Array:
+            value = value_of(name, fn)
+            pieces[name] = biject_to(fn.support).inv(value)
+            return value
+
+        walk(self.program.model, settings, unconstrain)
+        return self.vector.join(pieces)
+
+    @partial(jax.jit, static_argnums=0)
+    def scout(self, seed: Array, settings: Settings) -> Array:
+        """`SCOUTS` points from the prior. A site that cannot be sampled is drawn about the origin."""
+
+        def one(key: Array) -> Array:
+            keys = dict(zip(self.vector.shapes, jax.random.split(key, len(self.free)), strict=True))
+
+            def draw(name: str, fn: Distribution) -> Array:
+                try:
+                    return fn.sample(keys[name])
+                except NotImplementedError:
+                    return biject_to(fn.support)(jax.random.normal(keys[name], self.vector.shapes[name]))
+
+            return self.locate(settings, draw)
+
+        # This generator compiles several times faster than the default.
+        return jax.vmap(one)(jax.random.split(jax.random.key(seed, impl="unsafe_rbg"), SCOUTS))
+
+    @partial(jax.jit, static_argnums=0)
+    def moved(self, point: Array, settings: Settings, values: Values) -> Array:
+        """`point`, with the sites in `values` at those values."""
+        pieces = self.vector.split(point)
+
+        def value_of(name: str, fn: Distribution) -> Array:
+            if name in values:
+                return jnp.broadcast_to(jnp.asarray(values[name], float), fn.shape())
+            return biject_to(fn.support)(pieces[name])
+
+        return self.locate(settings, value_of)

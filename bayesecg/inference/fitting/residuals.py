@@ -1,0 +1,93 @@
+"""Criticise a model by its innovations: under the true model, each over its SD is independent N(0, 1)."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import xarray as xr
+from scipy import special
+
+LEVELS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99)
+_WINDOWS, _LEAST_WINDOW = 50, 13
+
+
+def check_residuals(
+    result: xr.Dataset | xr.DataTree, *, lags: int = 40, window: int | None = None
+) -> xr.Dataset:
+    """Whiteness, Sameni's γ and calibration, from a fit or from the result of `filter` or `smooth`.
+
+    There is a `series` for each element of each observed site, and for each record.
+
+    Returns:
+        `autocorrelation` at 1 to `lags` steps, and `whiteness_p`, the Ljung-Box test of them together;
+        `gamma` (Sameni 2007, 13), the mean square over the last `window` steps, by default a fiftieth of
+        the record, and `mean_gamma` over all of it, both near 1 when the noise is as large as declared;
+        `coverage`, the share of the data inside each `level` of one-step prediction interval; and `count`.
+    """
+    if isinstance(result, xr.DataTree) and "residuals" in result.children:
+        result = result["residuals"].to_dataset()
+    series = dict(_standardised(result)) if isinstance(result, xr.Dataset) else {}
+    if not series:
+        raise ValueError("there are no innovations to check: pass a fit, or the result of filter or smooth")
+    scores = np.stack(list(series.values()))
+    window = max(scores.shape[1] // _WINDOWS, _LEAST_WINDOW) if window is None else window
+    if not all(isinstance(number, int | np.integer) and number >= 1 for number in (lags, window)):
+        raise ValueError(f"lags and window must be whole numbers of steps, not {lags!r} and {window!r}")
+    present = np.isfinite(scores)
+    filled, count = np.where(present, scores, 0.0), present.sum(axis=1)
+    correlation, statistic, freedom = _whiteness(filled, present, min(lags, scores.shape[1] - 1))
+    limits = special.ndtri((1 + np.array(LEVELS)) / 2)
+    inside = np.stack([(np.abs(scores) < limit).sum(axis=1) / count for limit in limits], axis=1)
+    squares, seen = (_trailing(each, window) for each in (filled**2, present))
+    return xr.Dataset(
+        {
+            "autocorrelation": (("series", "lag"), correlation),
+            "whiteness_p": ("series", special.chdtrc(freedom, statistic)),
+            "gamma": (("series", "time"), np.where(seen > 0, squares / np.maximum(seen, 1), np.nan)),
+            "mean_gamma": ("series", (filled**2).sum(axis=1) / count),
+            "coverage": (("series", "level"), inside),
+            "count": ("series", count),
+        },
+        {
+            "series": list(series),
+            "lag": np.arange(correlation.shape[1]) + 1,
+            "level": list(LEVELS),
+            "time": result["time"].variable,
+        },
+        {"method": "check_residuals", "window": window},
+    )
+
+
+def _standardised(result: xr.Dataset) -> Iterator[tuple[str, np.ndarray]]:
+    for name in map(str, result.data_vars):
+        if name.endswith("_innovation") and f"{name}_sd" in result:
+            spread = result[f"{name}_sd"]
+            scores = (result[name] / spread.where(spread > 0)).transpose(..., "time")
+            for index in np.ndindex(scores.shape[:-1]):
+                labels = ", ".join(
+                    str(scores[dim].values[at]) for dim, at in zip(scores.dims, index, strict=False)
+                )
+                if np.isfinite(scores.values[index]).sum() > 1:
+                    yield (
+                        name.removesuffix("_innovation") + (f"[{labels}]" if index else ""),
+                        scores.values[index],
+                    )
+
+
+def _whiteness(
+    filled: np.ndarray, present: np.ndarray, lags: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Autocorrelations, and Ljung and Box's statistic and its degrees of freedom, over the pairs that are present."""
+    count = present.sum(axis=1, keepdims=True)
+    centred = (filled - filled.sum(axis=1, keepdims=True) / count) * present
+    products, pairs = (
+        np.stack([np.sum(each[:, lag:] * each[:, :-lag], axis=1) for lag in range(1, lags + 1)], axis=1)
+        for each in (centred, present)
+    )
+    correlation = products / np.maximum((centred**2).sum(axis=1, keepdims=True), 1e-300)
+    statistic = np.sum(count * (count + 2) * correlation**2 / np.maximum(pairs, 1), axis=1)
+    return correlation, statistic, (pairs > 0).sum(axis=1)
+
+
+def _trailing(terms: np.ndarray, window: int) -> np.ndarray:
+    running = np.pad(np.cumsum(terms, axis=1), ((0, 0), (window, 0)))
+    return running[:, window:] - running[:, :-window]
