@@ -31,7 +31,9 @@ FIELD = re.compile(
     r"device|record|software|units?\b|einheit|(lead|ableitung)[,;\t]|sep=|sampl\w+[ _]*(rate|freq))",
     re.I,
 )
-_OTHER_UNIT = re.compile(r"|-|a\.?u\.?|adu|adc|raw|counts?|samples?|nu|mmhg|%|bpm|g|[hms:.]*:[hms:.]*", re.I)
+_PERSONAL = re.compile(r"[A-Z][a-z]+ [A-Z][a-z]+|\b(19|20)\d\d\b")  # has the look of a name or a date
+_NO_UNIT = re.compile(r"-|adu|adc|raw|counts?|samples?", re.I)
+_OTHER_UNIT = re.compile(rf"{_NO_UNIT.pattern}|a\.?u\.?|nu|mmhg|%|bpm|g|[hms:.]*:[hms:.]*", re.I)
 
 
 @dataclasses.dataclass
@@ -80,7 +82,7 @@ def _name_columns(header: Header, lines: Sequence[str], dialect: Dialect) -> Non
         vague = [bool(_OTHER_UNIT.fullmatch(cell)) or not cell for cell in bare]
         are_units = any(known_units) and sum(known_units) + sum(vague) > width / 2
         if are_units and not any(header.units) and not any(map(is_lead_name, set(bare) - {"V"})):
-            header.units = bare
+            header.units = ["" if _NO_UNIT.fullmatch(cell) else cell for cell in bare]
             header.names = [
                 name or ("time" if time_unit(unit) else "")
                 for name, unit in zip(header.names, bare, strict=True)
@@ -88,12 +90,8 @@ def _name_columns(header: Header, lines: Sequence[str], dialect: Dialect) -> Non
             continue
         names, units = zip(*map(_split_units, cells), strict=True)
         known = any(is_lead_name(name) or is_time_name(name) or is_other_signal(name) for name in names)
-        # Unless it has the look of headings, a line of one or two cells may be a title with someone's name.
-        if (
-            known
-            or any(units)
-            or (width > 1 and not any(" " in name for name in names) and line is lines[-1])
-        ):
+        is_personal = FIELD.match(line) or any(_PERSONAL.search(name) for name in names)
+        if known or any(units) or (width > 1 and line is lines[-1] and not is_personal):
             if width > 1 or known:
                 header.names = list(names)
             header.units = [stated or unit for stated, unit in zip(header.units, units, strict=True)]

@@ -164,8 +164,13 @@ def _timed(time: np.ndarray, unit: str, known: float | None) -> tuple[float, flo
     scale = SECONDS[unit] if unit else _scale(step, known)
     if np.abs(residuals).max() > max(usual, JITTER_SECONDS / scale):
         raise ValueError(f"its times are not evenly spaced{advice}")
+    if np.mean(steps == 0) > 0.5:  # a coarse clock tells the time exactly only where it ticks
+        ticks = np.flatnonzero(steps) + 1
+        if len(ticks) < 3:
+            raise ValueError(f"its times are too coarse to give a rate{advice}")
+        step, residuals = _line(places[ticks], elapsed[ticks])
     rate = 1 / (step * scale)
-    error = rate * max(4 * residuals.std() * np.sqrt(12 / len(time)) / elapsed[-1], 1e-9)
+    error = rate * max(4 * residuals.std() * np.sqrt(12 / len(residuals)) / elapsed[-1], 1e-9)
     roundest = next(
         (round(rate, digits) for digits in range(7) if abs(round(rate, digits) - rate) <= error), rate
     )

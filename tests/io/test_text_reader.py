@@ -77,7 +77,7 @@ def test_a_damaged_file_is_read_or_refused_in_one_line(read_text, edits, length)
         assert "\n" not in str(error)
 
 
-@pytest.mark.parametrize(("fs", "digits"), [(360, 3), (360, 2), (128, 3), (513.625, 3), (1024, 3)])
+@pytest.mark.parametrize(("fs", "digits"), [(360, 3), (360, 2), (360, 0), (128, 3), (513.625, 3), (1024, 3)])
 def test_the_rate_comes_from_a_rounded_time_column(read_text, fs, digits):
     table = np.c_[np.round(np.arange(20_000) / fs, digits), np.resize(SAMPLES, 20_000)]
     signal = read_text(rows(table))
