@@ -13,6 +13,7 @@ _HOMES = {
     "LiveDenoiser": "tasks.live_denoise",
     "LiveMains": "tasks.live_mains",
     "Model": "statespace.model",
+    "check_residuals": "inference.fitting.residuals",
     "delineate": "tasks.delineate",
     "denoise": "tasks.denoise",
     "filter": "inference.api",
@@ -30,6 +31,7 @@ _HOMES = {
     "simulate_ecg": "tasks.synthetic",
     "smooth": "inference.api",
     "stream": "inference.streaming",
+    "to_arviz": "inference.fitting.arviz_bridge",
 }
 __all__ = list(_HOMES)
 __getattr__ = _resolver(__name__, _HOMES)

@@ -47,4 +47,4 @@ class Engine(Protocol):
         """Means and standard deviations, by name."""
 
     def lagged(self, params: Values, records: Packed, rows: Packed, count: Array, lag: Array) -> Packed:
-        """Descriptions of the first `count - lag` steps, each given `lag` later ones."""
+        """The first `count - lag` steps, each given `lag` later ones. `records` hold their notes too."""

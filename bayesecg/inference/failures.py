@@ -1,5 +1,7 @@
 """A result is never NaN in silence: find the first step that went wrong, and say why."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,16 +12,23 @@ from bayesecg.statespace.model import Values
 from bayesecg.statespace.program import Program
 
 
-def check(program: Program, forward: Forward, data: Columns, result: Columns, first_step: int = 0) -> None:
-    """Raise a ValueError if the likelihood or an estimate is not finite. `data` lies beside `result`."""
-    names = ["log_likelihood", *program.labels.values(), *(f"{name}_sd" for name in program.labels.values())]
-    for name in names:
-        if name in result and not np.isfinite(result[name].sum()):
+def check(
+    forward: Forward, data: Columns, result: Columns, first_step: int = 0, first_row: int = 0
+) -> Columns:
+    """`result`, or a ValueError if its likelihood or an estimate is not finite.
+
+    It begins at step `first_step` of the record, and at row `first_row` of `data`.
+    """
+    program = forward.kernels.engine.program
+    labels = program.labels.values()
+    for name in ("log_likelihood", *labels, *(f"{label}_sd" for label in labels)):
+        if name in result and not math.isfinite(np.add.reduce(result[name], None)):
             step = int(np.argmin(np.isfinite(result[name]).reshape(len(result[name]), -1).all(1)))
-            cause = _cause(program, forward.kernels.params.unpack(forward.params), data, step)
+            cause = _cause(program, forward.kernels.params.unpack(forward.params), data, first_row + step)
             raise ValueError(
                 f"{name} is not finite at step {first_step + step} under {program.model}: {cause}"
             )
+    return result
 
 
 def _cause(program: Program, params: Values, data: Columns, step: int) -> str:

@@ -1,89 +1,70 @@
 """Fixed-lag smoothing of data that arrive piece by piece, for a batch call and a stream alike."""
 
+from typing import Any, NamedTuple
+
 import numpy as np
 
+from bayesecg.inference.failures import check
 from bayesecg.inference.packing import Packed
-from bayesecg.inference.passes import Collector, Columns, Forward, length, notes, on_host
+from bayesecg.inference.passes import Collector, Columns, Forward, length, on_host
+
+
+class Position(NamedTuple):
+    """All that changes as data come. The queue's first rows are the records and data of the waiting steps."""
+
+    carry: Any
+    step: int
+    queue: Any
 
 
 class FixedLag:
     """A smoother that gives out each step once `lag` later ones have come. Its memory is constant."""
 
     def __init__(self, forward: Forward, lag: int) -> None:
-        self.forward, self.lag = forward, lag
-        self.capacity = max(forward.size, 2 ** int(np.ceil(np.log2(max(2 * lag, 1)))))
-        if lag:
-            rows = np.zeros((forward.size, forward.kernels.rows.width))
-            layout = forward.advance(rows, 0, record=True).layout
-            self.stored = Packed(np.zeros((self.capacity, layout.width)), layout)
-            self.rows = np.zeros((self.capacity, rows.shape[1]))
-        self.waiting = 0
+        self.forward, self.lag, kernels = forward, lag, forward.kernels
+        self.queue = np.zeros((forward.size, kernels.stored.width + kernels.rows.width) if lag else (0, 0))
+
+    @property
+    def position(self) -> Position:
+        return Position(self.forward.carry, self.forward.step, self.queue)
+
+    @position.setter
+    def position(self, position: Position) -> None:
+        self.forward.carry, self.forward.step, self.queue = position
+
+    @property
+    def waiting(self) -> int:
+        return min(self.forward.step, self.lag)
 
     def push(self, data: Columns) -> Columns:
+        forward, first = self.forward, self.forward.step
         if not self.lag:
-            return self.forward.filter(data)
-        result, done = Collector(max(self.waiting + length(data) - self.lag, 0)), 0
-        taken = 0
+            return check(forward, data, forward.filter(data), first)
+        given_out = first - self.waiting
+        result = Collector(max(self.waiting + length(data) - self.lag, 0))
         while True:
-            room = min(self.capacity - self.waiting, self.forward.size)
-            self._take({name: column[taken : taken + room] for name, column in data.items()})
-            taken += room
-            if taken >= length(data) or self.waiting == self.capacity:
-                ready = self._release()
-                result.put(done, ready)
-                done += length(ready)
-            if taken >= length(data):
-                return result.columns
-
-    def _take(self, data: Columns) -> None:
-        rows, count = self.forward.rows(data, 0)
-        new = slice(self.waiting, self.waiting + count)
-        self.stored.matrix[new] = np.asarray(self.forward.advance(rows, count, record=True).matrix)[:count]
-        self.rows[new] = rows[:count]
-        self.waiting += count
-
-    def _release(self) -> Columns:
-        ready = max(self.waiting - self.lag, 0)
-        counts = np.array([self.waiting if ready else 0, 0, self.lag])
-        outputs = self.forward.kernels.lagged(self.forward.params, self.stored, self.rows, counts)
-        columns = on_host(outputs, ready) | {
-            name: note.copy() for name, note in notes(self.stored, ready).items()
-        }
-        self.waiting -= ready
-        for matrix in (self.stored.matrix, self.rows):
-            matrix[: self.waiting] = matrix[ready : ready + self.waiting]
-        return columns
+            waiting, taken = self.waiting, forward.step - first
+            rows, count = forward.rows(data, taken, forward.size - waiting)
+            counts = np.array([count, forward.step, forward.seed, self.lag, waiting])
+            forward.carry, self.queue, outputs, likelihoods = forward.kernels.lagged(
+                forward.params, forward.carry, self.queue, rows, counts
+            )
+            check(forward, data, {"log_likelihood": np.asarray(likelihoods)[:count]}, forward.step, taken)
+            result.put(
+                forward.step - waiting - given_out, on_host(outputs, max(waiting + count - self.lag, 0))
+            )
+            forward.step += count
+            if taken + count == length(data):
+                return check(forward, data, result.columns, given_out)
 
     def flush(self) -> Columns:
         """The steps still waiting, given all that has come."""
-        if not self.lag:
-            rows = np.zeros((self.forward.size, self.forward.kernels.rows.width))
-            return on_host(self.forward.advance(rows, 0, record=False), 0)
-        count, self.waiting = self.waiting, 0
-        columns = self.forward.smooth_chunk(None, self.stored, self.rows, count)[1]
-        return {name: column.copy() for name, column in columns.items()}
-
-    def newest(self, count: int) -> Columns:
-        """The notes of the last `count` steps taken, or of as many as still wait."""
-        return {
-            name: note[max(self.waiting - count, 0) :]
-            for name, note in notes(self.stored, self.waiting).items()
-        }
-
-    def mark(self) -> Columns:
-        """A copy of the position, for `rewind`."""
-        mark = {"carry": np.asarray(self.forward.carry), "step": np.array(self.forward.step)}
+        forward, result = self.forward, Collector(self.waiting)
         if self.lag:
-            mark |= {
-                "records": self.stored.matrix[: self.waiting].copy(),
-                "rows": self.rows[: self.waiting].copy(),
-            }
-        return mark
-
-    def rewind(self, mark: Columns) -> None:
-        if mark["carry"].shape != self.forward.carry.shape:
-            raise ValueError("the saved stream has other states than this model")
-        self.forward.carry, self.forward.step = mark["carry"], int(mark["step"])
-        if self.lag:
-            self.waiting = len(mark["rows"])
-            self.stored.matrix[: self.waiting], self.rows[: self.waiting] = mark["records"], mark["rows"]
+            queue, layout = np.asarray(self.queue), forward.kernels.stored
+            stored, rows = Packed(queue[:, : layout.width], layout), queue[:, layout.width :]
+            result.put(0, forward.smooth_chunk(None, stored, rows, self.waiting)[1])
+        else:
+            rows = np.zeros((forward.size, forward.kernels.rows.width))
+            result.put(0, on_host(forward.advance(rows, 0, record=False), 0))
+        return result.columns

@@ -59,7 +59,13 @@ def parameter_draws(params: Any, count: int = DRAWS) -> list[dict[str, np.ndarra
             raise ValueError("params is a DataTree with no posterior group; it should come from bayesecg.fit")
         fixed = params["fixed_parameters"].dataset if "fixed_parameters" in params.children else {}
         posterior = params["posterior"].dataset
-        total = posterior.sizes["chain"] * posterior.sizes["draw"]
+        if "record" in posterior.dims:
+            raise ValueError("this fit is of several records: choose one, as in fit.sel(record=...)")
+        if "parameter_names" in params.attrs:
+            posterior = posterior[
+                [name for name in params.attrs["parameter_names"].split() if name in posterior]
+            ]
+        total = params["posterior"].sizes["chain"] * params["posterior"].sizes["draw"]
         stacked = {n: v.transpose("chain", "draw", ...).values for n, v in posterior.items()}
         picks = np.linspace(0, total - 1, min(count, total)).round().astype(int)
         params = [{**fixed, **{n: v[divmod(i, v.shape[1])] for n, v in stacked.items()}} for i in picks]

@@ -148,14 +148,15 @@ class Kalman:
         nothing = Link(jnp.eye(size), jnp.zeros(size), jnp.zeros((size, size)))
 
         def ahead(product: Link, index: Array) -> tuple[Link, Belief]:
-            record = records.at(index)
+            record, _ = records.at(index)
             product = choose(index % lag == 0, nothing, product.then(record.link))
             return product, product.back(self.end(record))
 
         def behind(product: Link, index: Array) -> tuple[Link, Arrays]:
-            product = records.at(index + 1).link.then(choose((index + 1) % lag == 0, nothing, product))
+            product = records.at(index + 1)[0].link.then(choose((index + 1) % lag == 0, nothing, product))
             deviation = product.back(at_multiples.at(index + lag))
-            return product, self.describe(params, records.at(index), rows.at(index), deviation)
+            record, notes = records.at(index)
+            return product, self.describe(params, record, rows.at(index), deviation) | notes
 
         _, at_multiples = loop(ahead, nothing, count, length)
         last_multiple = (count - 1) // lag * lag

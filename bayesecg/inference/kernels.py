@@ -1,20 +1,24 @@
-"""An engine's compiled passes over one chunk of packed steps."""
+"""An engine's compiled passes over one chunk of packed steps.
 
+Parameters, carries and hindsights pass as flat vectors, and whole numbers together in `counts`.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from bayesecg.inference.engine import Clock, Engine
-from bayesecg.inference.loops import Compiled, loop
-from bayesecg.inference.packing import Packed, layout_of
+from bayesecg.inference.compiled import Compiled
+from bayesecg.inference.engine import Clock, Engine, Step
+from bayesecg.inference.loops import loop
+from bayesecg.inference.packing import Layout, Packed, layout_of
 
 
 class Kernels:
-    """Parameters, carries and hindsights pass as flat vectors; `counts` is (steps, first step, seed or lag)."""
-
     def __init__(self, engine: Engine) -> None:
         self.engine, program = engine, engine.program
         data = {
@@ -28,10 +32,33 @@ class Kernels:
         self.record = Compiled(self._record, engine.fuse)
         self.backward = Compiled(self._backward, engine.fuse)
         self.lagged = Compiled(self._lagged, engine.fuse)
+        self._hindsight: Layout | None = None
+
+    @cached_property
+    def stored(self) -> Layout:
+        """Of a step's record and notes."""
+        blank = np.zeros(self.params.width), np.zeros(self.carry.width), np.zeros((1, self.rows.width))
+        with jax.enable_x64(True):
+            return jax.eval_shape(self._record, *blank, np.zeros(3, int))[1].layout
+
+    def hindsight(self, stored: Layout) -> Layout:
+        if self._hindsight is None:
+            with jax.enable_x64(True):
+                like = jax.eval_shape(
+                    lambda row: self.engine.end(stored.unpack(row)[0]), np.zeros(stored.width)
+                )
+            self._hindsight = layout_of(like)
+        return self._hindsight
 
     def _forward(
-        self, vector: Array, carry: Array, matrix: Array, counts: Array, output: Any
+        self,
+        vector: Array,
+        carry: Array,
+        matrix: Array,
+        counts: Array,
+        output: Callable[[Any, Step, Any], Any],
     ) -> tuple[Array, Packed]:
+        """`counts` holds the number of steps, the first step's number and the seed."""
         params, rows = self.params.unpack(vector), Packed(matrix, self.rows)
         opening = self.engine.opening(params, rows.at(jnp.zeros((), int)))
 
@@ -43,54 +70,61 @@ class Kernels:
         last, outputs = loop(step, self.carry.unpack(carry), counts[0], len(matrix))
         return self.carry.flat(last), outputs
 
-    def _filter(self, *arguments: Array) -> tuple[Array, Packed]:
+    def _filter(self, vector: Array, carry: Array, matrix: Array, counts: Array) -> tuple[Array, Packed]:
         """The carry after the chunk, and the filtered description and notes of each step."""
 
-        def described(params: Any, taken: Any, row: Any) -> Any:
-            return (
-                self.engine.describe(params, taken.record, row, self.engine.end(taken.record)) | taken.notes
-            )
+        def described(params: Any, taken: Step, row: Any) -> Any:
+            description = self.engine.describe(params, taken.record, row, self.engine.end(taken.record))
+            return {
+                name: value for name, value in description.items() if name != "smoothing_ess"
+            } | taken.notes
 
-        return self._forward(*arguments, output=described)  # type: ignore[misc]
+        return self._forward(vector, carry, matrix, counts, described)
 
-    def _record(self, *arguments: Array) -> tuple[Array, Packed]:
+    def _record(self, vector: Array, carry: Array, matrix: Array, counts: Array) -> tuple[Array, Packed]:
         """The carry after the chunk, and the record and notes of each step."""
-        return self._forward(*arguments, output=lambda _, taken, __: (taken.record, taken.notes))  # type: ignore[misc]
-
-    def hindsight_width(self, stored: Packed) -> int:
-        if not hasattr(self, "_hindsight"):
-            with jax.enable_x64(True):
-                like = jax.eval_shape(
-                    lambda row: self.engine.end(stored.layout.unpack(row)[0]), np.zeros(stored.layout.width)
-                )
-            self._hindsight = layout_of(like)
-        return self._hindsight.width
+        return self._forward(vector, carry, matrix, counts, lambda _, taken, __: (taken.record, taken.notes))
 
     def _backward(
         self, vector: Array, later: Array, stored: Packed, matrix: Array, counts: Array
     ) -> tuple[Array, Packed]:
-        """The hindsight before the chunk, and each step's description. counts[1] marks the record's last chunk."""
+        """The hindsight before the chunk, and each step's description and notes.
+
+        `counts` holds the number of steps, and 1 if they end the record, so that `later` is ignored.
+        """
         params, rows = self.params.unpack(vector), Packed(matrix, self.rows)
-        final = self.engine.end(stored.at(counts[0] - 1)[0])
-        layout = layout_of(final)
+        final, layout = self.engine.end(stored.at(counts[0] - 1)[0]), self.hindsight(stored.layout)
 
         def step(hindsight: Any, index: Array) -> tuple[Any, Any]:
-            record, _ = stored.at(index)
-            return self.engine.back(record, hindsight), self.engine.describe(
-                params, record, rows.at(index), hindsight
-            )
+            record, notes = stored.at(index)
+            description = self.engine.describe(params, record, rows.at(index), hindsight)
+            return self.engine.back(record, hindsight), description | notes
 
         start = layout.unpack(jnp.where(counts[1] == 1, layout.flat(final), later))
         earliest, outputs = loop(step, start, counts[0], len(matrix), reverse=True)
         return layout.flat(earliest), outputs
 
-    def _lagged(self, vector: Array, stored: Packed, matrix: Array, counts: Array) -> Packed:
-        records = _Records(stored.matrix, stored.layout)
-        return self.engine.lagged(
-            self.params.unpack(vector), records, Packed(matrix, self.rows), counts[0], counts[2]
+    def _lagged(
+        self, vector: Array, carry: Array, queue: Array, matrix: Array, counts: Array
+    ) -> tuple[Array, Array, Packed, Array]:
+        """Filter new steps into a queue of records and rows, and describe those that have waited their lag.
+
+        `counts` is as for the filter, then the lag and how many steps wait. Also returned are the
+        carry, the queue without the steps described, and the new steps' log likelihoods.
+        """
+        size, lag, waiting = len(queue), counts[3], counts[4]
+        carry, new = self._record(vector, carry, matrix, counts)
+        padded = jnp.concatenate([queue, jnp.zeros_like(queue)])
+        padded = lax.dynamic_update_slice_in_dim(
+            padded, jnp.concatenate([new.matrix, matrix], axis=1), waiting, 0
         )
-
-
-class _Records(Packed):
-    def at(self, index: Array) -> Any:
-        return super().at(index)[0]
+        stored, rows = (
+            Packed(padded[:size, : new.layout.width], new.layout),
+            Packed(padded[:size, new.layout.width :], self.rows),
+        )
+        ready = jnp.maximum(waiting + counts[0] - lag, 0)
+        outputs = self.engine.lagged(
+            self.params.unpack(vector), stored, rows, jnp.where(ready > 0, ready + lag, 0), lag
+        )
+        likelihoods = new.layout.unpack(new.matrix)[1]["log_likelihood"]
+        return carry, lax.dynamic_slice_in_dim(padded, ready, size), outputs, likelihoods

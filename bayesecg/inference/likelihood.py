@@ -13,9 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from bayesecg.inference.compiled import Compiled
 from bayesecg.inference.engine import Clock, Engine
 from bayesecg.inference.intake import bind, columns_of, parameter_draws, used_columns
-from bayesecg.inference.loops import Compiled, loop
+from bayesecg.inference.loops import loop
 from bayesecg.inference.options import PARTICLES, kernels_for, whole
 from bayesecg.inference.passes import length
 from bayesecg.statespace.model import Model
@@ -85,12 +86,14 @@ def _padded(column: Any, spare: int) -> Any:
 @lru_cache(maxsize=64)
 def _total(engine: Engine, differentiable: bool) -> Any:
     value = Compiled(
-        lambda arguments, counts: _forward(engine, _widened(arguments), counts, keep=False)[0], engine.fuse
+        lambda arguments, counts: _forward(engine, _widened(arguments), counts, keep=False)[0],
+        engine.fuse,
+        nested=True,
     )
 
     @lru_cache(maxsize=16)
     def with_gradient(_: frozenset[Any]) -> Compiled:
-        return Compiled(partial(_value_and_gradient, engine), engine.fuse)
+        return Compiled(partial(_value_and_gradient, engine), engine.fuse, nested=True)
 
     @jax.custom_vjp
     def total(arguments: Any, counts: Array) -> Array:

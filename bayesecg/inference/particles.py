@@ -165,9 +165,10 @@ class Particles:
     def lagged(self, params: Values, records: Packed, rows: Packed, count: Array, lag: Array) -> Packed:
         def one(_: None, index: Array) -> tuple[None, Arrays]:
             def earlier(turn: Array, lines: Lines) -> Lines:
-                return self._earlier(records.at(index + lag - turn), lines)
+                return self._earlier(records.at(index + lag - turn)[0], lines)
 
-            lines = lax.fori_loop(0, lag, earlier, self._lines(records.at(index + lag)))
-            return None, self.describe(params, records.at(index), rows.at(index), (lines,))
+            lines = lax.fori_loop(0, lag, earlier, self._lines(records.at(index + lag)[0]))
+            record, notes = records.at(index)
+            return None, self.describe(params, record, rows.at(index), (lines,)) | notes
 
         return loop(one, None, count - lag, len(records.matrix))[1]

@@ -12,13 +12,13 @@ Columns = dict[str, np.ndarray]
 
 _CHUNK_NUMBERS = 2**18  # two megabytes, so that a chunk stays in the processor's cache
 _KEPT_NUMBERS = 2**24  # a smoother keeps this much, and filters earlier chunks a second time
-_LIVE_STEPS = 256
+_LIVE_STEPS = 64
 
 
-def chunk_size(kernels: Kernels, live: bool = False) -> int:
-    """A power of two that depends on the model alone, so that each pass is compiled once."""
+def chunk_size(kernels: Kernels, lag: int = 0, live: bool = False) -> int:
+    """A power of two that holds two lags and otherwise depends on the model alone, so that little is compiled."""
     fitting = 2 ** int(np.log2(max(_CHUNK_NUMBERS // kernels.width, 16)))
-    return min(fitting, _LIVE_STEPS) if live else fitting
+    return max(min(fitting, _LIVE_STEPS) if live else fitting, 1 << (2 * lag - 1).bit_length())
 
 
 def length(data: Columns) -> int:
@@ -39,14 +39,13 @@ class Forward:
         self.params = kernels.params.fill(np.empty(kernels.params.width), dict(params))
         self.carry, self.step = np.zeros(kernels.carry.width), 0
 
-    def rows(self, data: Columns, start: int) -> tuple[np.ndarray, int]:
+    def rows(self, data: Columns, start: int, most: int | None = None) -> tuple[np.ndarray, int]:
         """One chunk of the data, packed and padded, and how many of its rows count."""
-        count = min(self.size, length(data) - start)
-        matrix = np.empty((self.size, self.kernels.rows.width))
+        count = min(most or self.size, length(data) - start)
+        matrix = np.zeros((self.size, self.kernels.rows.width))
         self.kernels.rows.fill(
             matrix[:count], {name: column[start : start + count] for name, column in data.items()}
         )
-        matrix[count:] = 0
         return matrix, count
 
     def advance(self, rows: np.ndarray, count: int, record: bool) -> Packed:
@@ -93,18 +92,15 @@ class Forward:
         self, later: np.ndarray | None, stored: Packed, rows: np.ndarray, count: int
     ) -> tuple[np.ndarray, Columns]:
         """`later` is the hindsight from the next chunk; None for the last."""
-        counts = np.array([count, later is None, 0])
-        later = np.zeros(self.kernels.hindsight_width(stored)) if later is None else later
+        counts = np.array([count, later is None])
+        later = np.zeros(self.kernels.hindsight(stored.layout).width) if later is None else later
         earlier, outputs = self.kernels.backward(self.params, later, stored, rows, counts)
-        return earlier, on_host(outputs, count) | notes(stored, count)
+        return earlier, on_host(outputs, count)
 
 
 def on_host(outputs: Packed, count: int) -> Columns:
+    """Read-only views of the first `count` rows."""
     return outputs.layout.unpack(np.asarray(outputs.matrix)[:count])
-
-
-def notes(stored: Packed, count: int) -> Columns:
-    return stored.layout.unpack(np.asarray(stored.matrix)[:count])[1]
 
 
 class Collector:
@@ -116,6 +112,9 @@ class Collector:
 
     def put(self, start: int, chunk: Columns) -> None:
         for name, values in chunk.items():
+            if len(values) == self.steps:
+                self.columns[name] = values.copy()
+                continue
             if name not in self.columns:
                 self.columns[name] = np.empty((self.steps, *values.shape[1:]), values.dtype)
             self.columns[name][start : start + len(values)] = values

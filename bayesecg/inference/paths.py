@@ -13,10 +13,11 @@ import numpy as np
 from jax import Array
 
 from bayesecg.inference.algebra import root
+from bayesecg.inference.compiled import Compiled
 from bayesecg.inference.failures import check
 from bayesecg.inference.kalman import Kalman
 from bayesecg.inference.kernels import Kernels
-from bayesecg.inference.loops import Compiled, loop
+from bayesecg.inference.loops import loop
 from bayesecg.inference.marginalized import Marginalized
 from bayesecg.inference.options import whole
 from bayesecg.inference.packing import Packed
@@ -56,7 +57,7 @@ def draw_paths(problem: Problem, draws: int) -> Columns:
                     column[batch, start : start + count] = values.swapaxes(0, 1)[: len(batch)]
         if not all(np.isfinite(column[own]).all() for column in columns.values()):
             again = problem.forwards()[turn]
-            check(problem.program, again, problem.data, again.smooth(problem.data))
+            check(again, problem.data, again.smooth(problem.data))
     return columns
 
 

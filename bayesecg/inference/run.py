@@ -32,8 +32,8 @@ class Problem:
         self.data = used_columns(self.program, columns)
         self.method, self.kernels = kernels_for(self.program, method, **options)
 
-    def forwards(self, live: bool = False) -> list[Forward]:
-        size = chunk_size(self.kernels, live)
+    def forwards(self, lag: int = 0, live: bool = False) -> list[Forward]:
+        size = chunk_size(self.kernels, lag, live)
         return [Forward(self.kernels, draw, self.seed + index, size) for index, draw in enumerate(self.draws)]
 
     def estimate(self, lag: int | None) -> Columns:
@@ -45,18 +45,11 @@ class Problem:
 
         def one(forward: Forward) -> Columns:
             if lag is None:
-                result = forward.smooth(self.data)
-            elif lag == 0:
-                result = forward.filter(self.data)
-            else:
-                smoother = FixedLag(forward, lag)
-                result = joined([smoother.push(self.data), smoother.flush()])
-            check(self.program, forward, self.data, result)
-            if lag == 0:
-                result.pop("smoothing_ess", None)
-            return result
+                return check(forward, self.data, forward.smooth(self.data))
+            smoother = FixedLag(forward, int(lag))
+            return joined([smoother.push(self.data), smoother.flush()]) if lag else smoother.push(self.data)
 
-        return pooled(self.program, one, self.forwards())
+        return pooled(self.program, one, self.forwards(int(lag or 0)))
 
 
 def estimate(model: Model, data: Any, params: Any, *, lag: int | None = None, **options: Any) -> Columns:

@@ -9,8 +9,9 @@ import numpy as np
 import xarray as xr
 from jax import Array
 
+from bayesecg.inference.compiled import Compiled
 from bayesecg.inference.intake import bind, columns_of, parameter_draws, parameters_of, times_of
-from bayesecg.inference.loops import Compiled, loop
+from bayesecg.inference.loops import loop
 from bayesecg.inference.options import whole
 from bayesecg.inference.packing import Packed, layout_of
 from bayesecg.inference.passes import Collector, Columns, on_host

@@ -12,8 +12,7 @@ import numpy as np
 import xarray as xr
 
 from bayesecg.inference.api import provenance
-from bayesecg.inference.failures import check
-from bayesecg.inference.fixed_lag import FixedLag
+from bayesecg.inference.fixed_lag import FixedLag, Position
 from bayesecg.inference.intake import columns_of, parameter_draws, times_of, used_columns
 from bayesecg.inference.monitoring import Monitor
 from bayesecg.inference.options import whole
@@ -89,7 +88,7 @@ class Stream:
         self._program, self._labels = problem.program, Labels(problem.program)
         self._attrs = provenance(problem) | {"lag": self._lag}
         self._empty = {name: column[:0].copy() for name, column in problem.data.items()}
-        self._smoothers = [FixedLag(forward, self._lag) for forward in problem.forwards(live=True)]
+        self._smoothers = [FixedLag(forward, self._lag) for forward in problem.forwards(self._lag, live=True)]
 
     def _push(self, chunk: Any) -> Columns:
         """`push` without the labels. A chunk that is refused leaves the stream as it was."""
@@ -98,24 +97,12 @@ class Stream:
         if not self._smoothers:
             self._start(chunk)
         data = used_columns(self._program, columns_of(chunk))
-        marks = [smoother.mark() for smoother in self._smoothers]
-
-        def advance(smoother: FixedLag) -> Columns:
-            start = smoother.forward.step
-            columns = smoother.push(data)
-            check(self._program, smoother.forward, data, columns, max(start - self._lag, 0))
-            if self._lag:  # look at the newest steps too, so that the chunk at fault is the one refused
-                newest = smoother.newest(length(data))
-                skipped = length(data) - length(newest)
-                tail = {name: column[skipped:] for name, column in data.items()}
-                check(self._program, smoother.forward, tail, newest, start + skipped)
-            return columns
-
+        positions = [smoother.position for smoother in self._smoothers]
         try:
-            return self._watched(pooled(self._program, advance, self._smoothers))
-        except ValueError:
-            for smoother, mark in zip(self._smoothers, marks, strict=True):
-                smoother.rewind(mark)
+            return self._watched(pooled(self._program, lambda smoother: smoother.push(data), self._smoothers))
+        except BaseException:
+            for smoother, position in zip(self._smoothers, positions, strict=True):
+                smoother.position = position
             raise
 
     def _flush(self) -> Columns:
@@ -123,8 +110,6 @@ class Stream:
         return self._watched(pooled(self._program, FixedLag.flush, self._smoothers))
 
     def _watched(self, columns: Columns) -> Columns:
-        if not self._lag:
-            columns.pop("smoothing_ess", None)
         return self._monitor(columns) if self._monitor else columns
 
     def _labelled(self, columns: Columns) -> xr.Dataset:
@@ -147,7 +132,9 @@ class Stream:
             raise ValueError("this stream has been flushed, so there is nothing to resume")
         saved = {"format_version": np.array(FORMAT_VERSION), "settings": np.array(self._settings())}
         for index, smoother in enumerate(self._smoothers):
-            saved |= {f"draw{index}/{name}": array for name, array in smoother.mark().items()}
+            carry, step, queue = map(np.asarray, smoother.position)
+            own = {"carry": carry, "step": step, "queue": queue[: smoother.waiting]}
+            saved |= {f"draw{index}/{name}": array for name, array in own.items()}
             saved |= {f"data/{name}": column for name, column in self._empty.items()}
         saved |= {
             f"monitor/{name}": terms
@@ -169,7 +156,11 @@ class Stream:
         if under("data/"):
             self._start(under("data/"))
         for index, smoother in enumerate(self._smoothers):
-            smoother.rewind(under(f"draw{index}/"))
+            own, queue = under(f"draw{index}/"), np.zeros(smoother.queue.shape)
+            if (own["carry"].shape, own["queue"].shape[1]) != (smoother.forward.carry.shape, queue.shape[1]):
+                raise ValueError("the saved stream has other states than this model")
+            queue[: len(own["queue"])] = own["queue"]
+            smoother.position = Position(own["carry"], int(own["step"]), queue)
         if self._monitor:
             self._monitor.recent = under("monitor/")
         self._times = saved.get("times")

@@ -1,19 +1,39 @@
 """A traced function, split into what can be computed now and what must wait for its arguments."""
 
 import math
+from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.extend.core import Literal
 
 _INLINED = {"jit", "closed_call", "custom_jvp_call"}
 _RESHAPES = {"broadcast_in_dim", "reshape", "squeeze"}
+_VIEWS = _RESHAPES | {"slice", "split", "transpose"}
+_COSTLY = {
+    "div",
+    "reduce_sum",
+    "exp",
+    "log",
+    "sqrt",
+    "dynamic_slice",
+    "dynamic_update_slice",
+    "scan",
+    "while",
+    "cond",
+}
 _SMALL_PRODUCT = 32**3  # multiplications in the largest matrix product that is written out
 _MANY_TERMS = 32
+
+
+def apply(eqn: Any, operands: Sequence[Any]) -> list[Any]:
+    result = eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(eqn.params))
+    return list(result) if eqn.primitive.multiple_results else [result]
 
 
 class _Value:
@@ -31,7 +51,6 @@ class Tape:
     Attributes:
         shapes: of the function's results.
         equations: the operations that `play` runs.
-        hoisted: the traced values that they need from outside.
     """
 
     def __init__(self, function: Callable[..., Any], *example: Any) -> None:
@@ -39,9 +58,8 @@ class Tape:
         self._arguments = [_Value() for _ in jax.tree.leaves(example)]
         self._steps: list[tuple[Any, list[_Value], list[_Value]]] = []
         self._results = self._record(traced, self._arguments)
-        self._outside = self._prune()
+        self._prune()
         self.equations = [eqn for eqn, _, _ in self._steps]
-        self.hoisted = [value.now for value in self._outside]
 
     def _record(self, traced: Any, arguments: Sequence[_Value]) -> list[_Value]:
         jaxpr = traced.jaxpr
@@ -66,39 +84,43 @@ class Tape:
     def _note(self, eqn: Any, operands: list[_Value]) -> list[_Value]:
         waits = bool(eqn.effects) or any(operand.now is None for operand in operands)
         constant = not waits and all(operand.constant for operand in operands)
-        nows = [None] * len(eqn.outvars) if waits else _apply(eqn, [operand.now for operand in operands])
+        nows = [None] * len(eqn.outvars) if waits else apply(eqn, [operand.now for operand in operands])
         results = [_Value(now, constant) for now in nows]
         if waits or constant or eqn.primitive.name in _RESHAPES:
             self._steps.append((eqn, operands, results))
         return results
 
-    def _prune(self) -> list[_Value]:
-        """Drop the steps that no result needs, and return the traced values that the rest read."""
-        needed, kept = dict.fromkeys(self._results), []
+    def _prune(self) -> None:
+        """Drop the steps that no result needs, and count the readers of each value."""
+        self._readers, kept = Counter(self._results), []
         for eqn, operands, results in reversed(self._steps):
-            if eqn.effects or any(result in needed for result in results):
+            readers = sum(self._readers[result] for result in results)
+            if readers or eqn.effects:
                 kept.append((eqn, operands, results))
-                needed |= dict.fromkeys(operands)
-                for result in results:
-                    needed.pop(result, None)
+                for operand in operands:
+                    self._readers[operand] += readers if eqn.primitive.name in _VIEWS else 1
         self._steps = kept[::-1]
-        return [value for value in needed if isinstance(value.now, jax.core.Tracer)]
 
-    def play(self, hoisted: Sequence[Any], *arguments: Any) -> Any:
-        values = dict(
-            zip((*self._outside, *self._arguments), (*hoisted, *jax.tree.leaves(arguments)), strict=True)
-        )
+    def play(
+        self,
+        *arguments: Any,
+        run: Callable[..., list[Any]] = apply,
+        shared: Callable[[Array], Array] | None = None,
+    ) -> Any:
+        """The function's results. `run` applies one operation; `shared` sees each cheap float that is read twice."""
+        values = dict(zip(self._arguments, jax.tree.leaves(arguments), strict=True))
         for eqn, operands, results in self._steps:
-            applied = _apply(eqn, [values.get(operand, operand.now) for operand in operands])
-            values.update(zip(results, applied, strict=True))
+            applied = run(eqn, [values.get(operand, operand.now) for operand in operands])
+            for result, value in zip(results, applied, strict=True):
+                cheap = (
+                    result.now is None
+                    and eqn.primitive.name not in _VIEWS | _COSTLY
+                    and value.dtype == np.float64
+                )
+                values[result] = shared(value) if shared and cheap and self._readers[result] > 1 else value
         return jax.tree.structure(self.shapes).unflatten(
             [values.get(result, result.now) for result in self._results]
         )
-
-
-def _apply(eqn: Any, operands: Sequence[Any]) -> list[Any]:
-    result = eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(eqn.params))
-    return list(result) if eqn.primitive.multiple_results else [result]
 
 
 def _is_small(eqn: Any) -> bool:

@@ -4,13 +4,16 @@ from bayesecg.lazy import resolver as _resolver
 
 _HOMES = {
     "Akhbari2012": "akhbari",
+    "ColouredNoise": "noise",
     "Dipole": "dipole",
+    "Heart": "heart",
     "Hum": "hum",
-    "HumEnvelope": "hum",
     "Lin2012": "lin",
     "McSharry": "mcsharry",
     "Sameni2007": "sameni",
+    "Wander": "noise",
     "Warmerdam2017": "warmerdam",
+    "WhiteNoise": "noise",
 }
 __all__ = list(_HOMES)
 __getattr__ = _resolver(__name__, _HOMES)
