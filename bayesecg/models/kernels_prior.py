@@ -46,11 +46,10 @@ class KernelModel(Model):
     )
 
     dims = dict.fromkeys(KERNEL_FIELDS, ("kernel",))
-    units = (
-        dict.fromkeys(("amplitude", "drift", "noise", "z", "y", "vcg", "ecg"), "signal")
-        | dict.fromkeys(("phase", "phase_observed", "phase_noise", "width", "centre"), "rad")
-        | dict.fromkeys(("omega", "omega_jitter", "velocity", "velocity_step", "velocity_noise"), "rad/s")
-    )
+    units = {
+        **dict.fromkeys(("phase", "phase_observed", "phase_noise", "width", "centre"), "rad"),
+        **dict.fromkeys(("omega", "omega_jitter", "velocity", "velocity_step", "velocity_noise"), "rad/s"),
+    }
 
     def __post_init__(self) -> None:
         if self.fs is not None and not self.fs > 0:

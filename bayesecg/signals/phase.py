@@ -8,6 +8,7 @@ from scipy import ndimage
 
 PAUSE = 1.75  # an interval this many times its neighbours' is not one heart cycle
 LONGEST_CYCLE = 3.0  # s
+EDGE = 0.03  # s; an R peak any nearer than this to the record would have been found in it
 
 
 class TooFewBeats(ValueError):
@@ -45,12 +46,13 @@ def beating_stretches(r_peaks: np.ndarray, steps: int, fs: float) -> list[tuple[
     stretches = []
     for start, run in zip(starts, np.split(r_peaks, starts[1:]), strict=True):
         before, after = usual[max(start - 1, 0)], usual[min(start + len(run) - 1, len(usual) - 1)]
-        low = 0 if start == 0 and run[0] < 0.9 * before else max(int(run[0] - 0.4 * before), 0)
-        to_the_end = start + len(run) == len(r_peaks) and steps - run[-1] < 0.9 * after
-        high = steps if to_the_end else min(int(run[-1] + 0.6 * after), steps)
-        stretches.append(
-            (slice(low, high), np.concatenate([[run[0] - before], run, [run[-1] + after]]) - low)
-        )
+        first, last = run[0] - before, run[-1] + after
+        low, high = max(int(run[0] - 0.4 * before), 0), min(int(run[-1] + 0.6 * after), steps)
+        if start == 0 and first < 0.25 * before:  # the record opens within a cycle of its first beat
+            low, first = 0, min(first, -EDGE * fs)
+        if start + len(run) == len(r_peaks) and last > steps - 0.25 * after:
+            high, last = steps, max(last, steps + EDGE * fs)
+        stretches.append((slice(low, high), np.concatenate([[first], run, [last]]) - low))
     return stretches
 
 

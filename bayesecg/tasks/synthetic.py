@@ -84,16 +84,21 @@ def simulate_ecg(
 
 
 def _heart(beats: np.ndarray, steps: int, fs: float, heart_rate: float, leads: int) -> np.ndarray:
-    """The generator's z for each axis, mixed into (time, lead). The first lead is the first axis."""
+    """The generator's z for each axis, mixed into (time, lead). The first lead is the first axis.
+
+    On its limit cycle `models.McSharry` has this closed form, which needs no compilation.
+    """
     lead_in = round(SETTLING * fs)
     turns = np.interp(np.arange(-lead_in, steps) / fs, beats, np.arange(len(beats)))
     kernels = typical_kernels(heart_rate)
     axes = []
     for amplitude in [kernels["amplitude"], *OTHER_AXES][:leads]:
-        shape = waveform(2 * np.pi * turns, amplitude, kernels["width"], kernels["centre"])
-        axes.append(
-            signal.lfilter([1.0], [1.0, -np.exp(-1 / fs)], np.diff(shape, prepend=shape[0]))[lead_in:]
+        pieces = np.array_split(2 * np.pi * turns, 1 + steps // 100_000)
+        shape = np.concatenate(
+            [waveform(piece, amplitude, kernels["width"], kernels["centre"]) for piece in pieces]
         )
+        pushes = np.diff(shape, prepend=shape[0])
+        axes.append(signal.lfilter([1.0], [1.0, -np.exp(-1 / fs)], pushes)[lead_in:])
     tilt, turn = np.minimum(0.8 * np.sqrt(np.arange(leads)), 1.2 + np.arange(leads) % 3 / 2), np.arange(leads)
     views = np.stack([np.cos(tilt), np.sin(tilt) * np.cos(turn - 1), np.sin(tilt) * np.sin(turn - 1)])
     return np.stack(axes, axis=1) @ views[: len(axes)]

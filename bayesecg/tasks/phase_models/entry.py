@@ -1,7 +1,6 @@
 """The ways into the phase models: to denoise a recording, and to pose it for `fit`."""
 
 import dataclasses
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -17,7 +16,7 @@ from bayesecg.signals.beats import find_r_peaks
 from bayesecg.tasks.phase_models.multichannel import denoise_dipole, select_dipole
 from bayesecg.tasks.phase_models.running import Runner
 from bayesecg.tasks.phase_models.selection import Cycles, Params, select
-from bayesecg.tasks.phase_models.single import denoise_leads
+from bayesecg.tasks.phase_models.single import denoise_leads, is_by_lead
 from bayesecg.tasks.recording import Quality, Recording
 
 MODELS = {
@@ -82,7 +81,7 @@ def _declared(model: Any, recording: Recording, params: Any) -> KernelModel:
     changes: dict[str, Any] = {"fs": recording.fs, "guess": ()}
     if isinstance(model, str):
         model = MODELS[model]
-        while isinstance(params, Mapping) and params and set(params) <= set(recording.leads):
+        if is_by_lead(params, recording.leads):
             params = next(iter(params.values()))
         shape = np.shape(parameter_draws(params, 1)[0].get("amplitude", 0.0))
         changes["kernels"] = shape[-1] if shape else model.kernels

@@ -79,7 +79,7 @@ def denoise_dipole(
 ) -> tuple[dict[str, np.ndarray], Params, list[str]]:
     """`ecg`, `ecg_sd`, `baseline`, `vcg` and `vcg_sd`; the parameters used; and the names of the axes."""
     chosen = select_dipole(run.model, recording, run.cycles)
-    draws, y = overlaid(chosen.params, params, run.model), recording.values - chosen.baseline
+    draws, y = overlaid(chosen.params, params, run.model, recording), recording.values - chosen.baseline
     y[:, ~chosen.live] = np.nan
     beatless = without_beats(chosen.params, chosen.along_axes, chosen.axis_noise, run.cycles)
     result = run(y, draws, beatless, ["ecg", "vcg"])
@@ -99,12 +99,13 @@ def _unexplained(residual: np.ndarray, cycles: Cycles) -> np.ndarray:
     """The variance of a lead's own part, which no dipole draws.
 
     Where the lead is seen, that is the residual's mean beat, less its noise. Where it is missing, nothing
-    says how much of the residual would have been heart, so all of it counts.
+    says how much of the residual would have been heart, so all of it below 40 Hz counts.
     """
     beat, total = cycles.mean_beat(residual), np.nanvar(residual)
+    in_band = zero_phase(np.nan_to_num(residual), cycles.fs, high=40.0)[np.isfinite(residual)].var()
     width = max(len(beat.mean) // 50, 1)
     window = np.hanning(2 * width + 1) / width
     mean = np.convolve(np.pad(beat.mean, width, mode="wrap"), window, mode="valid")
     power = mean**2 - total / beat.count.mean() * np.sum(window**2)
     by_phase = dataclasses.replace(beat, mean=np.maximum(power, 0.3 * max(power.mean(), 0.0)))
-    return np.nan_to_num(by_phase.at(cycles.phase), nan=by_phase.mean.mean()) + total * np.isnan(residual)
+    return np.nan_to_num(by_phase.at(cycles.phase), nan=by_phase.mean.mean()) + in_band * np.isnan(residual)

@@ -13,6 +13,7 @@ from bayesecg.inference.run import estimate
 from bayesecg.models.kernels_prior import KernelModel
 from bayesecg.signals.screening import runs
 from bayesecg.tasks.phase_models.selection import Cycles, Params
+from bayesecg.tasks.recording import Recording
 
 # The engine, and the lag: 0 for a filter, None for the whole record.
 METHODS = {"ekf": ("ekf", 0), "ukf": ("ukf", 0), "eks": ("ekf", None), "uks": ("ukf", None)}
@@ -45,9 +46,10 @@ class Runner:
             for name in (*names, *(f"{name}_sd" for name in names)):
                 whole = columns.setdefault(name, np.empty((len(y), *result[name].shape[1:])))
                 whole[kept] = result[name][kept.start - shown.start : kept.stop - shown.start]
-        for name in names:  # a random walk's band grows without end in a gap, but an ECG is bounded
-            bound = np.maximum(np.abs(columns[name]).max(axis=0), np.median(columns[f"{name}_sd"], axis=0))
-            np.minimum(columns[f"{name}_sd"], bound, out=columns[f"{name}_sd"])
+        gap = np.isnan(self.cycles.phase) & np.isnan(y).reshape(len(y), -1).all(axis=1)
+        for name in names:  # a gap may hide beats, but nothing larger than those that were seen
+            least, most = columns[name].std(axis=0), np.abs(columns[name]).max(axis=0)
+            columns[f"{name}_sd"][gap] = np.hypot(np.minimum(columns[f"{name}_sd"][gap], most), least)
         return columns
 
 
@@ -60,13 +62,18 @@ def without_beats(params: Params, values: np.ndarray, noise: Any, cycles: Cycles
     return params | {"amplitude": 0 * params["amplitude"], "drift": drift}
 
 
-def overlaid(selected: Params, given: Any, model: KernelModel) -> list[Params]:
+def overlaid(selected: Params, given: Any, model: KernelModel, recording: Recording) -> list[Params]:
     """Parameter draws: those `given`, as a dict or a fit, and the selected ones for the rest.
 
     A fit's heart rate was that of another record, so this record's own takes its place.
     """
     if given is None:
         return [selected]
+    own = {}
+    if isinstance(given, xr.DataTree):
+        from bayesecg.tasks.units import in_units_of
+
+        given, own = in_units_of(given, recording), model.rhythm(1.0, 1.0)
     draws = parameter_draws(given)
     for name, value in draws[0].items():
         if name not in selected:
@@ -77,7 +84,6 @@ def overlaid(selected: Params, given: Any, model: KernelModel) -> list[Params]:
             )
         if name in ("width", "noise", "omega") and not (value > 0).all():
             raise ValueError(f"the parameter {name!r} must be positive")
-    own = model.rhythm(1.0, 1.0) if isinstance(given, xr.DataTree) else {}
     return [
         selected | {name: value + 0.0 * selected[name] for name, value in draw.items() if name not in own}
         for draw in draws

@@ -1,7 +1,7 @@
 """`sameni2007` and `akhbari2012`: each lead on its own, with the R peaks in common."""
 
 import os
-from collections.abc import Mapping
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -24,7 +24,7 @@ def denoise_leads(recording: Recording, run: Runner, params: Any) -> tuple[dict[
     def one(index: int) -> tuple[np.ndarray, Params]:
         values = recording.values[:, index]
         selected, baseline = select(run.model, values, run.cycles)
-        draws, y = overlaid(selected, given[index], run.model), values - baseline
+        draws, y = overlaid(selected, given[index], run.model, recording), values - baseline
         result = run(y, draws, without_beats(selected, y, selected["noise"], run.cycles), ["z"])
         return np.stack([result["z"], result["z_sd"], baseline]), averaged(draws)
 
@@ -40,12 +40,19 @@ def denoise_leads(recording: Recording, run: Runner, params: Any) -> tuple[dict[
 
 
 def _by_lead(params: Any, leads: tuple[str, ...]) -> list[Any]:
-    if isinstance(params, xr.DataTree):
-        if len(leads) > 1:
+    """A fit goes to the lead that it was made of. A dict may be for all leads, or hold an entry for each."""
+    if isinstance(params, xr.DataTree) and len(leads) > 1:
+        fitted = str(params.attrs.get("lead"))
+        if fitted not in leads:
             raise ValueError(
-                f"a fit describes one lead, and the signal has {len(leads)}: "
-                "choose that lead (--lead), or give params={lead: fit}"
+                f"the fit is of none of the leads {', '.join(leads)}: choose the one to use it on (--lead)"
             )
-    elif isinstance(params, Mapping) and params and set(params) <= set(leads):
+        warnings.warn(f"the fit is of lead {fitted}; the others choose their own parameters", stacklevel=2)
+        params = {fitted: params}
+    if is_by_lead(params, leads):
         return [params.get(lead) for lead in leads]
     return [params] * len(leads)
+
+
+def is_by_lead(params: Any, leads: tuple[str, ...]) -> bool:
+    return isinstance(params, dict) and bool(params) and set(params) <= set(leads)

@@ -1,0 +1,30 @@
+"""Reference signals for the denoising and detection benchmarks, and the noise that is added to them."""
+
+from functools import cache
+
+import numpy as np
+import wfdb
+from scipy import signal
+
+from bayesecg.signals.filters import zero_phase
+from bayesecg.signals.noise import at_snr, coloured_noise
+from benchmarks.common import DATA
+
+
+def high_passed(values: np.ndarray, fs: float) -> np.ndarray:
+    """A recording without its own baseline wander, which would otherwise count as part of the truth."""
+    return zero_phase(values, fs, low=0.5)
+
+
+def corrupted(clean: np.ndarray, fs: int, kind: str | float, snr: float, seed: int) -> np.ndarray:
+    """`kind` is a colour, or "ma" (muscle) or "em" (electrode motion) from the Noise Stress Test Database."""
+    rng = np.random.default_rng(seed)
+    if kind not in ("ma", "em"):
+        return at_snr(clean, coloured_noise(clean.shape, kind, rng), snr)
+    return at_snr(clean, np.roll(_recorded(kind, fs), rng.integers(10**6))[: len(clean)], snr)
+
+
+@cache
+def _recorded(kind: str, fs: int) -> np.ndarray:
+    record = wfdb.rdrecord(str(DATA / "nstdb" / kind), channels=[0])
+    return signal.resample_poly(record.p_signal[:, 0], fs, record.fs)
