@@ -13,6 +13,7 @@ import xarray as xr
 from bayesecg.io import limits
 from bayesecg.io.store import staged
 from bayesecg.provenance import stamp
+from bayesecg.tasks.chunks import checked_chunk
 from bayesecg.tasks.hum.follower import Follower
 from bayesecg.tasks.hum.labels import quick_dataset
 from bayesecg.tasks.hum.options import DEFAULT, WARMERDAM, Options, checked
@@ -57,7 +58,7 @@ class LiveMains:
     def push(self, samples: Any) -> xr.Dataset:
         """Take `(time,)` or `(time, lead)` samples, NaN where missing; return those now ready."""
         self._check_open()
-        chunk = self._checked(samples)
+        chunk = checked_chunk(samples, self._leads if self._follower else None)
         if self._follower is None:
             self._follower, self._leads = (
                 Follower(self._options, int(np.prod(chunk.shape[1:]))),
@@ -104,23 +105,6 @@ class LiveMains:
     def _check_open(self) -> None:
         if self._ended:
             raise ValueError("this signal was ended by flush: start a new LiveMains")
-
-    def _checked(self, samples: Any) -> np.ndarray:
-        chunk = (
-            np.ma.asarray(samples).astype(float).filled(np.nan)
-            if np.ma.isMA(samples)
-            else np.atleast_1d(samples)
-        )
-        if chunk.dtype.kind not in "iuf" or chunk.ndim > 2:
-            raise ValueError(
-                f"samples must be real, (time,) or (time, lead), not {chunk.dtype.name} {chunk.shape}"
-            )
-        if self._follower is None:
-            limits.check_size(1, int(np.prod(chunk.shape[1:])))
-        elif chunk.shape[1:] != self._leads:
-            expected = f"(time, {self._leads[0]})" if self._leads else "(time,)"
-            raise ValueError(f"every chunk must have the shape {expected} of the first, not {chunk.shape}")
-        return np.where(np.isfinite(chunk), chunk.astype(float), np.nan)
 
     def _dataset(self, ready: np.ndarray) -> xr.Dataset:
         samples, hum, variance = ready if self._leads else ready[:, :, 0]
