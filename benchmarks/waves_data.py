@@ -1,11 +1,14 @@
 """Excerpts with cardiologists' wave marks, and how estimates are compared with them."""
 
+import zlib
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 import wfdb
+import xarray as xr
+from scipy import signal, stats
 
 from bayesecg.tasks.delineation.marks import MARKS
 from benchmarks.common import DATA
@@ -24,7 +27,7 @@ class Excerpt:
     fs: float
     marks: dict[str, np.ndarray]
 
-    @cached_property
+    @property
     def is_scored(self) -> bool:
         """Figures are for the first lead of the QT database, and for leads II and V5 of LUDB."""
         return self.lead in ("0", "ii", "v5")
@@ -80,7 +83,7 @@ def partners(wanted: np.ndarray, offered: np.ndarray) -> np.ndarray:
 
 
 def compared(excerpt: Excerpt, found: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """For each cardiologist's mark the error (NaN if missed), and whatever else `found` says of its partner."""
+    """For each cardiologist's mark the error (NaN if missed), and what else `found` says of its partner."""
     result = {}
     for mark in MARKS:
         index = partners(excerpt.marks[mark], found[mark])
@@ -93,3 +96,52 @@ def compared(excerpt: Excerpt, found: dict[str, np.ndarray]) -> dict[str, np.nda
 
 def joined(comparisons: Sequence[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
     return {name: np.concatenate([each[name] for each in comparisons]) for name in comparisons[0]}
+
+
+def scores(comparison: dict[str, np.ndarray], mark: str) -> list[float]:
+    """The share of marks found (%), the errors' mean and SD (ms), and the coverage of 95% intervals (%)."""
+    found = np.isfinite(comparison[mark])
+    if not found.any():
+        return [0.0, np.nan, np.nan, np.nan]
+    errors, sds = comparison[mark][found], comparison.get(f"{mark}_sd")
+    covered = np.nan if sds is None else 100 * np.mean(np.abs(errors) <= 1.96 * sds[found])
+    return [100 * found.mean(), 1000 * errors.mean(), 1000 * errors.std(), float(covered)]
+
+
+def nearer_lead(comparisons: Sequence[dict[str, np.ndarray]], mark: str) -> list[float]:
+    """The papers' protocol, for the two leads of each record in turn: for each beat the lead nearer to the
+    cardiologist. Returns the share found (%), the mean error, and the mean of the records' SDs (ms)."""
+    pairs = zip(comparisons[::2], comparisons[1::2], strict=True)
+    errors = [
+        np.where(np.isnan(a[mark]) | (np.abs(b[mark]) < np.abs(a[mark])), b[mark], a[mark]) for a, b in pairs
+    ]
+    spreads = [np.nanstd(record) for record in errors if np.isfinite(record).sum() > 1]
+    found, bias, *_ = scores({mark: np.concatenate(errors)}, mark)
+    return [found, bias, 1000 * float(np.mean(spreads)) if spreads else np.nan]
+
+
+def genuine(excerpt: Excerpt, times: np.ndarray, mark: str) -> np.ndarray:
+    """For each of `times` between the first and the last marked QRS, whether the cardiologist marked it too."""
+    first, last = excerpt.marks["qrs_peak"][[0, -1]]
+    return partners(times[(times > first) & (times < last)], excerpt.marks[mark]) >= 0
+
+
+def with_motion(excerpt: Excerpt, snr: float = 10.0) -> Excerpt:
+    """Add a stretch of the Noise Stress Test's electrode motion, `snr` dB below the signal's variance."""
+    noise = _motion(excerpt.fs)
+    start = zlib.crc32(f"{excerpt.record} {excerpt.lead}".encode()) % (len(noise) - len(excerpt.signal))
+    noise = noise[start : start + len(excerpt.signal)]
+    return replace(
+        excerpt, signal=excerpt.signal + stats.zscore(noise) * excerpt.signal.std() / 10 ** (snr / 20)
+    )
+
+
+@cache
+def _motion(fs: float) -> np.ndarray:
+    record = wfdb.rdrecord(str(DATA / "nstdb" / "em"), channels=[0])
+    return signal.resample_poly(record.p_signal[:, 0], int(fs), int(record.fs), padtype="line")
+
+
+def columns(result: xr.Dataset) -> dict[str, np.ndarray]:
+    """The variables of a delineation that hold one number a beat."""
+    return {str(name): array.values for name, array in result.items() if array.dims == ("beat",)}

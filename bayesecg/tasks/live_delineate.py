@@ -19,9 +19,10 @@ from bayesecg.tasks.chunks import checked_chunk
 from bayesecg.tasks.delineation.default import delineate_default
 from bayesecg.tasks.delineation.grid import believed
 from bayesecg.tasks.delineation.lin import LinFilter
+from bayesecg.tasks.delineation.marks import Beats, no_beats
 from bayesecg.tasks.delineation.options import checked
 from bayesecg.tasks.delineation.rules import shipped_rules
-from bayesecg.tasks.delineation.table import Beats, no_beats, tabulate
+from bayesecg.tasks.delineation.table import tabulate
 from bayesecg.tasks.mains import without_hum
 from bayesecg.tasks.recording import prepare
 

@@ -57,8 +57,7 @@ def qrs_limit(shape: np.ndarray, centre: int, at: np.ndarray) -> Cues:
     slope, trend = (_relative(np.abs(np.gradient(y)), core) for y in (fine, coarse))
     bend, curve = (_relative(np.abs(np.gradient(np.gradient(y))), core) for y in (fine, coarse))
     departure = np.abs(fine - _mean_ahead(fine, 8)) / (np.ptp(coarse[core]) + TINY)
-    distance, offsets = np.log((at - centre) / 10), np.arange(len(shape))[core] - centre
-    breadth = np.sqrt(np.average(offsets**2, weights=trend[core] ** 2 + TINY)) + 1
+    sharp = _relative(np.abs(blurred(shape, 0.8) - blurred(shape, 3)), core)
     return {
         "slope": np.log(slope[at] + 0.02),
         "bend": np.log(bend[at] + 0.02),
@@ -74,10 +73,9 @@ def qrs_limit(shape: np.ndarray, centre: int, at: np.ndarray) -> Cues:
         "slope far beyond": np.log(_mean_ahead(trend, 16)[at] + 0.02),
         "slope energy left": np.log(1.005 - _share(slope[at] ** 2)),
         "trend energy left": np.log(1.005 - _share(trend[at] ** 2)),
-        "log distance": distance,
-        "log distance if broad": distance * np.log(breadth / 7),
-        "log distance if the slope goes on": distance
-        * np.log(np.median(trend[at[len(at) // 2 :]]) / 0.03 + 1),
+        "sharp energy left": np.log(1.005 - _share(sharp[at] ** 2)),
+        "sharp just within": np.log(_most_ahead(sharp[::-1], 6)[::-1][at] + 0.02),
+        "log distance": np.log((at - centre) / 10),
     }
 
 
@@ -96,7 +94,6 @@ def wave_peak(
     fine, coarse = blurred(shape, 0.7 * scale), blurred(shape, 1.6 * scale)
     short, middle, long = (round(reach * scale) for reach in (4, 8, 14))
     bulge = pointing(shape, at, scale)
-    turns = np.abs(np.diff(np.sign(np.gradient(fine)), prepend=0))
     travelled = _share(np.abs(np.gradient(coarse))[at] * likely)
     rise, fall = fine - _later(fine, -long), fine - _later(fine, long)
     return {
@@ -107,7 +104,6 @@ def wave_peak(
         "rise and fall": _relative(np.sqrt(np.maximum(rise * fall, 0))[at]),
         "wide bulge": _relative(np.abs(rise + fall)[at]),
         "away from the baseline": _relative(fine[at]) * np.sign(bulge),
-        "turning point": blurred(turns, 0.8 * scale)[at] * scale,
         "slope": np.sqrt(_relative(np.abs(np.gradient(fine))[at])),
         "trend": np.sqrt(_relative(np.abs(np.gradient(coarse))[at])),
         "travelled": travelled,

@@ -8,10 +8,9 @@ import numpy as np
 from bayesecg.inference.run import estimate
 from bayesecg.models.waves import Waves
 from bayesecg.tasks.delineation.grid import RATE, on_grid
-from bayesecg.tasks.delineation.marks import cut_off
+from bayesecg.tasks.delineation.marks import Beats, Wave, cut_off, intervals_before
 from bayesecg.tasks.delineation.rules import Rules
 from bayesecg.tasks.delineation.survey import Survey, survey
-from bayesecg.tasks.delineation.table import Beats, Wave, intervals_before
 from bayesecg.tasks.delineation.tracking import Track
 
 PARTICLES = 48

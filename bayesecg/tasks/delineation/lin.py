@@ -15,10 +15,9 @@ from bayesecg.models.lin import Lin2012
 from bayesecg.signals.filters import bridged
 from bayesecg.tasks.delineation.cues import TINY
 from bayesecg.tasks.delineation.grid import RATE, blurred, on_grid, windows, without_drift
-from bayesecg.tasks.delineation.marks import cut_off
+from bayesecg.tasks.delineation.marks import WAVEFORM_OFFSETS, Beats, Wave, cut_off, intervals_before
 from bayesecg.tasks.delineation.outlines import OFFSETS, Rhythm, outline_qrs
 from bayesecg.tasks.delineation.rules import Rules
-from bayesecg.tasks.delineation.table import WAVEFORM_OFFSETS, Beats, Wave, intervals_before
 from bayesecg.tasks.delineation.templates import Stretches, Template
 
 PARTICLES = 200

@@ -1,4 +1,6 @@
-"""The marks of a beat, and the order that they keep."""
+"""What a delineator finds in each beat, and the order that its marks keep."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -6,6 +8,62 @@ MARKS = ("p_onset", "p_peak", "p_end", "qrs_onset", "qrs_end", "t_onset", "t_pea
 PARTS = ("onset", "peak", "end")
 GAP = 0.001
 """The least time between two marks, in seconds."""
+WAVEFORM_OFFSETS = {"p": np.arange(-25, 26) * 0.004, "t": np.arange(-30, 31) * 0.008, "qrs": np.zeros(0)}
+"""Where waveforms are reported, in seconds from their peaks."""
+
+
+@dataclass
+class Wave:
+    """One wave in every beat. Times are seconds from the first sample, NaN where the wave is cut off."""
+
+    marks: np.ndarray  # (beat, part)
+    doubts: np.ndarray  # (beat, part, 2): the spread of the rule on the waveform, and the filter's SD
+    present: np.ndarray  # (beat,)
+    amplitude: np.ndarray  # (beat, lead)
+    amplitude_sd: np.ndarray
+    waveform: np.ndarray  # (beat, offset, lead)
+    waveform_sd: np.ndarray
+
+    @classmethod
+    def blank(cls, name: str, beats: int, leads: int) -> "Wave":
+        heights, waveforms = (beats, leads), (beats, len(WAVEFORM_OFFSETS[name]), leads)
+        shapes = (beats, 3), (beats, 3, 2), (beats,), heights, heights, waveforms, waveforms
+        return cls(*(np.zeros(shape) for shape in shapes))
+
+    def rows(self, which: slice) -> "Wave":
+        return Wave(*(column[which] for column in vars(self).values()))
+
+
+@dataclass(frozen=True)
+class Beats:
+    """What a delineator finds. `rr` is the interval before each beat, NaN if it is not known."""
+
+    system: str  # "waves" or "lin2012", whose error bars are calibrated apart
+    r_peaks: np.ndarray
+    rr: np.ndarray
+    waves: dict[str, Wave]
+    types: np.ndarray | None = None
+
+    def rows(self, which: slice) -> "Beats":
+        waves = {name: wave.rows(which) for name, wave in self.waves.items()}
+        return Beats(
+            self.system,
+            self.r_peaks[which],
+            self.rr[which],
+            waves,
+            None if self.types is None else self.types[which],
+        )
+
+
+def no_beats(leads: int, typed: bool) -> Beats:
+    waves = {name: Wave.blank(name, 0, leads) for name in WAVEFORM_OFFSETS}
+    return Beats("waves", np.zeros(0), np.zeros(0), waves, np.zeros(0, int) if typed else None)
+
+
+def intervals_before(r_peaks: np.ndarray, missing: np.ndarray, fs: float) -> np.ndarray:
+    """RR in seconds from sample indices; NaN for the first beat, and across a gap that could hide a beat."""
+    holes = np.diff(np.cumsum(missing)[r_peaks])
+    return np.append(np.nan, np.where(holes > 0.1 * fs, np.nan, np.diff(r_peaks) / fs))[: len(r_peaks)]
 
 
 def cut_off(marks: np.ndarray, missing: np.ndarray, rate: float) -> np.ndarray:

@@ -71,7 +71,7 @@ def outline_qrs(template: Template, rhythm: Rhythm, rules: Rules) -> Outline:
             rule, centre + steps, template.consult(clarity, lambda y, _: cues.qrs_limit(y, origin, at))
         )
 
-    reach = int(min(45, 0.3 * rhythm.rr))
+    reach = int(min(52, 0.3 * rhythm.rr))
     questions = [ask("qrs_onset", -np.arange(1, reach)), ask("qrs_end", np.arange(1, reach))]
     (onset, early), (end, late) = (mean_and_spread([question], rules) for question in questions)
     crest = (

@@ -59,14 +59,3 @@ def lobes(question: Question, rules: Rules) -> dict[int, float]:
     masses = np.bincount(nearest, chances, len(tops))
     kept = [i for i in np.argsort(-masses)[:MAX_LOBES] if masses[i] >= LEAST_LOBE * masses.max()]
     return {int(question.positions[tops[i]]): float(masses[i] / masses[kept].sum()) for i in kept}
-
-
-def error_bar(mark: str, doubts: np.ndarray, rules: Rules) -> np.ndarray:
-    """The SD, in seconds, of a mark about a cardiologist's: √(floor² + (a · spread)² + (b · tracking)²).
-
-    `doubts` is (beat, 2): the spread of the rule on the waveform, and the filter's SD for this beat.
-    """
-    weights = rules[f"{mark}_sd"]
-    return np.sqrt(
-        weights["floor"] ** 2 + doubts**2 @ np.array([weights["spread"], weights["tracking"]]) ** 2
-    )

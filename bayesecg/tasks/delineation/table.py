@@ -1,67 +1,16 @@
 """From estimated waves to the result: one row a beat, with intervals, and an SD beside each figure."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from bayesecg.tasks.delineation.marks import MARKS, PARTS, in_order
-from bayesecg.tasks.delineation.rules import error_bar, shipped_rules
+from bayesecg.tasks.delineation.error_bars import doubts, error_bar
+from bayesecg.tasks.delineation.marks import MARKS, PARTS, WAVEFORM_OFFSETS, Beats, in_order
+from bayesecg.tasks.delineation.rules import shipped_rules
 
-WAVEFORM_OFFSETS = {"p": np.arange(-25, 26) * 0.004, "t": np.arange(-30, 31) * 0.008, "qrs": np.zeros(0)}
-"""Where waveforms are reported, in seconds from their peaks."""
 INTERVALS = {"pr": ("p_onset", "qrs_onset"), "qrs": ("qrs_onset", "qrs_end"), "qt": ("qrs_onset", "t_end")}
 CORRECTIONS = {"qtc_bazett": 1 / 2, "qtc_fridericia": 1 / 3}
-
-
-@dataclass
-class Wave:
-    """One wave in every beat. Times are seconds from the first sample, NaN where the wave is cut off."""
-
-    marks: np.ndarray  # (beat, part)
-    doubts: np.ndarray  # (beat, part, 2), as `error_bar` takes them
-    present: np.ndarray  # (beat,)
-    amplitude: np.ndarray  # (beat, lead)
-    amplitude_sd: np.ndarray
-    waveform: np.ndarray  # (beat, offset, lead)
-    waveform_sd: np.ndarray
-
-    @classmethod
-    def blank(cls, name: str, beats: int, leads: int) -> "Wave":
-        heights, waveforms = (beats, leads), (beats, len(WAVEFORM_OFFSETS[name]), leads)
-        shapes = (beats, 3), (beats, 3, 2), (beats,), heights, heights, waveforms, waveforms
-        return cls(*(np.zeros(shape) for shape in shapes))
-
-    def rows(self, which: slice) -> "Wave":
-        return Wave(*(column[which] for column in vars(self).values()))
-
-
-@dataclass(frozen=True)
-class Beats:
-    """What a delineator finds. `rr` is the interval before each beat, NaN if it is not known."""
-
-    system: str  # "waves" or "lin2012", whose error bars are calibrated apart
-    r_peaks: np.ndarray
-    rr: np.ndarray
-    waves: dict[str, Wave]
-    types: np.ndarray | None = None
-
-    def rows(self, which: slice) -> "Beats":
-        waves = {name: wave.rows(which) for name, wave in self.waves.items()}
-        return Beats(
-            self.system,
-            self.r_peaks[which],
-            self.rr[which],
-            waves,
-            None if self.types is None else self.types[which],
-        )
-
-
-def intervals_before(r_peaks: np.ndarray, missing: np.ndarray, fs: float) -> np.ndarray:
-    """RR in seconds from sample indices; NaN for the first beat, and across a gap that could hide a beat."""
-    holes = np.diff(np.cumsum(missing)[r_peaks])
-    return np.append(np.nan, np.where(holes > 0.1 * fs, np.nan, np.diff(r_peaks) / fs))[: len(r_peaks)]
 
 
 def tabulate(
@@ -85,8 +34,7 @@ def tabulate(
     for mark in MARKS:
         name, part = mark.split("_")
         times[mark] = placed[name][:, PARTS.index(part)] + start
-        doubts = beats.waves[name].doubts[:, PARTS.index(part)]
-        sd = error_bar(f"{beats.system} {mark}", doubts, shipped_rules())
+        sd = error_bar(doubts(beats.waves, mark), shipped_rules()[f"{beats.system} {mark}_sd"])
         sds[mark] = np.where(np.isnan(times[mark]), np.nan, sd)
     times["rr"] = beats.rr
     for name, (first, last) in INTERVALS.items():
@@ -116,8 +64,3 @@ def tabulate(
     coords |= {"beat": np.arange(len(beats.r_peaks)), "lead": np.atleast_1d(leads)}
     result = xr.Dataset(variables, coords, attrs | voltage)
     return result.isel(lead=0) if isinstance(leads, str) else result
-
-
-def no_beats(leads: int, typed: bool) -> Beats:
-    waves = {name: Wave.blank(name, 0, leads) for name in WAVEFORM_OFFSETS}
-    return Beats("waves", np.zeros(0), np.zeros(0), waves, np.zeros(0, int) if typed else None)

@@ -9,8 +9,8 @@ from scipy import signal
 from bayesecg.models.waves import ABSENT, FINENESS, LINE, ROWS, ROWS_SEEN, SAMPLES, SHIFTS
 from bayesecg.tasks.delineation.cues import TINY
 from bayesecg.tasks.delineation.grid import RATE, blurred, windows
+from bayesecg.tasks.delineation.marks import WAVEFORM_OFFSETS
 from bayesecg.tasks.delineation.outlines import Outline
-from bayesecg.tasks.delineation.table import WAVEFORM_OFFSETS
 from bayesecg.tasks.delineation.templates import Stretches
 
 Columns = dict[str, np.ndarray]
