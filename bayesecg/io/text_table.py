@@ -114,7 +114,7 @@ class Table:
         raise ValueError("it holds no rows of numbers")
 
     def _numbers_columns(self, cells: Sequence[str], below: Sequence[str]) -> bool:
-        """Whether a row is the headings 0, 1, 2 of a data frame, which are spelled unlike the values below."""
+        """Whether a row is the headings 0, 1, 2 of a data frame, spelled unlike the values below."""
         filled = [cell for cell in cells if cell]
         if not below or filled not in ([str(n + base) for n in range(len(filled))] for base in (0, 1)):
             return False

@@ -126,14 +126,10 @@ def _counted(counter: np.ndarray) -> np.ndarray | None:
 
 
 def _is_ramp(column: np.ndarray) -> bool:
-    """Whether a column only ever rises, and keeps rising, which no ECG does."""
+    """Whether a column all but never falls, which no ECG does."""
     head = np.asarray(column[:20_000], float)
-    head = head[np.isfinite(head)]
-    return (
-        len(head) > 8
-        and bool(np.mean(np.diff(head) < 0) < 0.001)
-        and len(np.unique(head)) > max(4, len(head) / 50)
-    )
+    steps = np.diff(head[np.isfinite(head)])
+    return bool(np.sum(steps > 0) > max(3, 100 * np.sum(steps < 0)))
 
 
 def _timed(time: np.ndarray, unit: str, known: float | None) -> tuple[float, float, np.ndarray]:
