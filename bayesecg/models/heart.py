@@ -12,7 +12,7 @@ from bayesecg.models.noise import ColouredNoise, Wander, WhiteNoise, positive, s
 from bayesecg.models.oscillator import Oscillator
 from bayesecg.statespace.model import Model, Values
 
-DETAIL_CORNER = 20.0  # Hz
+DETAIL_CORNER = 40.0  # Hz
 
 
 @dataclass(frozen=True)

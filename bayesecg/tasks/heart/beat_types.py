@@ -51,15 +51,31 @@ def sort_beats(
     matcher = _Matcher(white, np.round(peaks / step).astype(int), fs / step)
     if not complete and len(missed := matcher.missed()):
         matcher = _Matcher(white, np.sort(np.r_[matcher.peaks, missed]), fs / step)
-    kind, shift = matcher.sort()
+    kind, shift, faint = matcher.sort()
+    real = complete | ~(faint & _interpolated(matcher.peaks, kind))
+    kind, shift, peaks = kind[real], shift[real], matcher.peaks[real]
     ranked = np.full(len(kind), -1)
     for rank, label in enumerate(np.argsort(-np.bincount(kind[kind >= 0]), kind="stable")):
         if (members := kind == label).any():
             ranked[members] = rank
             shift[members] -= np.median(shift[members])
-    position = ((matcher.peaks + shift) * step).clip(0, signals.shape[1] - 1)
+    position = ((peaks + shift) * step).clip(0, signals.shape[1] - 1)
     order = np.argsort(position)
     return Beats(position[order], ranked[order])
+
+
+def _interpolated(peaks: np.ndarray, kind: np.ndarray) -> np.ndarray:
+    """Whether each beat falls between two usual ones without disturbing their rhythm, as artefacts do."""
+    usual = kind == np.bincount(kind[kind >= 0]).argmax()
+    intervals, adjacent = np.diff(peaks[usual]), np.diff(np.flatnonzero(usual)) == 1
+    if adjacent.sum() < 5:
+        return np.zeros(len(peaks), bool)
+    expected = np.interp(
+        np.arange(len(intervals)),
+        np.flatnonzero(adjacent),
+        ndimage.median_filter(intervals[adjacent], 5, mode="mirror"),
+    )
+    return ~usual & np.r_[False, intervals < 1.2 * expected, False][np.cumsum(usual)]
 
 
 def _whitened(signal: np.ndarray, known: np.ndarray, peaks: np.ndarray, fourier: Fourier) -> np.ndarray:
@@ -80,11 +96,11 @@ def rough_density(signal: np.ndarray, known: np.ndarray, peaks: np.ndarray, four
     beat = beat - np.linspace(beat[0], beat[-1], len(beat))
     transform = fourier.forward(known * (signal - windows.paste(np.broadcast_to(beat, rows.shape))))
     # Beats of other types are no noise: measure around the beats that the average fits.
-    misfit = (rows - beat).var(axis=1)
+    misfit = ndimage.uniform_filter1d(rows - beat, round(0.05 * fourier.fs)).var(axis=1)
     odd = peaks[misfit > 2.5 * np.quantile(misfit, 0.25)]
     usual = known & ~around(odd, 0.36 * interval, 0.64 * interval, len(signal))
     density = fourier.density(transform, 1.0 * (usual if usual.any() else known))
-    overall = fourier._binned(transform) / (known.mean() * fourier.size) + FLOOR
+    overall = fourier.periodogram(transform) / known.mean() + FLOOR
     return smoothed(density * (overall / density) ** (fourier.centres / 15).clip(max=1)) + 1e-5
 
 
@@ -99,6 +115,17 @@ def _typical(rows: np.ndarray) -> np.ndarray:
     centre = ranked[:, : 2 + len(rows) // 3].sum(axis=1).argmin()
     limit = min(ranked[centre, len(rows) // 2], 2 * ranked[centre, :2].max() + 0.05)
     return rows[distance[centre] <= limit].mean(axis=0)
+
+
+def _by_prematurity(rows: np.ndarray, early: np.ndarray) -> list[np.ndarray]:
+    """Early beats apart from the others, if on average they differ."""
+    groups = [np.flatnonzero(~early), np.flatnonzero(early)]
+    if min(map(len, groups)) >= 3:
+        usual, other = (rows[group].mean(axis=0) for group in groups)
+        chance = sum(rows[group].var(axis=0, ddof=1).sum() / len(group) for group in groups)
+        if np.sum((other - usual) ** 2) > 2.2 * chance + 0.03 * np.sum(usual**2):
+            return groups
+    return [np.arange(len(rows))]
 
 
 class _Matcher:
@@ -160,20 +187,26 @@ class _Matcher:
         intervals, beat = np.diff(self.peaks), np.median(power[self.peaks.clip(0, len(power) - 1)])
         late = intervals > 1.4 * ndimage.median_filter(intervals, 9, mode="mirror")
         clear = ~around(self.peaks, 0.3 * self.fs, 0.45 * self.fs, len(power))
-        found = []
+        shape, found = self.seed(np.arange(len(self.peaks))), []
         for start, stop in zip(self.peaks[:-1][late], self.peaks[1:][late], strict=True):
             span = np.arange(start + round(0.3 * self.fs), stop - round(0.3 * self.fs))
             if len(span) < 3 or not clear[span].any():
                 continue
-            at = span[power[span].argmax()]
+            tops = span[(power[span] > power[span - 1]) & (power[span] >= power[span + 1])]
+            if not len(tops):
+                continue
+            at = tops[np.argmax(power[tops] > 0.6 * power[tops].max())]
             others = clear & (np.abs(np.arange(len(power)) - at - 0.12 * self.fs) > 0.3 * self.fs)
             noise = np.quantile(power[others], 0.8) if others.sum() > self.fs else np.inf
-            if span[0] < at < span[-1] and power[at] > max(0.12 * beat, 4 * noise):
+            usual = np.median(power[(self.peaks + at - start).clip(0, len(power) - 1)])
+            odd = self.match(shape, np.flatnonzero(self.peaks == start))[2][0] > 0.5 * np.sum(shape**2)
+            t_wave = at < start + 0.5 * self.fs and power[at] < (power[start] if odd else 2 * usual)
+            if not t_wave and power[at] > max(0.12 * beat, 4 * noise):
                 found.append(at)
         return np.array(found, dtype=int)
 
-    def sort(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each beat's type, or -1 if it is like no other and the types have run out, and its shift."""
+    def sort(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each beat's type (-1 once the types have run out), its shift, and whether noise rivals it."""
         everyone = np.arange(len(self.peaks))
         shape = self.seed(everyone)
         index, gain, distance = self.match(shape, everyone)
@@ -181,8 +214,10 @@ class _Matcher:
         intervals = np.diff(self.peaks)
         usual = ndimage.percentile_filter(intervals, 60, 9, mode="mirror")
         early = np.r_[False, intervals < 0.85 * usual]
-        tolerance = np.where(early, 1.0, 1.5) * noise
+        tolerance = np.where(early, 0.85, 1.5) * noise
         tolerance *= np.where(~early & (np.abs(gain - 1) < 0.3), 1.5, 1.0)
+        cut_off = np.minimum(self.peaks, self.white.shape[1] - self.peaks) < 0.08 * self.fs
+        tolerance[cut_off] += np.sum(shape**2)
         shapes, left = [], everyone
         while len(left) and len(shapes) < MAX_TYPES:
             if shapes:
@@ -197,22 +232,25 @@ class _Matcher:
                 if fits.sum() == 1:
                     break
             fits |= distance < tolerance[left] + 0.12 * np.sum(shape**2)
-            shapes += self.split(shape, self.aligned(left[fits], index[fits]), noise[left[fits]], 2)
+            rows, members = self.aligned(left[fits], index[fits]), left[fits]
+            for group in _by_prematurity(rows, early[members]):
+                for part in self.split(rows[group], noise[members[group]], 2):
+                    shapes.append((rows[group[part]].mean(axis=0), members[group[part]]))
             left = left[~fits]
         matches = np.array([self.match(shape, everyone) for shape, _ in shapes])
-        counts = np.array([count for _, count in shapes])
+        counts = np.array([len(members) for _, members in shapes])
+        premature = np.array([[early[members].sum() + 0.5] for _, members in shapes])
+        odds = np.where(early, premature, counts[:, None] + 1 - premature)
         # A shape averaged over few beats contains their own noise, and so fits them too well.
-        cost = matches[:, 2] + np.outer(1.0 / counts, tolerance) - np.outer(np.log(counts), noise) * 0.04
+        cost = matches[:, 2] + np.outer(1.0 / counts, tolerance) - np.log(odds) * noise * 0.05
         kind = cost.argmin(axis=0)
         shift = matches[kind, 0, everyone] - self.reach
         kind[left], shift[left] = -1, 0
-        return kind, shift
+        return kind, shift, self.energy[:, self.reach] < 5 * noise
 
-    def split(
-        self, shape: np.ndarray, rows: np.ndarray, noise: np.ndarray, depth: int
-    ) -> list[tuple[np.ndarray, int]]:
-        """Shapes and their counts. Two groups can be told apart where one beat could not be."""
-        whole = [(shape, len(rows))]
+    def split(self, rows: np.ndarray, noise: np.ndarray, depth: int) -> list[np.ndarray]:
+        """Indices of the groups among some rows. Two groups can be told apart where one beat could not be."""
+        whole, shape = [np.arange(len(rows))], rows.mean(axis=0)
         if len(rows) < 6 or not depth:
             return whole
         flat = (rows - shape).reshape(len(rows), -1)
@@ -241,6 +279,4 @@ class _Matcher:
         ):
             return whole
         groups = order[:cut], order[cut:]
-        return [
-            part for g in groups for part in self.split(rows[g].mean(axis=0), rows[g], noise[g], depth - 1)
-        ]
+        return [group[part] for group in groups for part in self.split(rows[group], noise[group], depth - 1)]

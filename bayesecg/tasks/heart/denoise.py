@@ -139,7 +139,9 @@ class Engine:
         beats = _sorted(components, peaks, fourier, complete)
         selections = list(_selections(components, beats, fourier))
         parts = np.zeros((3, *components.signals.shape))
-        parts[:, components.has_heart] = np.stack([self.infer(selection) for selection in selections], axis=1)
+        parts[:, components.has_heart] = np.stack(
+            [self.infer(selection, fourier) for selection in selections], axis=1
+        )
         for index in np.flatnonzero(~components.has_heart):
             transform = fourier.forward(bridged(components.signals[index]))
             parts[2, index] = fourier.back(transform * fourier.below(0.5))
@@ -160,7 +162,7 @@ class Engine:
             | {name: float(np.mean([d[name] for d in self.draws])) for name in self.draws[0]},
         )
 
-    def infer(self, selection: Selection) -> np.ndarray:
+    def infer(self, selection: Selection, fourier: Fourier) -> np.ndarray:
         if unknown := sorted(self.draws[0].keys() - selection.params.keys()):
             raise ValueError(
                 f"the default model has no parameter {unknown[0]!r}; it has {', '.join(selection.params)}"
@@ -169,10 +171,11 @@ class Engine:
         # The model is linear, so the extended and the unscented forms are both the exact Kalman filter.
         columns = estimate(recorded_heart(self.fs), selection.data, draws, lag=self.lag, method="kf")
         variance = columns["ecg_sd"] ** 2 + selection.template_variance
-        size = selection.size
-        return np.stack(
-            [size * columns["ecg"], size**2 * variance, selection.offset + size * columns["baseline"]]
-        )
+        ecg, baseline, size = columns["ecg"], columns["baseline"], selection.size
+        if self.lag is None:  # the residual's spectrum falls too gently to keep all wander out of it
+            slow = fourier.back(fourier.forward(ecg - selection.data["template"]) * fourier.below(0.35, 8))
+            ecg, baseline = ecg - slow, baseline + slow
+        return np.stack([size * ecg, size**2 * variance, selection.offset + size * baseline])
 
 
 def _sorted(components: Components, peaks: np.ndarray, fourier: Fourier, complete: bool) -> Beats:

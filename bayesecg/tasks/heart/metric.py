@@ -46,13 +46,20 @@ class Metric:
             )
         )
 
-    def at(self, positions: np.ndarray) -> np.ndarray:
-        """(band, beat): the weight over each beat in the low band, and over its QRS in the high."""
+    def at(self, positions: np.ndarray, cautious: bool = False) -> np.ndarray:
+        """(band, beat): the weight over each beat in the low band, and over its QRS in the high.
+
+        A `cautious` weight is never far below the beat's highest, so that a Newton step cannot overshoot.
+        """
         spans = np.array([np.linspace(-0.1, 0.4, 7), np.linspace(-0.04, 0.04, 7)]) * self.fourier.fs
         index = np.round(positions[:, None] + spans[:, None]).astype(int).clip(0, self.fourier.length - 1)
-        return (
+        usual = (
             np.stack([weight[at].mean(axis=1) for weight, at in zip(self.weights, index, strict=True)]) + 1e-3
         )
+        if cautious:
+            span = np.round(positions[:, None] + np.linspace(-0.25, 0.45, 15) * self.fourier.fs).astype(int)
+            return np.maximum(usual, 0.5 * self.weights[:, span.clip(0, self.fourier.length - 1)].max(axis=2))
+        return usual
 
 
 def between_complexes(beats: Beats, known: np.ndarray, fs: float) -> np.ndarray:

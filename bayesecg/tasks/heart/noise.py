@@ -6,9 +6,10 @@ Signals here are in units of the beats' RMS.
 """
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import fft
 from scipy.special import expit
 
 from bayesecg.models.heart import Heart
@@ -16,7 +17,15 @@ from bayesecg.models.oscillator import Oscillator
 from bayesecg.tasks.heart.spectra import FLOOR, Fourier, Frames
 
 PARTS = ("residual", "detail", "baseline", "muscle", "white")
-Prior = dict[str, tuple[float, float, float]]  # a centre, the SD of the logarithm, and the most allowed
+
+
+class Prior(NamedTuple):
+    """A log-normal prior, cut off at both ends."""
+
+    centre: float
+    width: float
+    least: float = 1e-5
+    most: float = 1e5
 
 
 def densities(params: Mapping[str, Any], fourier: Fourier) -> np.ndarray:
@@ -38,55 +47,70 @@ def densities(params: Mapping[str, Any], fourier: Fourier) -> np.ndarray:
     return np.stack([params[f"{part}_scale"] ** 2 * shape for part, shape in zip(PARTS, shapes, strict=True)])
 
 
-def is_steady(density: np.ndarray, fourier: Fourier) -> bool:
-    """Whether there is no wander. Motion always brings some, so slow waves are then the heart's."""
+def is_steady(density: np.ndarray, signals: np.ndarray, fourier: Fourier) -> bool:
+    """Whether there is no wander. Motion always brings some, so slow waves are then the heart's.
+
+    `density` is the residual's spectrum. Wander would show in each of the `signals` (signal, time).
+    """
+    frames = Frames(fourier.length, fourier.fs)
+    coarse = frames.mean(signals)[:, :-1]
+    taper = np.hanning(coarse.shape[1] + 2)[1:-1]
+    slowest = fft.rfft((coarse - (coarse @ taper / taper.sum())[:, None]) * taper)[
+        :, 1 : 3 + int(0.18 * fourier.length / fourier.fs)
+    ]
+    wander = np.mean(np.abs(slowest) ** 2, axis=1).min() * frames.step / (taper @ taper)
     frequency = fourier.centres
-    lowest = density[: max(np.sum(frequency < 0.3), 1)].mean()
-    return bool(density[(frequency > 0.35) & (frequency < 2.5)].mean() > 3.0 * lowest)
+    slow, floor = density[(frequency > 0.35) & (frequency < 2.5)].mean(), np.median(density[frequency > 10])
+    return bool(wander < max(slow / 4.0, 3 * floor))
 
 
-def fit_spectrum(density: np.ndarray, fourier: Fourier, disorder: float | None) -> dict[str, float]:
+def fit_spectrum(
+    density: np.ndarray, fourier: Fourier, steady: bool, disorder: float | None
+) -> dict[str, float]:
     """The parameters of the PARTS. `disorder` is the share of irregular beats, or None with no beats."""
 
     def rms(low: float, high: float) -> float:
         band = (fourier.centres >= low) & (fourier.centres < high)
         return float(np.sqrt(density[band] @ fourier.counts[band] * 2 / fourier.length + FLOOR))
 
-    total, steady = rms(0, np.inf), is_steady(density, fourier)
-    usual = 0.09 * (1 + 1.5 * (disorder or 0))
-    prior: Prior = {
-        "residual_scale": (usual, 0.3, 1.1 * usual),
-        "residual_frequency": (1.3 * (1 + (disorder or 0)), 0.25, 8.0),
-        "residual_damping": (0.9, 0.1, 2.0),
-        "detail_scale": (0.05, 0.25, 0.1),
-        "baseline_scale": (0.3 * total, 3.0, np.inf),
-        "baseline_frequency": (0.3, 0.7, 5.0),
-        "baseline_damping": (1.1, 1.0, 30.0),
-        "muscle_scale": (0.1 * total, 3.0, np.inf),
-        "muscle_frequency": (20.0, 0.8, fourier.fs),
-        "muscle_damping": (0.7, 0.8, 30.0),
-        "muscle_tilt": (1.0, 2.0, 100.0),  # as odds
-        "white_scale": (0.1 * total, 3.0, np.inf),
+    total = rms(0, np.inf)
+    usual = np.hypot(0.07 * (1 + 1.0 * (disorder or 0)), 0.4 * min(rms(0.45, 4), 0.3))
+    prior = {
+        "residual_scale": Prior(usual, 0.4, most=1.1 * usual),
+        "residual_frequency": Prior(0.8 * (1 + 1.0 * (disorder or 0)), 0.25),
+        "residual_damping": Prior(0.9, 0.1),
+        "detail_scale": Prior(0.065, 0.33, most=0.15),
+        "baseline_scale": Prior(0.3 * total, 3.0),
+        "baseline_frequency": Prior(0.3, 0.4),
+        "baseline_damping": Prior(1.1, 1.0, least=0.5),
+        "muscle_scale": Prior(0.1 * total, 3.0),
+        "muscle_frequency": Prior(20.0, 0.8),
+        "muscle_damping": Prior(0.7, 0.8, least=0.25),
+        "muscle_tilt": Prior(1.0, 2.0),  # as odds
+        "white_scale": Prior(0.1 * total, 3.0),
     }
-    if steady or disorder is None:
-        prior |= {
-            "residual_scale": (usual, 0.8, 0.5),
-            "residual_frequency": (1.3, 0.5, 8.0),
-            "baseline_frequency": (0.2, 0.3, 0.4),
-            "muscle_frequency": (25.0, 0.25, fourier.fs),
-            "muscle_damping": (0.5, 0.3, 1.0),
-        }
     if steady:
-        prior["baseline_scale"] = (0.5 * rms(0, 0.3), 0.7, np.inf)
+        prior |= {
+            "residual_scale": Prior(usual, 0.8, most=0.5),
+            "residual_frequency": Prior(1.3, 0.5, most=8.0),
+            "residual_damping": Prior(0.9, 0.3, least=0.4),
+            "baseline_scale": Prior(0.5 * rms(0, 0.3), 0.7),
+            "baseline_frequency": Prior(0.2, 0.3, most=0.3),
+            "muscle_frequency": Prior(25.0, 0.4, least=18.0),
+            "muscle_damping": Prior(0.5, 0.3, least=0.25, most=1.0),
+            "muscle_tilt": Prior(1.0, 2.0, least=0.5),
+        }
     if disorder is None:
         prior |= {
-            "residual_scale": (0.5 * rms(1.5, 12), 1.0, np.inf),
-            "residual_frequency": (4.0, 0.4, 12.0),
-            "residual_damping": (0.6, 0.5, 1.0),
+            "residual_scale": Prior(0.5 * rms(1.5, 12), 1.0),
+            "residual_frequency": Prior(4.0, 0.4, least=2.0, most=12.0),
+            "residual_damping": Prior(0.6, 0.5, least=0.15, most=1.0),
+            "baseline_scale": Prior(0.3 * total, 3.0),
+            "baseline_damping": Prior(0.8, 0.3, least=0.5, most=1.5),
         }
-    start = {name: centre for name, (centre, _, _) in prior.items()} | {
-        "residual_scale": min(prior["residual_scale"][0], rms(0.5, 8)),
-        "detail_scale": min(prior["detail_scale"][0], rms(10, 100)),
+    start = {name: each.centre for name, each in prior.items()} | {
+        "residual_scale": min(prior["residual_scale"].centre, rms(0.5, 8)),
+        "detail_scale": min(prior["detail_scale"].centre, rms(10, 100)),
         "baseline_scale": rms(0, 0.3 if steady else 1.0),
         "muscle_scale": 0.7 * rms(5, 60),
         "white_scale": 0.7 * np.sqrt(density[-3:].mean()),
@@ -95,12 +119,11 @@ def fit_spectrum(density: np.ndarray, fourier: Fourier, disorder: float | None) 
 
 
 def _most_probable(
-    density: np.ndarray, fourier: Fourier, prior: Prior, start: dict[str, float]
+    density: np.ndarray, fourier: Fourier, prior: dict[str, Prior], start: dict[str, float]
 ) -> dict[str, float]:
     """Fisher scoring on the logarithms, with several dampings tried at once."""
-    centres, widths, most = np.array(list(prior.values())).T
-    centres, most = np.log(centres), np.log(most)
-    least = np.array([np.log(0.25) if name.endswith("damping") else -12.0 for name in prior])
+    table = np.array(list(prior.values())).T
+    widths, (centres, least, most) = table[1], np.log(table[[0, 2, 3]])
     # No real spectrum has exactly this form, so a bin counts for only so much, however wide it is.
     counts = 0.7 * fourier.counts.clip(max=20)
 
@@ -133,6 +156,13 @@ def _most_probable(
     return {name: float(value) for name, value in named(point).items()}
 
 
+def uncorrected(parts: np.ndarray, fourier: Fourier) -> float:
+    """The share of a template's error that stays in the estimate, the heart's states absorbing the rest."""
+    total = parts.sum(axis=0)
+    error = total * fourier.counts * ((fourier.centres > 0.7) & (fourier.centres < 20))
+    return float(error @ (parts[PARTS.index("baseline") :].sum(axis=0) / total) ** 2 / error.sum())
+
+
 def follow_levels(
     transform: np.ndarray, quiet: np.ndarray, parts: np.ndarray, fourier: Fourier, steady: bool
 ) -> np.ndarray:
@@ -150,7 +180,9 @@ def follow_levels(
     filtered = fourier.back(transform * [fourier.spread(np.sqrt(gain)) for gain in gains])
     powers = frames.mean(filtered**2 * quiet) / (share + FLOOR)
     observed = []
-    for power, spectrum, seconds in zip(powers, gains * total, (0.8, 0.25, 0.25), strict=True):
+    for power, spectrum, seconds in zip(
+        powers, gains * total, (0.3 if steady else 0.8, 0.25, 0.25), strict=True
+    ):
         bandwidth = (
             (spectrum @ fourier.counts) ** 2 / (spectrum**2 @ fourier.counts) * fourier.fs / fourier.length
         )

@@ -6,9 +6,10 @@ import numpy as np
 from scipy import ndimage
 
 from bayesecg.signals.filters import bridged
+from bayesecg.signals.screening import runs
 from bayesecg.tasks.heart.beat_types import Beats, rough_density
 from bayesecg.tasks.heart.metric import Metric, between_complexes
-from bayesecg.tasks.heart.noise import PARTS, densities, fit_spectrum, follow_levels, is_steady
+from bayesecg.tasks.heart.noise import PARTS, densities, fit_spectrum, follow_levels, is_steady, uncorrected
 from bayesecg.tasks.heart.spectra import FLOOR, Fourier, Frames, around
 from bayesecg.tasks.heart.templates import Bumps, Templates
 from bayesecg.tasks.heart.variation import MODES, covariates, learn_variation
@@ -61,25 +62,22 @@ def select(signal: np.ndarray, shared: Shared, fourier: Fourier, least_size: flo
     explained = templates.coupled(layout.windows.paste(changes.expected + changes.fitted))
     transform = fourier.forward((residual - known * (explained - explained.mean())) / size)
     quiet = between_complexes(beats, known, fourier.fs)
-    params, levels = _noise(transform, quiet, fourier, _disorder(beats))
+    density = fourier.density(transform, quiet)
+    steady = is_steady(density, np.stack([filled, residual]) / size, fourier)
+    params, levels = _noise(transform, density, quiet, fourier, steady, _disorder(beats))
 
-    detail = layout.detail(templates, size, transform, quiet, densities(params, fourier))
-    levels["detail_level"] = np.sqrt(levels["detail_level"] ** 2 + detail / params["detail_scale"] ** 2)
-    if (beats.kind < 0).any():
-        untyped = beats.position[beats.kind < 0]
-        levels["detail_level"] += (
-            around(untyped, 0.1 * fourier.fs, 0.12 * fourier.fs, len(signal)) * 3 / params["detail_scale"]
-        )
-        levels["residual_level"] += (
-            around(untyped, 0.1 * fourier.fs, 0.4 * fourier.fs, len(signal)) * 3 / params["residual_scale"]
-        )
+    parts = densities(params, fourier)
+    extra = layout.variances(templates, size, transform, quiet, parts)
+    for part, unknown in zip(("detail", "residual"), _unknown_beats(beats, known, fourier.fs), strict=True):
+        variance = (extra[part] + unknown) / params[f"{part}_scale"] ** 2
+        levels[f"{part}_level"] = np.sqrt(levels[f"{part}_level"] ** 2 + variance)
 
     template = templates.waveform + expected
     template -= np.median(template[known])
     offset = np.mean((signal - template)[known])
     waves = {name: layout.read(rows) / size for name, rows in changes.waves.items()}
     data = {"y": (signal - offset) / size, "template": template / size} | waves | layout.flags() | levels
-    variance = layout.windows.paste(changes.variance).clip(min=0) / size**2
+    variance = layout.windows.paste(changes.variance).clip(min=0) / size**2 * uncorrected(parts, fourier)
     return Selection(data, params | changes.params, variance, size, offset)
 
 
@@ -89,7 +87,9 @@ def select_without_beats(signal: np.ndarray, fourier: Fourier) -> Selection:
     offset = np.mean(signal[known])
     transform = fourier.forward(bridged(signal) - offset)
     size = fourier.back(transform * (1 - fourier.below(1.0)) * fourier.below(20.0))[known].std() + 1e-3
-    params, levels = _noise(transform / size, 1.0 * known, fourier, None)
+    params, levels = _noise(
+        transform / size, fourier.density(transform / size, 1.0 * known), 1.0 * known, fourier, True, None
+    )
     params |= {
         "gain_scale": 0.05,
         "timing_scale": 0.001,
@@ -104,11 +104,14 @@ def select_without_beats(signal: np.ndarray, fourier: Fourier) -> Selection:
 
 
 def _noise(
-    transform: np.ndarray, quiet: np.ndarray, fourier: Fourier, disorder: float | None
+    transform: np.ndarray,
+    density: np.ndarray,
+    quiet: np.ndarray,
+    fourier: Fourier,
+    steady: bool,
+    disorder: float | None,
 ) -> tuple[dict[str, float], dict[str, np.ndarray]]:
-    density = fourier.density(transform, quiet)
-    params = fit_spectrum(density, fourier, disorder)
-    steady = disorder is None or is_steady(density, fourier)
+    params = fit_spectrum(density, fourier, steady, disorder)
     levels = follow_levels(transform, quiet, densities(params, fourier), fourier, steady)
     frames = Frames(fourier.length, fourier.fs)
     return params, {
@@ -116,10 +119,35 @@ def _noise(
     }
 
 
+def _unknown_beats(beats: Beats, known: np.ndarray, fs: float) -> tuple[np.ndarray, np.ndarray]:
+    """The variance of the detail and of the residual wherever a beat with no template may lie.
+
+    That is at a beat of no type, and wherever one could hide: in a gap, or beyond an end of the signal.
+    """
+    length, untyped = len(known), beats.position[beats.kind < 0]
+    edges = np.r_[-1.0, beats.position, length]
+    room = np.diff(edges) > min(beats.interval, fs) * np.r_[0.5, np.full(len(beats) - 1, 1.4), 0.7]
+    hidden = np.r_[True, ~known, True] & around(
+        edges[:-1][room] + 1,
+        np.where(edges[:-1][room] < 0, 0, -0.3 * fs),
+        np.diff(edges)[room] + 1,
+        length + 2,
+    )
+    hidden &= ~around(beats.position + 1, 0.2 * fs, 0, length + 2)
+    starts, stops = runs(hidden).T - 1.0
+    detail = 9.0 * around(untyped, 0.1 * fs, 0.12 * fs, length) + around(
+        starts, 0.06 * fs, stops - starts + 0.06 * fs, length
+    )
+    residual = 9.0 * around(untyped, 0.1 * fs, 0.4 * fs, length) + 0.5 * around(
+        starts, 0.25 * fs, stops - starts + 0.35 * fs, length
+    )
+    return detail, residual
+
+
 def _disorder(beats: Beats) -> float:
     """The share of beats that come out of step, as in fibrillation or frequent ectopy."""
     steps = np.abs(np.diff(np.log(np.diff(beats.position).clip(min=1))))
-    return float(np.mean(steps > 0.15)) if len(steps) > 3 else 0.0
+    return float(max(np.mean(steps > 0.15), 1.5 * np.mean(beats.kind != 0))) if len(steps) > 3 else 0.0
 
 
 class _Changes:
@@ -190,43 +218,51 @@ class _Layout:
             "same_type": np.r_[0.0, usual[1:] & usual[:-1]][self.beat],
         }
 
-    def detail(
-        self, templates: Templates, size: float, transform: np.ndarray, quiet: np.ndarray, parts: np.ndarray
-    ) -> np.ndarray:
-        """The fast residual's extra variance in each QRS: its type's, and what this one beat shows."""
+    def excess(
+        self, part: str, templates: Templates, transform: np.ndarray, quiet: np.ndarray, parts: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A part's variance beyond its average: by phase for each type, and in single surprising beats."""
         fourier, bumps = templates.fourier, self.bumps
         fs, frequency, frames = fourier.fs, fourier.centres, Frames(fourier.length, fourier.fs)
-        total, fast = parts.sum(axis=0), parts[PARTS.index("detail")]
-        fast = (
-            fast
-            / (fast @ fourier.counts * 2 / fourier.length)
-            / (1 + (5 / frequency) ** 2)
-            / (1 + (frequency / 60) ** 4)
-        )
-        power = fourier.back(transform * fourier.spread(np.sqrt(fast) / total)) ** 2
-        power /= (fast / total) ** 2 @ fourier.counts * 2 / fourier.length
+        low, high, blur = {"detail": (5.0, 60, 0.01), "residual": (1.5, 12, 0.03)}[part]
+        total, own = parts.sum(axis=0), parts[PARTS.index(part)]
+        own = own / (own @ fourier.counts * 2 / fourier.length)
+        gain = np.sqrt(own / (1 + (low / frequency) ** 2) / (1 + (frequency / high) ** 4)) / total
+        power = fourier.back(transform * fourier.spread(gain)) ** 2
+        power /= (gain**2 * own) @ fourier.counts * 2 / fourier.length
         share, framed = frames.mean(quiet), frames.mean(power * quiet)
         floor = (
-            frames.at(frames.running(framed / (share + FLOOR), share, 0.4, framed.sum() / share.sum()))
+            frames.at(frames.running(framed / (share + FLOOR), share, 40 * blur, framed.sum() / share.sum()))
             + FLOOR
         )
-        power = ndimage.gaussian_filter1d(power, 0.01 * fs, truncate=3)
+        for _ in range(2):
+            power = ndimage.uniform_filter1d(power, 2 * round(1.2 * blur * fs) + 1)
         chance = (power / floor)[quiet > 0][::3]
         excess = self.windows.cut(power - floor)
         weights = (floor[self.beats.position.astype(int)] + 0.3 * floor.mean()) ** -2.0
-        zone, rows = 1 / (1 + (bumps.time / 0.1) ** 8), np.zeros(excess.shape)
+        rows = np.zeros(excess.shape)
+        for template in templates.types:
+            weight = weights[template.members]
+            rows[template.members] = weight @ excess[
+                template.members
+            ] / weight.sum() - 1.5 * chance.std() / np.sqrt(weight.sum())
+        return rows.clip(min=0), (power - 2.5 * np.quantile(chance, 0.99) * floor).clip(min=0)
+
+    def variances(self, templates: Templates, size: float, *evidence: np.ndarray) -> dict[str, np.ndarray]:
+        """What the phase adds to the variance of the detail, within the QRS, and to that of the residual."""
+        bumps, fs = self.bumps, self.bumps.fs
+        zone = 1 / (1 + (bumps.time / 0.1) ** 8)
+        rows, surprise = self.excess("detail", templates, *evidence)
+        rows *= zone * 1.0
         for kind, template in enumerate(templates.types):
-            weight, shape = weights[template.members], template.shape(bumps) / size
-            measured = weight @ excess[template.members] / weight.sum() - 1.0 * chance.std() / np.sqrt(
-                weight.sum()
-            )
+            shape = template.shape(bumps) / size
             envelope = ndimage.gaussian_filter1d(
                 zone * shape**2 + (0.008 * fs * np.gradient(shape)) ** 2, 0.012 * fs
             )
-            rows[template.members] = (
-                zone * measured.clip(min=0) * 1.0 + envelope * (0.02 * (2 if kind else 1)) ** 2
-            )
-        surprise = (power - 1.5 * np.quantile(chance, 0.99) * floor).clip(min=0)
-        return self.read(rows).clip(min=0) + surprise * around(
-            self.beats.position, 0.1 * fs, 0.1 * fs, fourier.length
+            rows[template.members] += envelope * (0.03 * (2 if kind else 1)) ** 2
+        detail = self.read(rows).clip(min=0) + surprise * around(
+            self.beats.position, 0.1 * fs, 0.1 * fs, len(surprise)
         )
+        rows, _ = self.excess("residual", templates, *evidence)
+        active = 1 / (1 + ((bumps.time - 0.08) / 0.36) ** 8)
+        return {"detail": detail, "residual": self.read(0.25 * rows * active).clip(min=0)}

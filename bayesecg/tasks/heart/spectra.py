@@ -60,13 +60,20 @@ class Fourier:
         Cutting holes in a signal leaks power from its strong frequencies into its weak ones. So the
         signal is whitened first, and the spectrum of what has weight corrects the whitening one.
         """
-        rough = smoothed(self._binned(transform) / self.size) + FLOOR
+        rough = smoothed(self.periodogram(transform)) + FLOOR
         white = self.back(transform / np.sqrt(self.spread(rough)))
-        correction = self._binned(self.forward(white * weight, mirror=False)) / (weight @ weight + FLOOR)
+        correction = (
+            self.periodogram(self.forward(white * weight, mirror=False))
+            * self.size
+            / (weight @ weight + FLOOR)
+        )
         return rough * correction + FLOOR
 
-    def _binned(self, transform: np.ndarray) -> np.ndarray:
-        return np.add.reduceat(transform.real**2 + transform.imag**2, self._edges) / self._widths
+    def periodogram(self, transform: np.ndarray) -> np.ndarray:
+        """The spectrum in each bin, from all the samples."""
+        return np.add.reduceat(transform.real**2 + transform.imag**2, self._edges) / (
+            self._widths * self.size
+        )
 
 
 def smoothed(binned: np.ndarray) -> np.ndarray:

@@ -121,14 +121,12 @@ class Templates:
         return residual - residual.mean()
 
     def refine(self, metric: Metric, rounds: int) -> None:
-        """A Newton step for each of the two commonest types, then one for all the others together."""
+        """One Newton step for each type, commonest first."""
         passed = self.passed
-        for group in (self.types[:1], self.types[1:2], self.types[2:]):
-            if not group:
-                continue
+        for group in self._groups():
             pulls = metric.apply(self.residual, passed)
             for template in group:
-                weights = metric.at(template.windows.positions)
+                weights = metric.at(template.windows.positions, cautious=len(template.members) < 6)
                 pull = template.windows.cut(pulls).sum(axis=0)
                 curvature = self._curvature(template, weights, metric.bands * passed**2)
                 old = template.heights
@@ -138,6 +136,22 @@ class Templates:
                     np.broadcast_to(change, (len(template.members), len(change)))
                 )
             self.waveform = self.coupled(self.sum)
+
+    def _groups(self) -> list[list[Template]]:
+        """Types whose beats are never neighbours do not overlap, and so can take their steps together."""
+        groups: list[list[Template]] = []
+        for template in self.types:
+            neighbours = np.r_[template.members - 1, template.members + 1]
+            apart = (
+                group
+                for group in groups
+                if not any(np.isin(other.members, neighbours).any() for other in group)
+            )
+            if group := next(apart, None):
+                group.append(template)
+            else:
+                groups.append([template])
+        return groups
 
     def coupled(self, beats: np.ndarray) -> np.ndarray:
         """A sum of beats as the recorder passes it on, about its own mean."""

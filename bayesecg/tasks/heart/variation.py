@@ -45,7 +45,7 @@ def covariates(beats: Beats, fs: float) -> np.ndarray:
 
 def _changes(shape: np.ndarray, bumps: Bumps) -> tuple[np.ndarray, np.ndarray]:
     """Plausible changes (change, offset), each at its usual size, and the template's slope."""
-    time, height = bumps.time, np.ptp(shape)
+    time = bumps.time
     frequency = fft.rfftfreq(bumps.period, 1 / bumps.fs)
     transform = fft.rfft(shape, bumps.period)
     slope, bend = -fft.irfft(transform * (2j * np.pi * frequency) ** [[1], [2]], bumps.period)[:, : len(time)]
