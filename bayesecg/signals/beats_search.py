@@ -5,21 +5,23 @@ noise spectrum and rhythm from the pass before, and weigh each candidate as a us
 filter) or as a beat of another shape (by its energy). Every pass picks the best whole sequence.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import signal
 
 from bayesecg.signals.beats_evidence import Evidence, burst_evidence, lead_trust, template_evidence
 from bayesecg.signals.beats_marks import aligned, centred, is_usual, is_usual_wave
-from bayesecg.signals.beats_rhythm import Candidates, Rhythm, best_sequence, period
+from bayesecg.signals.beats_rhythm import REFRACTORY, Candidates, Rhythm, best_sequence, period
+from bayesecg.signals.beats_second import with_second_kind
 from bayesecg.signals.filters import zero_phase
 
 QRS_BAND = (5.0, 28.0)  # Hz
 WIDE_QRS_BAND = (2.5, 12.0)  # a second start, for wide complexes in heavy noise
 PASSES = 6
 CLEAR = 7.5  # a contrast that noise alone does not reach
-FLUTTER = 1.5  # and one that a continuous oscillation does not
+FLUTTER = 1.3  # and one that a continuous oscillation does not
+EVEN = 1.8  # the most unrest that Gaussian noise shows
 
 
 @dataclass(frozen=True)
@@ -46,17 +48,25 @@ class Search:
         self.bursts = burst_evidence(self.band, self.trust, fs)
 
     def run(self) -> Beats | None:
-        found = self.refine(self.band, self.loudest(), Rhythm.unknown())
+        found = self.from_loudest()
         if found.contrast < CLEAR and (found.height < 5 or not self.is_heart(found)):
-            starts = (
-                self.periodic(band) for band in (self.band, zero_phase(self.leads, self.fs, *WIDE_QRS_BAND))
-            )
-            found = max([found, *(self.refine(*start) for start in starts)], key=lambda beats: beats.evidence)
-        return found if self.is_heart(found) else None
+            bands = self.band, zero_phase(self.leads, self.fs, *WIDE_QRS_BAND)
+            found = max(found, *map(self.from_period, bands), key=lambda beats: beats.evidence)
+        if not self.is_heart(found):
+            return None
+        return self.completed(found) if found.contrast < 5.5 and self.unrest() < EVEN else found
+
+    def completed(self, found: Beats) -> Beats:
+        """With the beats of a second shape, which even noise hides from all but their own template."""
+        usual = self.samples(found.times[found.usual])
+        more = with_second_kind(self.leads, self.band, self.trust, self.bursts, self.fs, usual) / self.fs
+        more = more[_distance(more, found.times) > REFRACTORY]
+        order = np.argsort(times := np.concatenate([found.times, more]))
+        return replace(found, times=times[order], usual=np.pad(found.usual, (0, len(more)))[order])
 
     def is_heart(self, beats: Beats) -> bool:
         """Noise too has peaks like their own average: few if it is even, and at random times if not."""
-        plausible = beats.cost < 3.7 or beats.height > 5.5 or self.unrest() < 1.8
+        plausible = beats.cost < 3.7 or beats.height > 5.5 or self.unrest() < EVEN
         return beats.contrast > CLEAR or (beats.evidence > 55 and plausible and beats.contrast > FLUTTER)
 
     def unrest(self) -> float:
@@ -64,30 +74,28 @@ class Search:
         quiet, loud = np.quantile(self.bursts.noise[self.valid], [0.1, 0.9])
         return float(loud / quiet)
 
-    def loudest(self) -> np.ndarray:
+    def from_loudest(self) -> Beats:
         """A start that assumes no rhythm: the bursts that stand out."""
-        at = self.maxima(self.bursts)
-        size = self.bursts.output[at] / self.bursts.level[at]
-        return at[best_sequence(Candidates(at / self.fs, self.bursts.score[at], size), Rhythm.unknown())]
+        at, size = self.maxima(self.bursts), self.bursts.output / self.bursts.level
+        at = at[best_sequence(Candidates(at / self.fs, self.bursts.score[at], size[at]), Rhythm.unknown())]
+        large = at[size[at] >= 0.45]  # so that P waves with no beat after them never become the template
+        return self.refine(self.band, at, large if len(large) >= 4 else at)
 
-    def periodic(self, band: np.ndarray) -> tuple[np.ndarray, np.ndarray, Rhythm]:
+    def from_period(self, band: np.ndarray) -> Beats:
         """A start for beats too faint to stand out one by one: the best train at the energy's own period."""
         energy = burst_evidence(band, self.trust, self.fs).output ** 2
         excess = np.minimum(energy / (np.median(energy[self.valid]) + 1e-18), 8.0) * self.valid
         rhythm = Rhythm.steady(period(excess[self.valid], self.fs))
         at = signal.find_peaks(excess)[0]
-        return (
-            band,
-            at[best_sequence(Candidates(at / self.fs, 1.5 + 0.8 * excess[at], np.ones(len(at))), rhythm)],
-            rhythm,
-        )
+        at = at[best_sequence(Candidates(at / self.fs, 1.5 + 0.8 * excess[at], np.ones(len(at))), rhythm)]
+        return self.refine(band, at, at)
 
-    def refine(self, band: np.ndarray, at: np.ndarray, rhythm: Rhythm) -> Beats:
+    def refine(self, band: np.ndarray, at: np.ndarray, examples: np.ndarray) -> Beats:
+        """Improve on the beats `at` until they settle. The first template is learned from the `examples`."""
         found = Beats(at / self.fs, np.zeros(len(at), dtype=bool), self.contrast(at))
         if len(at) < 4:
             return found
-        size = self.bursts.output[at] / self.bursts.level[at]
-        anchors = aligned(band, self.fs, at[size >= min(0.45, np.sort(size)[-4])])  # never lone P waves
+        anchors = aligned(band, self.fs, examples)
         for _ in range(PASSES):
             earlier, found = found, self.improve(anchors, Rhythm.of(found.times))
             if found.usual.sum() < 4 or (earlier.height and _agree(earlier.times, found.times)):
@@ -143,6 +151,10 @@ def _vertex(curve: np.ndarray, at: np.ndarray) -> np.ndarray:
 
 def _agree(old: np.ndarray, new: np.ndarray) -> bool:
     """Whether two passes found the same beats, but for one in a hundred."""
-    after = np.searchsorted(old, new).clip(1, len(old) - 1)
-    moved = np.minimum(np.abs(new - old[after]), np.abs(new - old[after - 1])) > 0.06
-    return moved.sum() + abs(len(new) - len(old)) <= 0.01 * len(old)
+    return np.sum(_distance(new, old) > 0.06) + abs(len(new) - len(old)) <= 0.01 * len(old)
+
+
+def _distance(times: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """From each time to the nearest of two or more `others`."""
+    after = np.searchsorted(others, times).clip(1, len(others) - 1)
+    return np.minimum(np.abs(times - others[after]), np.abs(times - others[after - 1]))

@@ -130,3 +130,11 @@ def test_beats_whose_clipped_tops_are_missing_are_still_beats():
     record = simulate_ecg(20, snr=25)
     x = record.signal.where(record.signal < 0.55).values
     assert errors(record.r_sample.values, find_r_peaks(x, FS), FS) == (0, 0)
+
+
+def test_a_second_template_finds_ventricular_beats_that_noise_hides():
+    times = np.arange(0.5, 59.5, 0.8)
+    early = np.arange(len(times)) % 4 == 1
+    times[early] -= 0.25
+    x = beats_at(times[~early], 60, NORMAL) + beats_at(times[early], 60, [(-0.75, 0, 0.03)]) + hiss(60, 0.25)
+    assert sum(errors(times * FS, find_r_peaks(x, FS), FS, 0.05)) <= 2
