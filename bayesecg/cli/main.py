@@ -3,9 +3,10 @@
 import os
 import signal
 import sys
+import threading
 import warnings
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import click
 
@@ -28,6 +29,7 @@ def main() -> NoReturn:
     _cache_compilations()
     warnings.showwarning = lambda message, *_, **__: console.note(str(message))
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))  # so that drafts are removed
+    sys.unraisablehook = _repeat_interruption
     sys.exit(run(sys.argv[1:]))
 
 
@@ -46,6 +48,15 @@ def run(arguments: list[str]) -> int:
             raise
         click.echo(f"Error: {console.reason(error)}", err=True)
         return 1
+
+
+def _repeat_interruption(lost: Any) -> None:
+    """Python drops a Ctrl-C or a termination that lands in JAX's collector callback: send it again."""
+    if lost.exc_type not in (KeyboardInterrupt, SystemExit):
+        sys.__unraisablehook__(lost)
+        return
+    number = signal.SIGINT if lost.exc_type is KeyboardInterrupt else signal.SIGTERM
+    threading.Timer(0.05, signal.raise_signal, [number]).start()
 
 
 def _cache_compilations() -> None:

@@ -168,3 +168,26 @@ def test_a_model_file_is_fitted_once_and_used_after(capsys):
     assert "drift" in capsys.readouterr().out and "drift" in Path("fit.html").read_text(encoding="utf-8")
     assert run(["denoise", "rec", "--model", "level.py:Level", "--params", "fit.nc", "-o", "out.nc"]) == 0
     assert (bayesecg.load("out.nc")["ecg_sd"] > 0).all()
+
+
+def test_an_interruption_inside_a_collector_callback_still_stops_the_command():
+    code = """
+import gc, time
+from bayesecg.cli import main
+
+def interrupt(*_):
+    gc.callbacks.clear()
+    raise KeyboardInterrupt
+
+@main.cli.command()
+def work():
+    gc.callbacks.append(interrupt)
+    gc.collect()
+    for _ in range(3000):
+        time.sleep(0.01)
+
+main._cache_compilations = lambda: None
+main.main()
+"""
+    process = subprocess.run([sys.executable, "-c", code, "work"], capture_output=True, text=True)
+    assert (process.returncode, process.stderr.strip()) == (130, "Interrupted.")

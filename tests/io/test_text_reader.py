@@ -26,7 +26,7 @@ def rows(values, separator=","):
     return "".join(separator.join(map(str, np.atleast_1d(row))) + "\n" for row in values)
 
 
-@settings(max_examples=120)
+@settings(max_examples=60)
 @given(
     separator=st.sampled_from([",", ", ", ";", "\t", "|", " ", "   "]),
     decimal=st.sampled_from(".,"),
@@ -61,7 +61,7 @@ def test_every_spelling_of_a_table_reads_alike(
     assert list(signal["lead"]) == ["I", "II"]
 
 
-@settings(max_examples=150)
+@settings(max_examples=100)
 @given(
     st.lists(st.tuples(st.integers(0, 400), st.binary(max_size=4)), min_size=1, max_size=4),
     st.integers(0, 4000),

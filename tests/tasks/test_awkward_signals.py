@@ -1,4 +1,4 @@
-"""Every task on the signals that people really bring. Each is judged against its answer on the plain signal."""
+"""Every task on the signals that people really bring. Each is judged by its answer on the plain signal."""
 
 import functools
 
