@@ -1,16 +1,18 @@
 """Turn leads into signals that can be modelled one at a time, and back.
 
 Leads whose noise rises and falls together are scaled to equal noise and rotated to their principal
-components, which gathers the heart into a few; components with no heart in them are dropped. A lead
+components, which gathers the heart into a few; those that hold only white noise are dropped. A lead
 with gaps or bursts of its own stays as it is, so that its trouble reaches no other lead.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from bayesecg.signals.filters import bridged
 from bayesecg.tasks.heart.spectra import FLOOR, Fourier, Frames, around
+from bayesecg.tasks.heart.windows import Windows
 
 ALIKE = 6.0  # the ratio of noise powers within which leads rise and fall together
 
@@ -26,67 +28,64 @@ class Components:
     usual_size: np.ndarray  # what a component's beats would measure if the leads' were unrelated
 
 
+class Survey(NamedTuple):
+    """A first look at one lead, from 0.7 to 40 Hz, in units of its noise."""
+
+    filtered: np.ndarray
+    beats: float  # the mean square of its average beat
+    noise: float
+    levels: np.ndarray  # (band, frame): the logarithm of the noise's power, below and above 6 Hz
+
+
 def separate(leads: np.ndarray, peaks: np.ndarray, fourier: Fourier) -> Components:
     """`leads` is (lead, time), each with some samples that are not NaN."""
-    offset = np.nanmean(leads, axis=1)
-    scale = np.nanstd(leads, axis=1)
-    scale[scale == 0] = np.abs(offset[scale == 0]) * FLOOR + FLOOR**2
-    signals, mixing = (leads - offset[:, None]) / scale[:, None], np.diag(scale)
-    count = len(leads)
+    count, offset = len(leads), np.nanmean(leads, axis=1)
+    scale = np.fmax(np.nanstd(leads, axis=1), FLOOR * np.abs(offset) + FLOOR**4)
+    signals = (leads - offset[:, None]) / scale[:, None]
     if count == 1 or len(peaks) < 4:
-        return Components(signals, mixing, offset, np.ones(count, bool), np.zeros(count))
+        return Components(signals, np.diag(scale), offset, np.ones(count, bool), np.zeros(count))
 
-    beats, noise, levels = map(
-        np.array, zip(*(_survey(signal, peaks, fourier) for signal in signals), strict=True)
-    )
-    group = _alike(np.isfinite(signals), levels) if 1 else []
-    rotation = np.eye(count)
-    if len(group) > 1:
-        scaled = beats[group, 0] / noise[group, None]
-        rotation[np.ix_(group, group)] = np.linalg.eigh(scaled @ scaled.T)[1].T
-        signals[group] = rotation[np.ix_(group, group)] @ (signals[group] / noise[group, None])
-    alone = np.setdiff1d(np.arange(count), group if len(group) > 1 else [])
-    signals[alone] /= noise[alone, None]
-    beats = beats / noise[:, None, None]
-    power, chance = (np.einsum("cl,lko->kco", rotation, beats) ** 2).mean(axis=2)
-    has_heart = power > 1.5 * chance + 1e-8 * power.max()
-    has_heart[alone] = has_heart[power.argmax()] = True
-    usual_size = np.sqrt(rotation**2 @ (beats[:, 0] ** 2).mean(axis=1))
-    spread = np.nanstd(signals, axis=1) + FLOOR
-    order = np.argsort(-power)
-    mixing = (scale * noise)[:, None] * rotation.T * spread
+    surveys = [_survey(signal, peaks, fourier) for signal in signals]
+    filtered, beats, noise, levels = map(np.array, zip(*surveys, strict=True))
+    signals /= noise[:, None]
+    rotation, power, has_heart = np.eye(count), beats.copy(), np.ones(count, bool)
+    if len(group := _alike(np.isfinite(signals), levels)) > 1:
+        variances, vectors = np.linalg.eigh(filtered[group] @ filtered[group].T / fourier.length)
+        rotation[np.ix_(group, group)], signals[group] = vectors.T, vectors.T @ signals[group]
+        power[group] = variances - 1
+        for index, variance in zip(group[:-1], variances, strict=False):
+            has_heart[index] = variance > 1e-8 * variances[-1] and not _is_white(signals[index], fourier)
+    spread, order = np.nanstd(signals, axis=1) + FLOOR, np.argsort(-power)
+    mixing, usual = (scale * noise)[:, None] * rotation.T * spread, np.sqrt(rotation**2 @ beats) / spread
     return Components(
-        (signals / spread[:, None])[order],
-        mixing[:, order],
-        offset,
-        has_heart[order],
-        (usual_size / spread)[order],
+        (signals / spread[:, None])[order], mixing[:, order], offset, has_heart[order], usual[order]
     )
 
 
-def _survey(signal: np.ndarray, peaks: np.ndarray, fourier: Fourier) -> tuple[np.ndarray, float, np.ndarray]:
-    """A lead's average beat and that average's error, its noise, and its noise's course in two bands."""
+def _is_white(signal: np.ndarray, fourier: Fourier) -> bool:
+    """Whether the band of the P and T waves is no stronger than the band above the QRS."""
+    density, frequency = fourier.periodogram(fourier.forward(bridged(signal))), fourier.centres
+    bands = (frequency > 1) & (frequency < 12), (frequency > 0.25 * min(fourier.fs, 120)) & (frequency < 80)
+    heart, above = (np.average(density[band], weights=fourier.counts[band]) for band in bands)
+    return bool(0.7 * above < heart < 1.15 * above)
+
+
+def _survey(signal: np.ndarray, peaks: np.ndarray, fourier: Fourier) -> Survey:
     fs, known = fourier.fs, np.isfinite(signal)
-    band = fourier.forward(bridged(signal)) * (1 - fourier.below(0.7)) * fourier.below(40.0)
-    filtered = fourier.back(band)
-    interval = min(np.median(np.diff(peaks)), fs)
-    index = (peaks[:, None] + np.arange(-round(0.35 * interval), round(0.65 * interval))).clip(
-        0, len(signal) - 1
-    )
-    rows = filtered[index]
-    mean, halves = rows.mean(axis=0), (rows[:-1:2] - rows[1::2]).mean(axis=0) / 2
-    residual = filtered - np.bincount(index.ravel(), np.tile(mean, len(peaks)), len(signal))
+    filtered = fourier.back(fourier.forward(bridged(signal)) * (1 - fourier.below(0.7)) * fourier.below(40.0))
+    interval = np.clip(np.median(np.diff(peaks)), 0.2 * fs, fs)
+    windows = Windows(peaks.astype(float), round(0.35 * interval), round(0.65 * interval), len(signal))
+    beat = windows.cut(filtered).mean(axis=0)
+    residual = filtered - windows.repeat(beat)
     quiet = known & ~around(peaks, 0.08 * fs, 0.08 * fs, len(signal))
     quiet = quiet if quiet.any() else known
-    slow = fourier.back(fourier.forward(residual) * fourier.below(6.0))
-    frames = Frames(len(signal), fs)
-    share = frames.mean(1.0 * quiet)
-    powers = frames.mean(np.stack([slow, residual - slow]) ** 2 * quiet) / (share + FLOOR)
+    slow, frames = fourier.back(fourier.forward(residual) * fourier.below(6.0)), Frames(len(signal), fs)
     levels = [
-        frames.running(power, share, seconds, power @ share / share.sum())
-        for power, seconds in zip(powers, (3.0, 1.0), strict=True)
+        frames.running(frames.mean(band**2 * quiet), frames.mean(1.0 * quiet), seconds)[::10]
+        for band, seconds in ((slow, 3.0), (residual - slow, 1.0))
     ]
-    return np.stack([mean, halves]), residual[quiet].std() + 1e-4, np.log(np.array(levels)[:, ::10] + FLOOR)
+    noise = residual[quiet].std() + 1e-4
+    return Survey(filtered / noise, np.mean(beat**2) / noise**2, noise, np.log(np.array(levels) + FLOOR))
 
 
 def _alike(known: np.ndarray, levels: np.ndarray) -> np.ndarray:

@@ -2,10 +2,14 @@
 
 import numpy as np
 
-from bayesecg.tasks.heart.beat_types import Beats
+from bayesecg.tasks.heart.beats import Beats
 from bayesecg.tasks.heart.spectra import FLOOR, Fourier, Frames, around, smoothed
 
 SPLIT = 6.0  # Hz; noise below and above may change level separately
+LEVELS = (
+    (1.0, 0.3),
+    (0.4, 0.1),
+)  # in each band: the seconds a level is measured over, and the least believed
 
 
 class Metric:
@@ -13,7 +17,7 @@ class Metric:
 
     def __init__(self, fourier: Fourier, density: np.ndarray, known: np.ndarray) -> None:
         low = fourier.below(SPLIT)
-        self.fourier, self.density = fourier, density
+        self.fourier = fourier
         self.bands = np.stack([low, 1 - low]) / fourier.spread(smoothed(density))
         self.roots = np.sqrt(self.bands)
         edge = np.minimum(np.arange(len(known)), np.arange(len(known))[::-1]) / (0.2 * fourier.fs)
@@ -28,37 +32,30 @@ class Metric:
         metric = cls(fourier, fourier.density(transform, quiet), known)
         powers = frames.mean(fourier.back(transform * metric.roots * fourier.below(45.0)) ** 2 * quiet)
         share = frames.mean(quiet)
-        for band, (seconds, floor) in enumerate([(1.0, 0.3), (0.4, 0.1)]):
-            power = powers[band] / (share + FLOOR) / (powers[band].sum() / share.sum() + FLOOR)
-            metric.weights[band] *= frames.at(
-                (1 + floor) / (frames.running(power, share, seconds, 1.0) + floor)
-            )
+        for weight, power, (seconds, least) in zip(metric.weights, powers, LEVELS, strict=True):
+            level = frames.running(power, share, seconds) / (power.sum() / share.sum() + FLOOR)
+            weight *= frames.at((1 + least) / (level + least))
         return metric
 
     def apply(self, residual: np.ndarray, gain: np.ndarray | float = 1.0) -> np.ndarray:
         """The inverse covariance times the residual, and then a filter with the given gain."""
         white = self.fourier.back(self.fourier.forward(residual) * self.roots) * self.weights
-        return self.fourier.back(
-            gain
-            * sum(
-                self.fourier.forward(band, mirror=False) * root
-                for band, root in zip(white, self.roots, strict=True)
-            )
-        )
+        first, second = (self.fourier.forward(band, mirror=False) for band in white)
+        return self.fourier.back(gain * (first * self.roots[0] + second * self.roots[1]))
 
     def at(self, positions: np.ndarray, cautious: bool = False) -> np.ndarray:
         """(band, beat): the weight over each beat in the low band, and over its QRS in the high.
 
         A `cautious` weight is never far below the beat's highest, so that a Newton step cannot overshoot.
         """
-        spans = np.array([np.linspace(-0.1, 0.4, 7), np.linspace(-0.04, 0.04, 7)]) * self.fourier.fs
-        index = np.round(positions[:, None] + spans[:, None]).astype(int).clip(0, self.fourier.length - 1)
-        usual = (
-            np.stack([weight[at].mean(axis=1) for weight, at in zip(self.weights, index, strict=True)]) + 1e-3
-        )
+
+        def over(band: int, first: float, last: float) -> np.ndarray:
+            index = np.round(positions[:, None] + np.linspace(first, last, 9) * self.fourier.fs).astype(int)
+            return self.weights[band, index.clip(0, self.fourier.length - 1)]
+
+        usual = np.stack([over(0, -0.1, 0.4).mean(axis=1), over(1, -0.04, 0.04).mean(axis=1)]) + 1e-3
         if cautious:
-            span = np.round(positions[:, None] + np.linspace(-0.25, 0.45, 15) * self.fourier.fs).astype(int)
-            return np.maximum(usual, 0.5 * self.weights[:, span.clip(0, self.fourier.length - 1)].max(axis=2))
+            return np.maximum(usual, [0.5 * over(band, -0.25, 0.45).max(axis=1) for band in (0, 1)])
         return usual
 
 

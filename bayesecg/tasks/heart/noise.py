@@ -1,4 +1,4 @@
-"""Explain a residual's spectrum by the declaration's blocks, and follow each one's level in time.
+"""Explain a residual's spectrum by the declaration's blocks.
 
 The spectrum is fitted by Whittle's likelihood. Where noise and the heart's own irregularity could both
 explain it, priors decide: the heart keeps the share that is usual for beats of its size and rhythm.
@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import fft
-from scipy.special import expit
 
 from bayesecg.models.heart import Heart
 from bayesecg.models.oscillator import Oscillator
@@ -28,7 +27,7 @@ class Prior(NamedTuple):
     most: float = 1e5
 
 
-def densities(params: Mapping[str, Any], fourier: Fourier) -> np.ndarray:
+def _densities(params: Mapping[str, Any], fourier: Fourier) -> np.ndarray:
     """The spectrum of each of the PARTS, in the bins."""
     fs = fourier.fs
     chord = 4 * np.sin(np.pi * fourier.centres / fs) ** 2
@@ -55,29 +54,29 @@ def is_steady(density: np.ndarray, signals: np.ndarray, fourier: Fourier) -> boo
     frames = Frames(fourier.length, fourier.fs)
     coarse = frames.mean(signals)[:, :-1]
     taper = np.hanning(coarse.shape[1] + 2)[1:-1]
-    slowest = fft.rfft((coarse - (coarse @ taper / taper.sum())[:, None]) * taper)[
-        :, 1 : 3 + int(0.18 * fourier.length / fourier.fs)
-    ]
+    centred = coarse - (coarse @ taper / taper.sum())[:, None]
+    slowest = fft.rfft(centred * taper)[:, 1 : 3 + int(0.18 * fourier.length / fourier.fs)]
     wander = np.mean(np.abs(slowest) ** 2, axis=1).min() * frames.step / (taper @ taper)
     frequency = fourier.centres
     slow, floor = density[(frequency > 0.35) & (frequency < 2.5)].mean(), np.median(density[frequency > 10])
     return bool(wander < max(slow / 4.0, 3 * floor))
 
 
-def fit_spectrum(
+def _fit_spectrum(
     density: np.ndarray, fourier: Fourier, steady: bool, disorder: float | None
 ) -> dict[str, float]:
-    """The parameters of the PARTS. `disorder` is the share of irregular beats, or None with no beats."""
+    """The parameters of the PARTS, under priors that suit the stretch."""
 
     def rms(low: float, high: float) -> float:
         band = (fourier.centres >= low) & (fourier.centres < high)
-        return float(np.sqrt(density[band] @ fourier.counts[band] * 2 / fourier.length + FLOOR))
+        return float(np.sqrt(fourier.variance(density * band) + FLOOR))
 
-    total = rms(0, np.inf)
-    usual = np.hypot(0.07 * (1 + 1.0 * (disorder or 0)), 0.4 * min(rms(0.45, 4), 0.3))
+    total, unrest = rms(0, np.inf), 1 + (disorder or 0)
+    # Records differ widely, so a larger slow residual is itself some evidence of a larger share.
+    usual = np.hypot(0.07 * unrest, 0.4 * min(rms(0.45, 4), 0.3))
     prior = {
         "residual_scale": Prior(usual, 0.4, most=1.1 * usual),
-        "residual_frequency": Prior(0.8 * (1 + 1.0 * (disorder or 0)), 0.25),
+        "residual_frequency": Prior(0.8 * unrest, 0.25),
         "residual_damping": Prior(0.9, 0.1),
         "detail_scale": Prior(0.065, 0.33, most=0.15),
         "baseline_scale": Prior(0.3 * total, 3.0),
@@ -128,24 +127,21 @@ def _most_probable(
     counts = 0.7 * fourier.counts.clip(max=20)
 
     def named(logs: np.ndarray) -> dict[str, Any]:
-        return dict(zip(prior, np.exp(logs), strict=True)) | {
-            "muscle_tilt": expit(logs[list(prior).index("muscle_tilt")])
-        }
+        params = dict(zip(prior, np.exp(logs), strict=True))
+        return params | {"muscle_tilt": params["muscle_tilt"] / (1 + params["muscle_tilt"])}
 
     def judged(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        model = densities(named(points.T[..., None]), fourier).sum(axis=0) + FLOOR
-        return model, (np.log(model) + density / model) @ counts + 0.5 * (
-            points - centres
-        ) ** 2 @ widths**-2.0
+        model = _densities(named(points.T[..., None]), fourier).sum(axis=0) + FLOOR
+        penalty = 0.5 * (((points - centres) / widths) ** 2).sum(axis=1)
+        return model, (np.log(model) + density / model) @ counts + penalty
 
     point, unit, nudge = np.log(list(start.values())).clip(least, most), np.eye(len(prior)), 1e-4
     for _ in range(12):
         models, costs = judged(np.vstack([point, point + nudge * unit]))
         slopes, gradient = np.log(models[1:] / models[0]) / nudge, (costs[1:] - costs[0]) / nudge
         stuck = np.where(gradient < 0, point >= most, point <= least)
-        curvature = (slopes * counts * np.maximum(1, density / models[0])) @ slopes.T + np.diag(
-            widths**-2.0 + 1e9 * stuck
-        )
+        information = (slopes * counts * np.maximum(1, density / models[0])) @ slopes.T
+        curvature = information + np.diag(widths**-2.0 + 1e9 * stuck)
         steps = np.linalg.solve(curvature + np.multiply.outer([0, 1, 10, 100], unit), -gradient)
         trials = (point + steps.clip(-1.5, 1.5)).clip(least, most)
         tried = judged(trials)[1]
@@ -156,59 +152,27 @@ def _most_probable(
     return {name: float(value) for name, value in named(point).items()}
 
 
-def uncorrected(parts: np.ndarray, fourier: Fourier) -> float:
-    """The share of a template's error that stays in the estimate, the heart's states absorbing the rest."""
-    total = parts.sum(axis=0)
-    error = total * fourier.counts * ((fourier.centres > 0.7) & (fourier.centres < 20))
-    return float(error @ (parts[PARTS.index("baseline") :].sum(axis=0) / total) ** 2 / error.sum())
+class Residual:
+    """What the beats leave of a signal, with the parameters and the spectra of the PARTS that explain it.
 
-
-def follow_levels(
-    transform: np.ndarray, quiet: np.ndarray, parts: np.ndarray, fourier: Fourier, steady: bool
-) -> np.ndarray:
-    """(part, frame): each part's variance relative to its average, from the residual's transform.
-
-    Each changing part is watched through the filter most sensitive to it. The filters overlap, so the
-    levels are those that together account for what all three let through.
+    `quiet` is 1 where it shows the noise. `disorder` is that of the beats, or None if there are none.
     """
-    frames = Frames(fourier.length, fourier.fs)
-    changing = [PARTS.index(part) for part in ("residual" if steady else "baseline", "muscle", "white")]
-    total, share = parts.sum(axis=0), frames.mean(quiet)
-    gains = parts[changing] / total**2
-    gains[0] /= 1 + (0.7 / fourier.centres) ** 4
-    gains /= gains.max(axis=1, keepdims=True)
-    filtered = fourier.back(transform * [fourier.spread(np.sqrt(gain)) for gain in gains])
-    powers = frames.mean(filtered**2 * quiet) / (share + FLOOR)
-    observed = []
-    for power, spectrum, seconds in zip(
-        powers, gains * total, (0.3 if steady else 0.8, 0.25, 0.25), strict=True
-    ):
-        bandwidth = (
-            (spectrum @ fourier.counts) ** 2 / (spectrum**2 @ fourier.counts) * fourier.fs / fourier.length
-        )
-        observed.append(_running_power(power, share, frames, seconds, bandwidth))
-    response = (gains * fourier.counts) @ parts.T * 2 / fourier.length
-    levels = np.ones((len(PARTS), len(share)))
-    for _ in range(4):
-        levels[changing] = (levels[changing] * observed / (response @ levels)).clip(0.01, 1e4)
-    # Some of a burst is the heart's: a restless patient's beats are less alike.
-    levels[PARTS.index("detail")] = levels[PARTS.index("muscle")] ** 0.4
-    if not steady:
-        levels[PARTS.index("residual")] = levels[PARTS.index("baseline")] ** 0.3
-    return levels
 
+    def __init__(
+        self,
+        transform: np.ndarray,
+        quiet: np.ndarray,
+        density: np.ndarray,
+        fourier: Fourier,
+        steady: bool,
+        disorder: float | None,
+    ) -> None:
+        self.transform, self.quiet, self.fourier, self.steady = transform, quiet, fourier, steady
+        self.params = _fit_spectrum(density, fourier, steady, disorder)
+        self.parts = _densities(self.params, fourier)
 
-def _running_power(
-    power: np.ndarray, share: np.ndarray, frames: Frames, seconds: float, bandwidth: float
-) -> np.ndarray:
-    """From the average through a long window to a short one, each believed as far as it beats chance."""
-    usual = power @ share / share.sum() + FLOOR**2
-    estimate = np.full(len(share), usual)
-    for span in (4 * seconds, seconds):
-        deviation = np.log((frames.running(power, share, span, usual) + FLOOR**2) / estimate)
-        chance = 1 / (1.5 * bandwidth * span * np.mean(share[share > 0]) * 0.85)
-        trust = np.maximum(
-            1 - 1.3 * chance / (np.mean(deviation**2) + FLOOR), 1 - 9 * chance / (deviation**2 + FLOOR)
-        )
-        estimate = estimate * np.exp(trust.clip(min=0) * deviation)
-    return estimate
+    def uncorrected(self) -> float:
+        """The share of a template's error that stays in the estimate. The heart's states absorb the rest."""
+        total, frequency = self.parts.sum(axis=0), self.fourier.centres
+        error = total * self.fourier.counts * ((frequency > 0.7) & (frequency < 20))
+        return float(error @ (self.parts[PARTS.index("baseline") :].sum(axis=0) / total) ** 2 / error.sum())

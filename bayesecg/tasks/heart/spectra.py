@@ -8,8 +8,11 @@ FRAME = 0.02  # s; running powers are kept at this step
 
 
 class Fourier:
-    """Filters for signals of one length, mirrored at the ends. Densities are per sample: white noise
-    has its variance as its density."""
+    """Filters and spectra for signals of one length.
+
+    Spectra are kept in bins, with `centres` in Hz and `counts` of independent frequencies. They are per
+    sample: white noise has its variance as its density.
+    """
 
     def __init__(self, length: int, fs: float) -> None:
         self.length, self.fs = length, fs
@@ -17,6 +20,10 @@ class Fourier:
         self.frequency = fft.rfftfreq(self.size, 1 / fs)
         spare = self.size - length
         self._padding = (spare // 2, spare - spare // 2)
+        reflected = np.pad(np.arange(length), self._padding, mode="reflect")
+        self._mirrored = reflected[: spare // 2], reflected[spare // 2 + length :]
+        self._fades = np.linspace(1, 0, self._padding[0]) ** 2, np.linspace(0, 1, self._padding[1]) ** 2
+        self._gains: dict[tuple[float, int], np.ndarray] = {}
         # Bins are a quarter of an octave wide, or wide enough to hold a few Fourier frequencies.
         narrowest = max(0.15, 2 * fs / length)
         warped = np.log1p(0.19 * self.frequency / narrowest) / 0.19
@@ -28,14 +35,17 @@ class Fourier:
         self._knots = np.add.reduceat(warped, self._edges) / widths
 
     def forward(self, signal: np.ndarray, mirror: bool = True) -> np.ndarray:
-        if not mirror:
-            return fft.rfft(np.pad(signal, self._padding))
-        padded = np.pad(signal, self._padding, mode="reflect")
-        # The two ends meet when the transform wraps around: let one fade into the other.
+        """The transform of a signal that is mirrored beyond its ends, or else is zero there."""
         before, after = self._padding
+        padded = np.zeros(self.size)
+        padded[before:-after] = signal
+        if not mirror:
+            return fft.rfft(padded)
+        padded[:before], padded[-after:] = (signal[index] for index in self._mirrored)
+        # The two ends meet when the transform wraps around: let one fade into the other.
         step = 0.5 * (padded[-1] - padded[0])
-        padded[:before] += step * np.linspace(1, 0, before) ** 2
-        padded[-after:] -= step * np.linspace(0, 1, after) ** 2
+        padded[:before] += step * self._fades[0]
+        padded[-after:] -= step * self._fades[1]
         return fft.rfft(padded)
 
     def back(self, transform: np.ndarray) -> np.ndarray:
@@ -47,12 +57,17 @@ class Fourier:
 
     def below(self, corner: float, order: int = 4) -> np.ndarray:
         """The gain of a zero-phase low-pass filter."""
-        ratio = (self.frequency / corner) ** 2
-        return 1 / (1 + ratio ** (order // 2))
+        if (corner, order) not in self._gains:
+            self._gains[corner, order] = 1 / (1 + ((self.frequency / corner) ** 2) ** (order // 2))
+        return self._gains[corner, order]
 
     def spread(self, binned: np.ndarray) -> np.ndarray:
         """A positive function of the bins, at every Fourier frequency."""
         return np.exp(np.interp(self._warped, self._knots, np.log(binned)))
+
+    def variance(self, binned: np.ndarray) -> np.ndarray:
+        """That of a process with this spectrum."""
+        return binned @ self.counts * 2 / self.length
 
     def density(self, transform: np.ndarray, weight: np.ndarray) -> np.ndarray:
         """The spectrum in each bin, from the samples that have weight.
@@ -88,20 +103,24 @@ class Frames:
         self.length, self.step = length, max(round(FRAME * fs), 1)
         self.rate = fs / self.step
         self._starts = np.arange(0, length, self.step)
-        self.centres = self._starts + (self.step - 1) / 2
+        self._centres = self._starts + (self.step - 1) / 2
 
     def mean(self, signal: np.ndarray) -> np.ndarray:
         return np.add.reduceat(signal, self._starts, axis=-1) / self.step
 
-    def running(self, power: np.ndarray, weight: np.ndarray, seconds: float, default: float) -> np.ndarray:
-        """A weighted mean of `power` over about ±`seconds`, which is `default` far from any weight."""
-        pair = np.stack([power * weight, weight])
+    def running(self, power: np.ndarray, share: np.ndarray, seconds: float) -> np.ndarray:
+        """The mean power over about ±`seconds`, from frames of which only a `share` was summed.
+
+        Far from any sample that counts, it is the mean of the whole.
+        """
+        pair = np.stack([power, share])
         for _ in range(2):
             pair = ndimage.uniform_filter1d(pair, 2 * round(seconds * self.rate / 2) + 1, mode="constant")
-        return (pair[0].clip(min=0) + 1e-3 * default) / (pair[1].clip(min=0) + 1e-3)
+        return (pair[0].clip(min=0) + 1e-3 * power.sum() / share.sum()) / (pair[1].clip(min=0) + 1e-3)
 
-    def at(self, framed: np.ndarray, samples: np.ndarray | None = None) -> np.ndarray:
-        return np.interp(np.arange(self.length) if samples is None else samples, self.centres, framed)
+    def at(self, framed: np.ndarray) -> np.ndarray:
+        """At every sample."""
+        return np.interp(np.arange(self.length), self._centres, framed)
 
 
 def around(

@@ -11,11 +11,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, ndimage
 
-from bayesecg.tasks.heart.beat_types import Beats
+from bayesecg.tasks.heart.beats import Beats
+from bayesecg.tasks.heart.bumps import Bumps
+from bayesecg.tasks.heart.metric import Metric
 from bayesecg.tasks.heart.spectra import FLOOR
-from bayesecg.tasks.heart.templates import Bumps, Metric, Template
+from bayesecg.tasks.heart.templates import Template
 
 MODES = 2  # gain and shape
+PRIOR_BEATS = 6  # the weight of independent changes against the correlations seen
 EFFECT_SHARES = np.array([0.0, 0.03, 0.1, 0.3, 1.0, 3.0])  # of C, that one covariate may explain
 
 
@@ -84,45 +87,43 @@ def learn_variation(
     metric: Metric,
     pulls: np.ndarray,
     given: np.ndarray,
-    spread: float,
     timing_sd: np.ndarray,
+    spread: float,
 ) -> Variation:
-    """`pulls` is the metric applied to the residual; `given` holds the covariates of the type's beats,
-    and `timing_sd` says how well other leads have already timed them."""
+    """`pulls` is the metric applied to the residual, and `given` the covariates of the type's beats.
+
+    `timing_sd` says how well other signals have timed them, and `spread` scales the changes expected.
+    """
     shape = template.shape(bumps)
     changes, slope = _changes(shape, bumps)
-    columns = np.vstack([spread * changes, slope, shape])
-    transform = fft.rfft(columns.T, bumps.period, axis=0)[: len(bumps.transform)]
+    columns = np.vstack([spread * changes, slope])
+    transform = bumps.transformed(columns.T)
     grams = np.stack([bumps.gram(kernel, transform) for kernel in metric.fourier.kernels(metric.bands)])
     precision = np.tensordot(metric.at(template.windows.positions).T, grams, 1)
     pull = template.windows.cut(pulls) @ columns.T
-    timing_precision = precision[:, -2, -2] + timing_sd**-2.0
+    timing_precision = precision[:, -1, -1] + timing_sd**-2.0
 
     # Each beat has been aligned, and will be again: the changes matter only beyond a delay.
-    delay = precision[:, -2, :-2] / timing_precision[:, None]
-    pull = pull[:, :-2] - delay * pull[:, -2:-1]
-    precision = precision[:, :-2, :-2] - delay[:, :, None] * precision[:, -2, None, :-2]
-    changes = columns[:-2] - np.outer(delay.mean(axis=0), slope)
+    delay = precision[:, -1, :-1] / timing_precision[:, None]
+    pull = pull[:, :-1] - delay * pull[:, -1:]
+    precision = precision[:, :-1, :-1] - delay[:, :, None] * precision[:, -1, None, :-1]
+    changes = columns[:-1] - np.outer(delay.mean(axis=0), slope)
 
     covariance, expected, surprise = _fit(pull, precision, given)
-    # The gain mode is the change that goes with a change of gain. The others are what is then left.
+    # The gain mode is the change that goes with a change of gain. The next is the most of what is then
+    # left, counting both its size and how clearly it shows above the noise.
     gain = changes @ shape / (shape @ shape + FLOOR)
-    gain_sd = np.sqrt(gain @ covariance @ gain) + FLOOR
+    gain_sd = np.sqrt(max(gain @ covariance @ gain, 0)) + FLOOR
     first = covariance @ gain / gain_sd
     values, vectors = np.linalg.eigh(covariance - np.outer(first, first))
     root = vectors * np.sqrt(values.clip(min=0))
-    seen = precision.mean(axis=0)
-    plain = changes @ changes.T
-    a = 0.5
-    importance = a * seen / (np.trace(root.T @ seen @ root) + FLOOR) + (1 - a) * plain / (
-        np.trace(root.T @ plain @ root) + FLOOR
-    )
-    directions = np.vstack([first, (root @ np.linalg.eigh(root.T @ importance @ root)[1][:, ::-1]).T])
-    loadings = directions @ changes
+    clarity, size = root.T @ precision.mean(axis=0) @ root, root.T @ changes @ changes.T @ root
+    importance = clarity / (np.trace(clarity) + FLOOR) + size / (np.trace(size) + FLOOR)
+    directions = np.stack([first, root @ np.linalg.eigh(importance)[1][:, -1]])
     return Variation(
         expected=expected @ changes,
-        loadings=loadings[:MODES],
-        scores=surprise @ directions[:MODES].T,
+        loadings=directions @ changes,
+        scores=surprise @ directions.T,
         slope=slope,
         timing_sd=timing_precision**-0.5,
         gain_sd=float(gain_sd),
@@ -141,7 +142,7 @@ def _fit(
         both = np.linalg.solve(np.eye(size) + precision @ covariance, np.dstack([precision, pull]))
         return both[..., :-1], both[..., -1] - np.einsum("bij,bj->bi", both[..., :-1], expected)
 
-    for _ in range(3):
+    for _ in range(3):  # first each change's own variance, then the covariates, then the correlations
         weight, surprise = marginal()
         variance = np.diag(covariance)
         observed, predicted = variance * (surprise**2).sum(axis=0), variance * np.einsum("bii->i", weight)
@@ -154,7 +155,7 @@ def _fit(
         projection = (sd * (covariate @ surprise)) @ vectors
         shrink = EFFECT_SHARES[:, None] / (1 + EFFECT_SHARES[:, None] * values)
         evidence = 0.5 * (shrink * projection**2 - np.log1p(EFFECT_SHARES[:, None] * values)).sum(axis=1)
-        evidence[0] += 2.0
+        evidence[0] += 2.0  # most covariates explain nothing
         belief = np.exp(evidence - evidence.max())
         effect = sd * (vectors @ (belief @ shrink / belief.sum() * projection))
         expected += np.outer(covariate, effect)
@@ -162,6 +163,6 @@ def _fit(
     start = covariance
     for _ in range(2):
         update = covariance + covariance @ (surprise.T @ surprise - weight.sum(axis=0)) @ covariance / count
-        covariance = (count * update + 6 * start) / (count + 6)
+        covariance = (count * update + PRIOR_BEATS * start) / (count + PRIOR_BEATS)
         weight, surprise = marginal()
     return covariance, expected, surprise

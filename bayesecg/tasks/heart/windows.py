@@ -18,7 +18,7 @@ class Windows:
         whole = np.floor(positions).astype(int)
         distance = TAPS - (positions - whole)[:, None]
         kernel = np.sinc(distance) * np.sinc(distance / TAPS[-1])
-        self._kernel = (kernel / kernel.sum(axis=1, keepdims=True))[:, None, :]
+        self._kernel = kernel / kernel.sum(axis=1, keepdims=True)
         self._margin = 2 * (before + after + len(TAPS))
         self._first = whole - before + TAPS[0] + self._margin
         self._width = len(self.offsets) + len(TAPS) - 1
@@ -31,14 +31,22 @@ class Windows:
 
     def paste(self, rows: np.ndarray) -> np.ndarray:
         """(time,) from (beat, offset). Windows that overlap add."""
-        index = self._first[:, None] + np.arange(self._width)
-        total = np.bincount(index.ravel(), self._shifted(rows).ravel(), self.length + 2 * self._margin)
-        return total[self._margin : self._margin + self.length]
+        return self._added(self._shifted(rows))
+
+    def repeat(self, row: np.ndarray) -> np.ndarray:
+        """(time,) from one row laid at every position."""
+        shifts = sliding_window_view(np.pad(row, len(TAPS) - 1), self._width)
+        return self._added(self._kernel[:, ::-1] @ shifts)
 
     def read(self, rows: np.ndarray, beat: np.ndarray) -> np.ndarray:
         """(time,) from (beat, offset), each sample from the one row that `beat` names."""
         column = np.arange(self.length) + self._margin - self._first[beat]
         return self._shifted(rows).ravel()[beat * self._width + column.clip(0, self._width - 1)]
+
+    def _added(self, shifted: np.ndarray) -> np.ndarray:
+        index = self._first[:, None] + np.arange(self._width)
+        total = np.bincount(index.ravel(), shifted.ravel(), self.length + 2 * self._margin)
+        return total[self._margin : self._margin + self.length]
 
     def _shifted(self, rows: np.ndarray) -> np.ndarray:
         padded = np.zeros((len(rows), self._width + len(TAPS) - 1))
@@ -48,4 +56,4 @@ class Windows:
     @staticmethod
     def _interpolate(kernel: np.ndarray, rows: np.ndarray) -> np.ndarray:
         shifts = sliding_window_view(rows, rows.shape[1] - len(TAPS) + 1, axis=1)
-        return np.einsum("bt,bto->bo", kernel[:, 0], shifts)
+        return np.einsum("bt,bto->bo", kernel, shifts)
