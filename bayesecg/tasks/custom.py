@@ -20,6 +20,7 @@ from bayesecg.inference.intake import parameter_draws
 from bayesecg.inference.run import estimate
 from bayesecg.inference.simulation import draw_priors, simulate
 from bayesecg.io import limits
+from bayesecg.io.channels import VOLTS
 from bayesecg.models.kernels import typical_kernels, waveform
 from bayesecg.provenance import stamp
 from bayesecg.signals.beats import find_r_peaks
@@ -28,7 +29,7 @@ from bayesecg.statespace.model import Model, Values
 from bayesecg.statespace.sums import Sum
 from bayesecg.tasks import units
 from bayesecg.tasks.custom_inputs import Columns, Hookup, clock, rhythm
-from bayesecg.tasks.phase_models.entry import MODELS
+from bayesecg.tasks.phase_models.entry import MODELS, is_phase_model
 from bayesecg.tasks.recording import Recording
 from bayesecg.tasks.stretch import first_good_stretch
 
@@ -48,9 +49,10 @@ def hookup_for(model: Model, given: Values, leads: int) -> Hookup:
 
 def to_millivolts(recording: Recording, lead: int) -> float:
     factor = units.conversion(units.IN_MILLIVOLTS, recording, lead, same_heart=False)
-    if factor != 1 and recording.units.lower() not in units.MILLIVOLTS:
+    if factor != 1 and recording.units not in VOLTS:
         warnings.warn(
-            f"your model sees millivolts, and the signal does not state them: judging by its size, it was multiplied by {factor:g}",
+            "your model sees millivolts, and the signal does not state its units: "
+            f"judging by its size, it was multiplied by {factor:g}",
             stacklevel=2,
         )
     return factor
@@ -200,7 +202,8 @@ def simulate_custom(
     hookup = Hookup.of(model, parameter_draws(values)[0], 1)
     record = simulate(model, values, steps=steps, inputs=inputs, seed=seed).drop_vars("beat", errors="ignore")
     dims, attrs = ("time", "lead")[: 1 + len(hookup.shape)], {"fs": fs, "units": "mV"}
-    named = {"signal": hookup.site} | {"clean": name for name in ("z", "ecg") if name in record}
+    clean = "z" if is_phase_model(model) and not hookup.shape else "ecg"
+    named = {"signal": hookup.site} | ({"clean": clean} if clean in record else {})
     result = xr.Dataset(
         {new: (dims, record[old].values, attrs) for new, old in named.items()}, attrs=record.attrs | attrs
     )

@@ -87,7 +87,7 @@ class Hookup:
         if len(sites) != 1:
             raise ValueError(
                 f"{model} must observe the signal at one site, such as 'y', and may observe "
-                f"{' and '.join(RHYTHM_SITES)}; it observes {', '.join(program.observed)}"
+                f"{' and '.join(RHYTHM_SITES)}; not {', '.join(program.observed)}"
             )
         return cls(program, sites[0])
 
@@ -99,7 +99,7 @@ class Hookup:
         """Indices into the leads: each usable lead alone, or all at once."""
         if self.shape not in ((), (len(recording.leads),)):
             raise ValueError(
-                f"the site {self.site!r} has shape {self.shape}, but the signal has {len(recording.leads)} leads"
+                f"the site {self.site!r} has shape {self.shape}, but there are {len(recording.leads)} leads"
             )
         usable = np.flatnonzero(np.isfinite(recording.values).any(axis=0))
         return [slice(None)] if self.shape else usable.tolist()

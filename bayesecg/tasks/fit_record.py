@@ -101,9 +101,7 @@ def _posed(
     if "lead" in posed.attrs and len(recording.leads) > 1:
         choices.append(f"lead {posed.attrs['lead']} (--lead chooses another)")
     if len(stretch.time) < len(recording.time):
-        choices.append(
-            f"{stretch.time[0]:.0f} s to {stretch.time[-1]:.0f} s (seconds=, or --start and --stop, choose more)"
-        )
+        choices.append(f"{stretch.time[0]:.0f} to {stretch.time[-1]:.0f} s (seconds= or --stop gives more)")
     if choices:
         warnings.warn(f"fitting only {' and only '.join(choices)}", stacklevel=3)
     return posed

@@ -74,9 +74,8 @@ def pose(
         str(centred),
         dataclasses.replace(centred, guess=()),
         data,
-        guess,
-        priors,
-        {name: value for name, value in guess.items() if name not in priors},
+        priors=priors,
+        constants={name: value for name, value in guess.items() if name not in priors},
         in_signal_units=("amplitude", "drift", "noise", "y"),
         attrs=named if data["y"].ndim == 1 else {},
     )

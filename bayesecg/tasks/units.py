@@ -10,17 +10,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from bayesecg.io.channels import VOLTS
 from bayesecg.signals.beats import find_r_peaks
 from bayesecg.signals.filters import bridged, zero_phase
 from bayesecg.tasks.recording import Recording
 
-MILLIVOLTS = {"v": 1e3, "mv": 1.0, "uv": 1e-3, "µv": 1e-3, "μv": 1e-3, "nv": 1e-6}
 IN_MILLIVOLTS = {"units": "mV", "scale": 1.0}  # as a fit's attributes would say it
 _SAME_SIZE = 2.0  # one heart's beats vary by less than this factor
 
 
 def beat_size(recording: Recording, lead: int) -> float:
-    """The height of the average QRS complex, which noise hardly changes. With no beats, the signal's range."""
+    """The height of the average QRS complex, which noise hardly changes. With no beats, the range."""
     values, reach = recording.values[: round(120 * recording.fs), lead], round(0.08 * recording.fs)
     peaks = find_r_peaks(values, recording.fs) if np.isfinite(values).any() else np.zeros(0, int)
     peaks = peaks[(peaks >= reach) & (peaks < len(values) - reach)]
@@ -36,7 +36,7 @@ def conversion(fitted: Mapping[Any, Any], recording: Recording, lead: int, *, sa
     Unstated units are taken to differ by a power of a thousand. If that leaves the `same_heart` at quite
     another size, as an amplifier's counts would, the sizes are matched instead.
     """
-    theirs, ours = (MILLIVOLTS.get(str(units).lower()) for units in (fitted.get("units"), recording.units))
+    theirs, ours = (VOLTS.get(str(units)) for units in (fitted.get("units"), recording.units))
     if theirs and ours:
         return ours / theirs
     ratio = float(fitted["scale"]) / beat_size(recording, lead)

@@ -17,15 +17,15 @@ def complaints(method: str, draws: Draws, values: Columns, noise: float) -> Iter
     total = draws["lp"].size
     if noise > 2 * MOST_NOISE:
         yield (
-            f"the particle filter's log likelihood varies by {noise:.1f} from run to run, which is too much to "
-            "fit by: use more particles=, or a shorter record"
+            f"the particle filter's log likelihood varies by {noise:.1f} from run to run, which is too "
+            "much to fit by: use more particles=, or a shorter record"
         )
     if method == "laplace":
         weights = np.exp((odds := draws["lp"] - draws["approximate_lp"]) - odds.max())
         if (worth := weights.mean() ** 2 / (weights**2).mean()) < _LEAST_WORTH:
             yield (
-                f"the posterior is far from Gaussian (a draw from Laplace's approximation is worth {worth:.2f} "
-                "of one from it), so its intervals are rough: use method='nuts'"
+                "the posterior is far from Gaussian (a draw from Laplace's approximation is worth "
+                f"{worth:.2f} of one from it), so its intervals are rough: use method='nuts'"
             )
     if method in ("map", "laplace"):
         return
@@ -35,7 +35,10 @@ def complaints(method: str, draws: Draws, values: Columns, noise: float) -> Iter
             "raise target_accept towards 0.99, or tighten the priors of the scales"
         )
     if (deep := np.mean(draws.get("tree_depth", np.zeros(1)) >= MOST_DEPTH)) > 0.1:
-        yield f"{deep:.0%} of draws took the longest path allowed: give more warmup, or fix a parameter that the data hardly settle"
+        yield (
+            f"{deep:.0%} of draws took the longest path allowed: "
+            "give more warmup, or fix a parameter that the data hardly settle"
+        )
     names, columns = convergence.side_by_side(values)
     if columns.shape[1] < 8:
         yield f"{columns.shape[1]} draws a chain are too few to judge convergence: give more draws"
@@ -46,8 +49,8 @@ def complaints(method: str, draws: Draws, values: Columns, noise: float) -> Iter
         if r_hat.max() > convergence.MOST_R_HAT:
             yield (
                 f"the chains disagree (R-hat of {names[r_hat.argmax()]} is {r_hat.max():.3f}, above "
-                f"{convergence.MOST_R_HAT}): give more draws and warmup; if that does not help, the posterior "
-                "has several modes, so tighten the priors"
+                f"{convergence.MOST_R_HAT}): give more draws and warmup; if that does not help, "
+                "the posterior has several modes, so tighten the priors"
             )
         if ess.min() < convergence.LEAST_ESS:
             yield (

@@ -105,7 +105,7 @@ def fit(
         tree = result.of_draws(sample, grouping) | result.on_request(wanted, sample["point"], rng)
         values = posterior.values(sample["point"])
 
-    notes = list(complaints(method, sample, result.varying(values), found.noise))
+    notes = [*found.doubts, *complaints(method, sample, result.varying(values), found.noise)]
     for note in notes:
         warnings.warn(note, stacklevel=2)
     names = list(cases[0].program.params)

@@ -10,7 +10,7 @@ import numpy as np
 
 from bayesecg.inference.failures import check
 from bayesecg.inference.fitting.cases import Case
-from bayesecg.inference.fitting.mode import laplace
+from bayesecg.inference.fitting.mode import Summit, laplace
 from bayesecg.inference.fitting.population import joined
 from bayesecg.inference.fitting.posterior import Gaussian, Posterior
 from bayesecg.inference.fitting.priors import Settings, survey, walk
@@ -21,7 +21,7 @@ from bayesecg.inference.passes import length
 from bayesecg.statespace.distributions import placeholder
 from bayesecg.statespace.model import Model, Values
 
-_TRIED, _CLIMBED = 24, 2  # of the prior's draws, beside its median, when there is no `init`
+_TRIED = 32  # of the prior's draws, beside its median, when there is no `init`
 FEWEST_PARTICLES, MOST_PARTICLES = 32, 4096
 MOST_NOISE = 1.2  # SD of the estimated log likelihood; beyond about 2, particle MCMC sticks
 
@@ -31,6 +31,8 @@ class Approach:
     posterior: Posterior
     near: Gaussian  # Laplace's approximation
     engine: dict[str, Any]  # the options of the filter, with the method and the particles settled
+    alone: list[Gaussian]  # the same for each record on its own
+    doubts: list[str]
     noise: float = 0.0  # SD of the log likelihood's estimate at the mode
 
 
@@ -40,11 +42,11 @@ def approach(
     """Under a particle filter with no stated size, particles are added until its estimate is steady."""
     engine = {**engine, "method": cases[0].program.structure.choose(engine["method"])}
     if engine["method"] not in PARTICLES:
-        return _approach(cases, engine, pooled, rng, None)[0]
-    given, fits = engine.get("particles"), None
+        return _approach(cases, engine, pooled, rng, None)
+    given, found = engine["particles"], None
     engine["particles"] = FEWEST_PARTICLES if given is None else given
     while True:
-        found, fits = _approach(cases, engine, pooled, rng, fits)
+        found = _approach(cases, engine, pooled, rng, found)
         noise = noise_at(found.posterior, found.near.mean, rng)
         if given is not None or noise <= MOST_NOISE or engine["particles"] >= MOST_PARTICLES:
             return dataclasses.replace(found, noise=noise)
@@ -53,70 +55,74 @@ def approach(
         engine = engine | {"particles": int(min(engine["particles"] * growth, MOST_PARTICLES))}
 
 
-def _approach(
-    cases: Sequence[Case],
-    engine: dict[str, Any],
-    pooled: tuple[str, ...],
-    rng: np.random.Generator,
-    earlier: list[Gaussian] | None,
-) -> tuple[Approach, list[Gaussian]]:
-    room = max(length(case.data) for case in cases)
-    alone = [case.posterior(engine, room) for case in cases]
-    if earlier:
-        fits = [
-            search(each, fit.mean, 4 * np.diag(fit.sd), rng) for each, fit in zip(alone, earlier, strict=True)
-        ]
-    else:
-        fits = [
-            _summit(each, _starts(case, each, engine), case.prior.root, rng)
-            for case, each in zip(cases, alone, strict=True)
-        ]
-    if not pooled:
-        return Approach(alone[0], fits[0], engine), fits
-    posterior, guess = joined(alone, [case.prior for case in cases], fits, pooled)
-    return Approach(posterior, _summit(posterior, guess.mean[None], 2 * guess.root, rng), engine), fits
-
-
-def _summit(
-    posterior: Posterior, starts: np.ndarray, scale: np.ndarray, rng: np.random.Generator
-) -> Gaussian:
-    if not posterior.differentiable:
-        return search(posterior, max(starts, key=posterior.value), scale, rng)
-    near, converged = laplace(posterior, starts, scale)
-    if not converged:
-        warnings.warn(
-            "the search for the posterior's mode did not converge: give init=, or tighter priors",
-            stacklevel=5,
-        )
-    return near
-
-
-def _starts(case: Case, posterior: Posterior, engine: dict[str, Any]) -> np.ndarray:
-    first = case.start()
-    usable = [first] if np.isfinite(posterior.value(first)) else []
-    if usable and case.init:
-        return np.array(usable)
-    heights = np.array([posterior.value(point) for point in case.scouts[:_TRIED]])
-    usable += [case.scouts[index] for index in np.argsort(-heights)[:_CLIMBED] if np.isfinite(heights[index])]
-    if not usable:
-        forward = case.forward(engine, posterior.values(first), 0)
-        check(case.program, forward, case.data, forward.filter(case.data))
-        raise ValueError(
-            f"the likelihood of {case.program.model} has no finite gradient where its priors lie: "
-            "look for a square root or a norm of zero, or use method='pmmh' with engine='pf'"
-        )
-    return np.array(usable)
-
-
 def most_probable(model: Model, data: Any, fixed: Values, method: str) -> dict[str, np.ndarray]:
-    """The parameters at the mode, with none of a fit's other work. If nothing is free, they are just `fixed`."""
+    """The parameters at the mode, with none of a fit's other work. There may be nothing left to fit."""
     with jax.enable_x64(True):
         settings = Settings(dict(fixed), {})
         if not survey(model, settings).free:
             return parameters_of(walk(model, settings, lambda _, fn: placeholder(fn))[0])
         case = Case.of(model, data, None, fixed, None, 0)
         # A few particles find a mode well enough, though they could not sample about it.
-        engine = {"method": method, "particles": 2 * FEWEST_PARTICLES}
-        found = approach([case], engine, (), np.random.default_rng(0))
+        engine = {"method": method, "particles": FEWEST_PARTICLES}
+        found = _approach([case], engine, (), np.random.default_rng(0), None)
         values = found.posterior.values(found.near.mean)
+    for doubt in found.doubts:
+        warnings.warn(doubt, stacklevel=2)
     return {name: values[name] for name in case.program.params}
+
+
+def _approach(
+    cases: Sequence[Case],
+    engine: dict[str, Any],
+    pooled: tuple[str, ...],
+    rng: np.random.Generator,
+    earlier: Approach | None,
+) -> Approach:
+    room, doubts = max(length(case.data) for case in cases), list[str]()
+    posteriors = [case.posterior(engine, room) for case in cases]
+
+    def summit(posterior: Posterior, starts: np.ndarray, scale: np.ndarray) -> Gaussian:
+        if not posterior.differentiable:
+            return search(posterior, starts[0], scale, rng)
+        summits = laplace(posterior, starts, scale)
+        doubts.extend(doubt for doubt in _doubts(summits) if doubt not in doubts)
+        return summits[0].near
+
+    if earlier:
+        outsets = [(fit.mean[None], 4 * np.diag(fit.sd)) for fit in earlier.alone]
+    else:
+        outsets = [(_starts(c, p, engine), c.prior.root) for c, p in zip(cases, posteriors, strict=True)]
+    alone = [summit(posterior, *outset) for posterior, outset in zip(posteriors, outsets, strict=True)]
+    if not pooled:
+        return Approach(posteriors[0], alone[0], engine, alone, doubts)
+    posterior, guess = joined(posteriors, [case.prior for case in cases], alone, pooled)
+    return Approach(posterior, summit(posterior, guess.mean[None], 2 * guess.root), engine, alone, doubts)
+
+
+def _doubts(summits: Sequence[Summit]) -> list[str]:
+    if not summits[0].converged:
+        return ["the search for the posterior's mode did not converge: give init=, or tighter priors"]
+    rivals = [other.log_mass for other in summits[1:] if other.converged and other.apart_from(summits[0])]
+    if max(rivals, default=-np.inf) > summits[0].log_mass + np.log(0.1):
+        return [
+            "the posterior has another mode of much the same weight, and this fit starts from only the "
+            "highest: choose between them with init=, or with tighter priors"
+        ]
+    return []
+
+
+def _starts(case: Case, posterior: Posterior, engine: dict[str, Any]) -> np.ndarray:
+    """`init` alone if the model is defined there; else the prior's median and its draws, highest first."""
+    first = case.start()
+    if case.init and np.isfinite(posterior.value(first)):
+        return first[None]
+    points = np.vstack([first, case.scouts[:_TRIED]])
+    heights = np.array([posterior.value(point) for point in points])
+    if not np.isfinite(heights).any():
+        forward = case.forward(engine, posterior.values(first), 0)
+        check(case.program, forward, case.data, forward.filter(case.data))
+        raise ValueError(
+            f"the likelihood of {case.program.model} has no finite gradient where its priors lie: "
+            "look for a square root or a norm of zero, or use engine='pf'"
+        )
+    return points[np.argsort(-heights)[: np.isfinite(heights).sum()]]

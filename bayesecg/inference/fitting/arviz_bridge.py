@@ -6,7 +6,7 @@ import xarray as xr
 
 
 def to_arviz(fit: xr.DataTree) -> Any:
-    """The fit itself under ArviZ 1, and an `InferenceData` under ArviZ 0.23, which cannot read a DataTree's groups.
+    """The fit itself under ArviZ 1, and an `InferenceData` under 0.23, which does not read trees.
 
     So `az.loo(bayesecg.to_arviz(fit))`, and any other call, is the same in both.
     """

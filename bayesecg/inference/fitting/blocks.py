@@ -14,7 +14,7 @@ BLOCKS = 50  # to a record, when it has no beats
 
 
 class Blocks(NamedTuple):
-    """Runs of steps. Those with no observation are left out, since they would count as perfect predictions."""
+    """Runs of steps. Those with no observation are left out: they would count as perfect predictions."""
 
     dim: str
     starts: np.ndarray

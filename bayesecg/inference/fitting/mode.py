@@ -4,34 +4,54 @@ BFGS climbs in coordinates whitened by the last curvature, so parameters of any 
 The likelihood can be differentiated only once, so the curvature is a finite difference of gradients.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
+from bayesecg.inference.fitting.chains import on_threads
 from bayesecg.inference.fitting.posterior import Gaussian, Posterior
 
 _ROUNDS, _STEPS, _HALVINGS = 8, 100, 30
 _CLOSE = 1e-4  # in log density; about a hundredth of a standard deviation from the mode
-_NUDGE = 1e-4  # standard deviations
+_NUDGE, _APART = 1e-4, 4.0  # standard deviations
+_FIRST_CLIMBS = 8
 
 
-def laplace(posterior: Posterior, starts: np.ndarray, scale: np.ndarray) -> tuple[Gaussian, bool]:
-    """The highest mode reached from `starts`, and whether the climb converged.
+class Summit(NamedTuple):
+    near: Gaussian
+    height: float
+    converged: bool
+
+    @property
+    def log_mass(self) -> float:
+        return self.height + np.linalg.slogdet(self.near.root)[1]
+
+    def apart_from(self, other: "Summit") -> bool:
+        return bool(np.linalg.norm(other.near.whitened(self.near.mean)) > _APART)
+
+
+def laplace(posterior: Posterior, starts: np.ndarray, scale: np.ndarray) -> list[Summit]:
+    """The modes reached from `starts`, highest first. If the first few climbs meet, no more are made.
 
     `scale` is a square root of a covariance that is no narrower than the posterior's, such as the prior's.
     """
-    climbs = [_ascend(posterior, start, scale) for start in starts]
-    return max(climbs, key=lambda climb: posterior.value(climb[0].mean))
+    summits = on_threads(lambda start: _ascend(posterior, start, scale), list(starts[:_FIRST_CLIMBS]))
+    if any(summit.apart_from(summits[0]) for summit in summits):
+        summits += on_threads(lambda start: _ascend(posterior, start, scale), list(starts[_FIRST_CLIMBS:]))
+    return sorted(summits, key=lambda summit: -summit.height)
 
 
-def _ascend(posterior: Posterior, point: np.ndarray, scale: np.ndarray) -> tuple[Gaussian, bool]:
+def _ascend(posterior: Posterior, point: np.ndarray, scale: np.ndarray) -> Summit:
     root = scale
     for _ in range(_ROUNDS):
         root = _curvature(posterior, point, root, scale)
-        if np.sum((posterior.value_and_gradient(point)[1] @ root) ** 2) / 2 < 10 * _CLOSE:
-            return Gaussian(point, root), True
+        height, gradient = posterior.value_and_gradient(point)
+        if np.sum((gradient @ root) ** 2) / 2 < 10 * _CLOSE:
+            return Summit(Gaussian(point, root), height, True)
         point, before = _climb(posterior, point, root, scale), point
         if point is before:
             break
-    return Gaussian(point, root), False
+    return Summit(Gaussian(point, root), posterior.value(point), False)
 
 
 def _curvature(posterior: Posterior, point: np.ndarray, root: np.ndarray, scale: np.ndarray) -> np.ndarray:

@@ -76,7 +76,7 @@ def _standardised(result: xr.Dataset) -> Iterator[tuple[str, np.ndarray]]:
 def _whiteness(
     filled: np.ndarray, present: np.ndarray, lags: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Autocorrelations, and Ljung and Box's statistic and its degrees of freedom, over the pairs that are present."""
+    """Autocorrelations, and Ljung and Box's statistic and degrees of freedom, from the pairs present."""
     count = present.sum(axis=1, keepdims=True)
     centred = (filled - filled.sum(axis=1, keepdims=True) / count) * present
     products, pairs = (

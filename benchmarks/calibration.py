@@ -1,0 +1,93 @@
+"""Simulation-based calibration of `fit` (Talts et al. 2018), for a linear model and a small phase model.
+
+    python -m benchmarks.calibration [--simulations N] [--model NAME]
+
+Parameters are drawn from the priors, a record is simulated, and it is fitted. If the posterior is right,
+the true value's rank among the draws is uniform. Under the phase model that tests the EKF's likelihood too.
+"""
+
+import argparse
+import json
+import time
+import warnings
+
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from scipy import stats
+
+import bayesecg
+from benchmarks.common import table
+
+CHAINS, WARMUP, DRAWS, RANKED, BINS = 2, 80, 150, 99, 10
+
+
+class Autoregression(bayesecg.Model):
+    def priors(self):
+        return {
+            "memory": numpyro.sample("memory", dist.Beta(8.0, 2.0)),
+            "kick": numpyro.sample("kick", dist.LogNormal(-1.0, 0.5)),
+            "noise": numpyro.sample("noise", dist.HalfNormal(0.5)),
+        }
+
+    def initial(self, params):
+        return {"level": numpyro.sample("start", dist.Normal(0.0, 1.0))}
+
+    def transition(self, params, state, inputs):
+        return {
+            "level": numpyro.sample("next", dist.Normal(params["memory"] * state["level"], params["kick"]))
+        }
+
+    def observe(self, params, state, inputs):
+        numpyro.sample("y", dist.Normal(state["level"], params["noise"]))
+
+
+MODELS = {
+    "linear": (Autoregression(), 200),
+    "phase": (bayesecg.models.Sameni2007(fs=128.0, kernels=1), 256),
+}
+
+
+def ranks_of(model: bayesecg.Model, steps: int, seed: int) -> tuple[dict[str, int], int]:
+    """Each true value's rank among thinned draws, and the number of divergences."""
+    record = bayesecg.simulate(model, steps=steps, seed=seed)
+    truth = json.loads(record.attrs["parameters"])
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # these chains are short on purpose
+        fit = bayesecg.fit(
+            model, record, chains=CHAINS, warmup=WARMUP, draws=DRAWS, seed=seed, progress=False
+        )
+    picks = np.linspace(0, CHAINS * DRAWS - 1, RANKED).astype(int)
+    draws = {name: variable.values.ravel()[picks] for name, variable in fit["posterior"].data_vars.items()}
+    ranks = {name: int(np.sum(draws[name] < np.squeeze(truth[name]))) for name in draws}
+    return ranks, int(fit["sample_stats"]["diverging"].sum())
+
+
+def report(name: str, simulations: int) -> None:
+    started = time.process_time()
+    runs = [ranks_of(*MODELS[name], seed) for seed in range(simulations)]
+    rows = []
+    for parameter in runs[0][0]:
+        ranks = np.array([own[parameter] for own, _ in runs])
+        counts = np.bincount(ranks * BINS // (RANKED + 1), minlength=BINS)
+        covered = f"{np.mean((ranks >= 5) & (ranks < 95)):.0%}"
+        rows.append([parameter, " ".join(map(str, counts)), float(stats.chisquare(counts).pvalue), covered])
+    print(f"{name}: {simulations} simulations, {time.process_time() - started:.0f} CPU s, ", end="")
+    print(f"{sum(count > 0 for _, count in runs)} with a divergence\n")
+    print(
+        table(("parameter", "ranks by tenth", "p of uniformity", "90% intervals cover"), rows, 3),
+        end="\n\n",
+        flush=True,
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--simulations", type=int, default=200)
+    parser.add_argument("--model", choices=MODELS)
+    arguments = parser.parse_args()
+    for name in [arguments.model] if arguments.model else MODELS:
+        report(name, arguments.simulations)
+
+
+if __name__ == "__main__":
+    main()

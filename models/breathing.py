@@ -1,0 +1,44 @@
+"""Breathing, read from the ECG: the beats grow and shrink as the chest moves.
+
+    bayesecg denoise RECORD --model models/breathing.py -o out.nc
+
+`breath` is the beats' relative change of size: a noisy oscillator that turns `rate` times a minute, has
+the standard deviation `depth`, and forgets its phase in about ten seconds.
+"""
+
+import jax.numpy as jnp
+import numpyro
+import numpyro.distributions as dist
+
+import bayesecg
+
+MEMORY = 10.0  # s
+
+
+class Breathing(bayesecg.Model):
+    units = {"rate": "1/min", "noise": "mV"}
+
+    def priors(self):
+        return {
+            "rate": numpyro.sample("rate", dist.LogNormal(jnp.log(15.0), 0.3)),
+            "depth": numpyro.sample("depth", dist.LogNormal(jnp.log(0.05), 0.8)),
+            "noise": numpyro.sample("noise", dist.LogNormal(jnp.log(0.03), 1.0)),
+        }
+
+    def initial(self, params):
+        start = numpyro.sample("start", dist.Normal(jnp.zeros(2), params["depth"]))
+        return {"breath": start[0], "flow": start[1]}
+
+    def transition(self, params, state, inputs):
+        turn = 2 * jnp.pi * params["rate"] / 60 * inputs["step"]
+        kept = jnp.exp(-inputs["step"] / MEMORY)
+        cos, sin = kept * jnp.cos(turn), kept * jnp.sin(turn)
+        kick = numpyro.sample("kick", dist.Normal(jnp.zeros(2), params["depth"] * jnp.sqrt(1 - kept**2)))
+        return {
+            "breath": cos * state["breath"] + sin * state["flow"] + kick[0],
+            "flow": cos * state["flow"] - sin * state["breath"] + kick[1],
+        }
+
+    def observe(self, params, state, inputs):
+        ecg = numpyro.deterministic("ecg", (1 + state["breath"]) * inputs["template"])
+        numpyro.sample("y", dist.Normal(ecg, params["noise"]))
