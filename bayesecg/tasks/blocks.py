@@ -23,8 +23,8 @@ from bayesecg.tasks.recording import describe
 
 Task = Callable[[xr.DataArray], xr.Dataset]
 
-WHOLE_SECONDS, WHOLE_VALUES = 2100.0, 2_000_000  # up to both of these, a record is one block
-BLOCK_SECONDS, BLOCK_VALUES = 900.0, 1_000_000
+WHOLE_SECONDS, WHOLE_VALUES = 2100.0, 1_400_000  # up to both of these, a record is one block
+BLOCK_SECONDS, BLOCK_VALUES = 900.0, 700_000
 MARGIN_SECONDS, FADE_SECONDS = 12.0, 4.0
 
 
