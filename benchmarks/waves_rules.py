@@ -53,8 +53,9 @@ def lessons(excerpt: Excerpt, survey: Survey) -> Iterator[Lesson]:
                 if question.rule.endswith("present"):
                     answers = np.isfinite(offsets[f"{wave}_peak"][beats[read[beats]]])
                 else:
-                    answers = np.rint(offsets[question.rule][beats])
-                votes = (answers[:, None] == question.positions).sum(axis=0)
+                    answers = offsets[question.rule][beats]
+                spacing = abs(question.positions[1] - question.positions[0])
+                votes = (np.abs(answers[:, None] + 1e-6 - question.positions) < spacing / 2).sum(axis=0)
                 if question.rule.endswith("present"):
                     votes = votes * [absent, 1]
                 if votes.any():

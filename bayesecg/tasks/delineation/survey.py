@@ -7,16 +7,10 @@ from scipy import ndimage
 
 from bayesecg.tasks.delineation.families import Families, sort_beats
 from bayesecg.tasks.delineation.grid import RATE, levelled, without_drift
-from bayesecg.tasks.delineation.outlines import (
-    OFFSETS,
-    Outline,
-    Rhythm,
-    outline_p,
-    outline_qrs,
-    outline_t,
-    p_polarity,
-)
+from bayesecg.tasks.delineation.outlines import OFFSETS, Outline, Rhythm, outline_qrs
+from bayesecg.tasks.delineation.p_wave import outline_p, p_polarity
 from bayesecg.tasks.delineation.rules import Rules
+from bayesecg.tasks.delineation.t_wave import outline_t
 from bayesecg.tasks.delineation.templates import Stretches, Template
 
 ENOUGH_FOR_P = 3
