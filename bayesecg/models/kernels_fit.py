@@ -27,6 +27,7 @@ def fit_kernels(beat: MeanBeat, count: int, omega: float, fs: float) -> tuple[di
     reach = omega * min(1.0, np.sqrt(2 * np.pi / omega) * 1.1)  # waves draw closer at fast rates
     low = np.stack([np.maximum(NARROWEST * reach, finest), np.maximum(EARLIEST * reach, -3.0)])
     high = np.stack([np.maximum(WIDEST * reach, 2 * finest), np.minimum(LATEST * reach, 3.0)])
+    high[0] = np.minimum(high[0], max(0.9, 2 * finest))
     shapes = np.stack([np.maximum(USUAL * reach, 1.1 * finest), (low[1] + high[1]) / 2])
     for wave in (2, 4, 3, 1, 0, 4):
         shapes[:, wave] = problem.best_addition(np.delete(shapes, wave, axis=1), low[:, wave], high[:, wave])

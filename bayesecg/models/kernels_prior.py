@@ -13,6 +13,7 @@ from bayesecg.statespace.model import Model
 
 KERNEL_FIELDS = ("amplitude", "width", "centre")
 MOST_KERNELS = 40
+WIDEST = 1.2  # rad; a wider kernel has not died away half a turn from its centre, where its slope jumps
 PAPER_RATE = 128.0  # Hz; Table II is for this rate
 
 
@@ -92,7 +93,7 @@ class KernelModel(Model):
         walls = np.concatenate([-edge, (centre[..., 1:] + centre[..., :-1]) / 2, edge], axis=-1)
         priors = {
             "amplitude": dist.Normal(amplitude, 0.3 * np.abs(amplitude) + 0.05 * np.abs(amplitude).max()),
-            "width": dist.LogNormal(np.log(width), 0.3),
+            "width": _bounded_width(width),
             "centre": dist.TruncatedNormal(centre, 0.5 * width, low=walls[..., :-1], high=walls[..., 1:]),
             "amplitude_jitter": dist.LogNormal(np.log(guess["amplitude_jitter"]), 0.7),
             "width_jitter": dist.LogNormal(np.log(guess["width_jitter"]), 0.3),
@@ -101,3 +102,11 @@ class KernelModel(Model):
             "noise": dist.LogNormal(np.log(guess["noise"]), 1.0),
         }
         return guess | {name: numpyro.sample(name, prior) for name, prior in priors.items()}
+
+
+def _bounded_width(width: np.ndarray) -> dist.Distribution:
+    """Log-normal about `width` while that is narrow, but never beyond `WIDEST`."""
+    share = np.minimum(width / WIDEST, 0.75)
+    stretch = dist.transforms.AffineTransform(0.0, WIDEST, domain=dist.constraints.unit_interval)
+    logit = dist.Normal(np.log(share / (1 - share)), 0.35 / (1 - share))
+    return dist.TransformedDistribution(logit, [dist.transforms.SigmoidTransform(), stretch])

@@ -37,6 +37,6 @@ def find_r_peaks(values: np.ndarray, fs: float) -> np.ndarray:
     found = Search(zero_phase(leads, fs / step, low=1.0), known[::step], fs / step).run()
     if found is None:
         return NO_BEATS
-    peaks = marks(filled, fs, found.times, found.usual)
+    peaks = marks(filled, fs, found.times, found.shape)
     peaks = np.unique(peaks[(peaks >= 0) & (peaks < len(values))])
     return peaks[known[peaks].any(axis=1)]

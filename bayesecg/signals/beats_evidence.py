@@ -36,7 +36,7 @@ def lead_trust(band: np.ndarray, seen: np.ndarray, fs: float) -> np.ndarray:
 
 def burst_evidence(band: np.ndarray, trust: np.ndarray, fs: float) -> Evidence:
     """The energy of band-passed leads, against a threshold between the local noise and the local beats."""
-    power, valid = _power(band, fs), trust.any(axis=1)
+    power, valid = _power(band, fs), trust.max(axis=1) > 0
     noises, beats = np.transpose(
         [_noise_and_beat(lead[known]) for lead, known in zip(power.T, trust.T > 0, strict=True)]
     )
@@ -76,7 +76,7 @@ def template_evidence(
     heights = output[beats]
     level = np.interp(np.arange(len(output)), beats, ndimage.median_filter(heights, 21, mode="mirror"))
     level = np.maximum(level, 0.45 * np.median(heights)).clip(min=TINY)
-    valid = trust.any(axis=1)
+    valid = trust.max(axis=1) > 0
     local, lasting = (_running(np.abs(rest), valid, fs, *span) for span in [(0.5, 0.5, 5), (2.0, 0.5, 15)])
     noise = 1.48 * np.maximum(local, lasting) + TINY
     variance = noise**2 + (0.14 * level) ** 2

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 MOST_AVERAGED = 200  # beats; more would cost time and add nothing
+USUAL, SECOND, LONE = range(3)  # a beat has the commonest shape, the next, or one of its own
 
 
 def aligned(band: np.ndarray, fs: float, beats: np.ndarray) -> np.ndarray:
@@ -54,8 +55,8 @@ def is_usual_wave(envelope: np.ndarray, fs: float, bursts: np.ndarray, anchors: 
     return envelope[bursts] < 1.6 * expected
 
 
-def marks(values: np.ndarray, fs: float, times: np.ndarray, usual: np.ndarray) -> np.ndarray:
-    """Move each beat to its largest deflection; the usual beats move together, as their average does."""
+def marks(values: np.ndarray, fs: float, times: np.ndarray, shape: np.ndarray) -> np.ndarray:
+    """Move each beat to its largest deflection; beats of one shape move together, as their average does."""
     reach, margin = round(0.08 * fs), round(0.2 * fs)
     peaks = np.round(times * fs).astype(np.int64)
 
@@ -64,12 +65,15 @@ def marks(values: np.ndarray, fs: float, times: np.ndarray, usual: np.ndarray) -
         level = np.median(rows[:, : margin + reach], axis=1, keepdims=True)
         return (rows - level)[:, margin - reach : margin + reach + 1]
 
-    shapes = deflections(_some(peaks[usual] if usual.any() else peaks))
-    mean = np.abs(shapes.mean(axis=0))
-    clarity = mean.max(axis=0) / (shapes.std(axis=0).mean(axis=0) + 0.05)
-    peaks[usual] += mean[:, clarity.argmax()].argmax() - reach
-    if not usual.all():
-        peaks[~usual] += (deflections(peaks[~usual]) ** 2 @ clarity**2).argmax(axis=1) - reach
+    typical = deflections(_some(peaks[shape == shape.min()]))
+    clarity = np.abs(typical.mean(axis=0)).max(axis=0) / (typical.std(axis=0).mean(axis=0) + 0.05)
+    for family in (shape == USUAL, shape == SECOND):
+        if family.any():
+            mean = deflections(_some(peaks[family])).mean(axis=0)
+            peaks[family] += np.abs(mean[:, clarity.argmax()]).argmax() - reach
+    lone = shape == LONE
+    if lone.any():
+        peaks[lone] += (deflections(peaks[lone]) ** 2 @ clarity**2).argmax(axis=1) - reach
     return peaks
 
 

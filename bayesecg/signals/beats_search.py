@@ -11,7 +11,7 @@ import numpy as np
 from scipy import signal
 
 from bayesecg.signals.beats_evidence import Evidence, burst_evidence, lead_trust, template_evidence
-from bayesecg.signals.beats_marks import aligned, centred, is_usual, is_usual_wave
+from bayesecg.signals.beats_marks import LONE, SECOND, USUAL, aligned, centred, is_usual, is_usual_wave
 from bayesecg.signals.beats_rhythm import REFRACTORY, Candidates, Rhythm, best_sequence, period
 from bayesecg.signals.beats_second import with_second_kind
 from bayesecg.signals.filters import zero_phase
@@ -27,10 +27,14 @@ EVEN = 1.8  # the most unrest that Gaussian noise shows
 @dataclass(frozen=True)
 class Beats:
     times: np.ndarray  # s
-    usual: np.ndarray  # whether each has the record's usual shape
+    shape: np.ndarray  # of each: USUAL, SECOND or LONE
     contrast: float  # a typical beat's QRS-band amplitude over that between beats
     height: float = 0.0  # a typical beat's matched-filter output, in standard deviations of the noise
     cost: float = 0.0  # of a typical interval, in nats: about 2 in a steady rhythm, 4.5 for random times
+
+    @property
+    def usual(self) -> np.ndarray:
+        return self.shape == USUAL
 
     @property
     def evidence(self) -> float:
@@ -42,7 +46,7 @@ class Search:
     """One record: `leads` (time, lead) without baseline at 100-240 Hz, and where they were `seen`."""
 
     def __init__(self, leads: np.ndarray, seen: np.ndarray, fs: float) -> None:
-        self.leads, self.seen, self.valid, self.fs = leads, seen, seen.any(axis=1), fs
+        self.leads, self.seen, self.valid, self.fs = leads, seen, seen.max(axis=1), fs
         self.band = zero_phase(leads, fs, *QRS_BAND)
         self.trust = lead_trust(self.band, seen, fs)
         self.bursts = burst_evidence(self.band, self.trust, fs)
@@ -60,9 +64,16 @@ class Search:
         """With the beats of a second shape, which even noise hides from all but their own template."""
         usual = self.samples(found.times[found.usual])
         more = with_second_kind(self.leads, self.band, self.trust, self.bursts, self.fs, usual) / self.fs
-        more = more[_distance(more, found.times) > REFRACTORY]
-        order = np.argsort(times := np.concatenate([found.times, more]))
-        return replace(found, times=times[order], usual=np.pad(found.usual, (0, len(more)))[order])
+        if not len(more):
+            return found
+        at = self.samples(found.times)  # a lone burst now needs to stand well clear of the noise
+        loud = (self.bursts.output[at] > 4.5 * self.bursts.noise[at]) & (
+            _distance(found.times, more) > REFRACTORY
+        )
+        kept = found.usual | loud
+        order = np.argsort(times := np.concatenate([found.times[kept], more]))
+        shape = np.concatenate([found.shape[kept], np.full(len(more), SECOND)])
+        return replace(found, times=times[order], shape=shape[order])
 
     def is_heart(self, beats: Beats) -> bool:
         """Noise too has peaks like their own average: few if it is even, and at random times if not."""
@@ -92,7 +103,7 @@ class Search:
 
     def refine(self, band: np.ndarray, at: np.ndarray, examples: np.ndarray) -> Beats:
         """Improve on the beats `at` until they settle. The first template is learned from the `examples`."""
-        found = Beats(at / self.fs, np.zeros(len(at), dtype=bool), self.contrast(at))
+        found = Beats(at / self.fs, np.full(len(at), LONE), self.contrast(at))
         if len(at) < 4:
             return found
         anchors = aligned(band, self.fs, examples)
@@ -121,7 +132,7 @@ class Search:
         at, size = at[order], (bursts.output / bursts.level)[at[order]]
         at = at[best_sequence(Candidates(at / self.fs, score[order], size), rhythm)]
         if len(at) < 2:
-            return Beats(at / self.fs, np.zeros(len(at), dtype=bool), self.contrast(at))
+            return Beats(at / self.fs, np.full(len(at), LONE), self.contrast(at))
 
         reach = round(0.06 * self.fs)
         nearby = (at[:, None] + np.arange(-reach, reach + 1)).clip(1, len(self.leads) - 2)
@@ -130,7 +141,7 @@ class Search:
         times = np.where(usual, best + _vertex(matches.output, best), at) / self.fs
         height = np.median((matches.output[best] / matches.noise[best])[usual if usual.any() else ~usual])
         cost = np.mean(Rhythm.of(times).cost(times[1:], np.diff(times)))
-        return Beats(times, usual, self.contrast(at), float(height), float(cost))
+        return Beats(times, np.where(usual, USUAL, LONE), self.contrast(at), float(height), float(cost))
 
     def maxima(self, evidence: Evidence) -> np.ndarray:
         peaks = signal.find_peaks(evidence.output)[0]
@@ -151,7 +162,7 @@ def _vertex(curve: np.ndarray, at: np.ndarray) -> np.ndarray:
 
 def _agree(old: np.ndarray, new: np.ndarray) -> bool:
     """Whether two passes found the same beats, but for one in a hundred."""
-    return np.sum(_distance(new, old) > 0.06) + abs(len(new) - len(old)) <= 0.01 * len(old)
+    return int(np.sum(_distance(new, old) > 0.06)) + abs(len(new) - len(old)) <= 0.01 * len(old)
 
 
 def _distance(times: np.ndarray, others: np.ndarray) -> np.ndarray:

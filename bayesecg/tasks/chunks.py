@@ -10,7 +10,9 @@ from bayesecg.io import limits
 def checked_chunk(samples: Any, leads: tuple[int, ...] | None) -> np.ndarray:
     """Floats, NaN where missing. `leads` is the first chunk's shape after its time axis; None at first."""
     chunk = np.atleast_1d(
-        samples.astype(float).filled(np.nan) if np.ma.isMA(samples) else np.asarray(samples)
+        samples.astype(float).filled(np.nan)
+        if isinstance(samples, np.ma.MaskedArray)
+        else np.asarray(samples)
     )
     if chunk.dtype.kind not in "iuf" or chunk.ndim > 2:
         raise ValueError(

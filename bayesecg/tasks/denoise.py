@@ -8,6 +8,7 @@ import xarray as xr
 
 from bayesecg.statespace.model import Model
 from bayesecg.tasks.mains import without_hum
+from bayesecg.tasks.peaks import checked_peaks as _checked_peaks
 from bayesecg.tasks.recording import Recording, prepare
 
 PAPER_MODELS = ("sameni2007", "akhbari2012", "akhbari2012-2", "dipole")
@@ -95,16 +96,3 @@ def checked_choice(model: Any, method: str | None, params: Any, adapt: bool) -> 
             f"adapt is for {', '.join(PAPER_MODELS)}: the default model always follows the noise"
         )
     return model, params
-
-
-def _checked_peaks(r_peaks: Any, recording: Recording) -> np.ndarray:
-    peaks, steps = np.asarray(r_peaks), len(recording.values)
-    if peaks.ndim != 1 or peaks.dtype.kind not in "iuf" or not np.isfinite(peaks).all():
-        raise ValueError("r_peaks must be a list of sample indices")
-    if ((peaks < 0) | (peaks > steps - 1)).any():
-        raise ValueError(
-            f"r_peaks must be sample indices from 0 to {steps - 1}, not {peaks.min()} to {peaks.max()}"
-        )
-    if len(peaks) > 1 and np.median(np.diff(np.unique(peaks))) < 0.1 * recording.fs:
-        raise ValueError("r_peaks are less than 0.1 s apart: give sample indices, not seconds")
-    return np.unique(np.round(peaks).astype(np.int64))
