@@ -16,6 +16,7 @@ import numpy as np
 
 import bayesecg
 from bayesecg.tasks.delineation.marks import MARKS
+from bayesecg.tasks.delineation.table import INTERVALS
 from benchmarks import waves_data as data
 from benchmarks.common import table
 
@@ -88,6 +89,20 @@ def compare(title: str, excerpts: Sequence[data.Excerpt], subjects: dict[str, De
         print(f"\n{table(['bayesecg', *MARKS], zip(labels, *figures, strict=True))}", flush=True)
 
 
+def both_leads(excerpts: Sequence[data.Excerpt]) -> None:
+    """One set of marks from the QT database's two leads, and the intervals between them."""
+    results, intervals = [], []
+    for first, second in zip(excerpts[::2], excerpts[1::2], strict=True):
+        found = ours(np.column_stack([first.signal, second.signal]), first.fs)
+        results.append(data.compared(first, found))
+        true = {m: np.append(first.marks[m], np.nan)[data.partners(found[m], first.marks[m])] for m in MARKS}
+        intervals.append({name: found[name] - (true[b] - true[a]) for name, (a, b) in INTERVALS.items()})
+        intervals[-1] |= {f"{name}_sd": found[f"{name}_sd"] for name in INTERVALS}
+    rows = [[mark, *data.scores(data.joined(results), mark)] for mark in MARKS]
+    rows += [[name, "", *data.scores(data.joined(intervals), name)[1:]] for name in INTERVALS]
+    print(f"\n{table(['QT database, both leads', 'found %', 'mean', 'SD', 'cover %'], rows)}")
+
+
 def main() -> None:
     subjects = {"bayesecg": ours} | {name: partial(_attempt, run) for name, run in peers().items()}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
@@ -104,6 +119,8 @@ def main() -> None:
         if not arguments.noisy_only:
             compare(name, excerpts, subjects)
         compare(f"{name} with electrode motion at 10 dB", [data.with_motion(e) for e in excerpts], subjects)
+    if "bayesecg" in subjects:
+        both_leads(list(data.qtdb(arguments.every)))
 
 
 if __name__ == "__main__":

@@ -121,7 +121,7 @@ def nearer_lead(comparisons: Sequence[dict[str, np.ndarray]], mark: str) -> list
 
 
 def genuine(excerpt: Excerpt, times: np.ndarray, mark: str) -> np.ndarray:
-    """For each of `times` between the first and the last marked QRS, whether the cardiologist marked it too."""
+    """For each of `times` between the first and the last marked QRS, whether a cardiologist marked it."""
     first, last = excerpt.marks["qrs_peak"][[0, -1]]
     return partners(times[(times > first) & (times < last)], excerpt.marks[mark]) >= 0
 

@@ -16,6 +16,7 @@ from bayesecg.tasks.delineation.options import checked
 from bayesecg.tasks.delineation.rules import shipped_rules
 from bayesecg.tasks.delineation.table import tabulate
 from bayesecg.tasks.mains import without_hum
+from bayesecg.tasks.peaks import checked_peaks
 from bayesecg.tasks.recording import prepare
 
 
@@ -54,7 +55,7 @@ def delineate(
     options = checked(model, method, params, particles, seed)
     recording = without_hum(prepare(signal, fs))[0]
     values, fs = believed(recording), recording.fs
-    peaks = find_r_peaks(values, fs) if r_peaks is None else _checked_peaks(r_peaks, len(values), fs)
+    peaks = find_r_peaks(values, fs) if r_peaks is None else checked_peaks(r_peaks, recording)
     leads = list(recording.leads) if "lead" in recording.dims else recording.leads[0]
     if isinstance(options.model, Lin2012):
         lead = int(np.isfinite(values).sum(axis=0).argmax())
@@ -68,15 +69,3 @@ def delineate(
     else:
         beats = delineate_default(values, fs, peaks, shipped_rules(), options.params, **options.engine)
     return tabulate(beats, float(recording.time[0]), leads, recording.units, options.attrs(fs))
-
-
-def _checked_peaks(r_peaks: Any, samples: int, fs: float) -> np.ndarray:
-    peaks = np.asarray(r_peaks)
-    if peaks.ndim != 1 or peaks.dtype.kind not in "iuf" or not np.array_equal(peaks, np.rint(peaks)):
-        raise ValueError("r_peaks must be a list of whole sample indices, not seconds")
-    if len(peaks) and not 0 <= peaks.min() <= peaks.max() < samples:
-        raise ValueError(f"r_peaks must lie within the signal's {samples} samples")
-    peaks = np.sort(peaks).astype(np.int64)
-    if (np.diff(peaks) < 0.1 * fs).any():
-        raise ValueError("r_peaks must be at least 0.1 s apart")
-    return peaks

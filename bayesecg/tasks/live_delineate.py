@@ -61,7 +61,7 @@ class LiveDelineator:
         self._ended = False
 
     def push(self, samples: Any) -> xr.Dataset:
-        """Take `(time,)` or `(time, lead)` samples, NaN where missing; return the beats that are now complete.
+        """Take `(time,)` or `(time, lead)` samples, NaN where missing; return the beats now complete.
 
         The rows are those of `delineate`, with times from the first sample, and join with `xarray.concat`.
         """

@@ -125,6 +125,19 @@ def test_marks_follow_each_beat():
     assert error.std() < 0.003
 
 
+def test_a_sudden_change_of_rate_is_followed():
+    (slow, first), (fast, second) = heart(rate=60), heart(seconds=10, rate=120)
+    truth = {name: np.append(first[name], second[name] + len(slow) / FS) for name in first}
+    assert_near(bayesecg.delineate(np.append(slow, fast), fs=FS), truth)
+
+
+def test_a_t_wave_that_turns_over_is_followed():
+    (upright, first), (inverted, second) = heart(seconds=14), heart(seconds=10, t_height=-0.3)
+    result = bayesecg.delineate(np.append(upright, inverted), fs=FS)
+    assert_near(result, {name: np.append(first[name], second[name] + 14) for name in first})
+    np.testing.assert_allclose(result.t_amplitude, np.where(result.r_peak < 14, 0.3, -0.3), atol=0.06)
+
+
 def test_a_biphasic_t_wave_is_found_and_doubted(plain):
     x, truth = heart(biphasic=True)
     result = bayesecg.delineate(x, fs=FS)
@@ -206,7 +219,7 @@ def test_no_beats_give_no_rows(plain):
         ({"params": {"speed": 1}}, "shape_memory"),
         ({"model": "lin2012", "params": {"noise_variance": -1}}, "positive"),
         ({"r_peaks": [0.5, 1.3]}, "not seconds"),
-        ({"r_peaks": [10**6]}, "within"),
+        ({"r_peaks": [10**6]}, "sample indices"),
     ],
 )
 def test_bad_options_name_their_cause(plain, options, cause):

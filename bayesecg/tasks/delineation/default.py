@@ -27,7 +27,7 @@ def surveyed(values: np.ndarray, fs: float, r_peaks: np.ndarray, rules: Rules) -
 def delineate_default(
     values: np.ndarray, fs: float, r_peaks: np.ndarray, rules: Rules, params: Mapping[str, Any], **engine: Any
 ) -> Beats:
-    """`r_peaks` are sample indices, at least one. All families and waves go through the smoother as one run."""
+    """`r_peaks` are sample indices, at least one. All families and waves are smoothed in one run."""
     found, size = surveyed(values, fs, r_peaks, rules)
     tracks = [
         Track(name, beats, outline, found.stretches[name], borrows and name == "p")

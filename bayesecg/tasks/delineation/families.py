@@ -1,11 +1,12 @@
 """Sort beats into families that look alike, align them, and average them.
 
-A family is a run of beats of one QRS type, short enough that the heart changes little within it.
+A family is a run of beats of one QRS type and heart rate, short enough that little else changes in it.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from bayesecg.tasks.delineation.grid import blurred, windows
 
@@ -13,6 +14,7 @@ QRS_SPAN = np.arange(-22, 27)
 SLIDES = np.arange(-16, 17)
 LIKENESS = 0.85
 FAMILY_SIZE = 80
+RATE_RANGE, LEAST_SPLIT = 1.3, 10
 COMPARED = 24
 
 
@@ -79,8 +81,18 @@ def sort_beats(values: np.ndarray, peaks: np.ndarray) -> Families:
     types = np.zeros(len(peaks), int)
     for number, kind in enumerate(kinds):
         types[kind] = number
-    members = [run for kind in kinds for run in np.array_split(kind, max(1, round(len(kind) / FAMILY_SIZE)))]
-    return Families(types, anchors, members)
+    rr = ndimage.median_filter(np.gradient(anchors), 7, mode="reflect") if len(peaks) > 1 else np.ones(1)
+    runs = [run for kind in kinds for run in np.array_split(kind, max(1, round(len(kind) / FAMILY_SIZE)))]
+    return Families(types, anchors, [family for run in runs for family in _by_rate(run, rr)])
+
+
+def _by_rate(beats: np.ndarray, rr: np.ndarray) -> list[np.ndarray]:
+    """Split beats whose heart rates differ so much that their T waves would blur."""
+    short, long = np.quantile(rr[beats], [0.1, 0.9])
+    fast = rr[beats] < np.sqrt(short * long)
+    if long < RATE_RANGE * short or min(fast.sum(), (~fast).sum()) < LEAST_SPLIT:
+        return [beats]
+    return _by_rate(beats[~fast], rr) + _by_rate(beats[fast], rr)
 
 
 def average(beats: np.ndarray) -> np.ndarray:

@@ -37,7 +37,7 @@ def without_median_baseline(values: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Search:
+class Intervals:
     """For each beat, a search interval's first sample and spacing on the grid, and its R peak's height."""
 
     start: np.ndarray
@@ -45,10 +45,8 @@ class Search:
     r_height: np.ndarray
 
     def samples(self, values: np.ndarray, count: int) -> np.ndarray:
-        return (
-            windows(values, self.start[:, None] + self.step[:, None] * np.arange(count))
-            / self.r_height[:, None]
-        )
+        positions = self.start[:, None] + self.step[:, None] * np.arange(count)
+        return windows(values, positions) / self.r_height[:, None]
 
 
 class LinFilter:
@@ -69,17 +67,15 @@ class LinFilter:
         onsets, ends, r_height = qrs.marks[:, 0] * RATE, qrs.marks[:, 2] * RATE, qrs.amplitude[:, 0]
         halves = (np.append(onsets, onsets[-1] + rr[-1]) - np.append(ends[0] - rr[0], ends)) / 2
         steps = np.clip(halves, 5, LONGEST_SEARCH) / count
-        t = Search(ends[rows], steps[1:][rows], r_height[rows])
-        p = Search((onsets - count * steps[:-1])[rows], steps[:-1][rows], r_height[rows])
+        t = Intervals(ends[rows], steps[1:][rows], r_height[rows])
+        p = Intervals((onsets - count * steps[:-1])[rows], steps[:-1][rows], r_height[rows])
         smooth = np.where(np.isnan(level), np.nan, blurred(bridged(level), 0.6))
 
         t_posterior = self.filters["t"].push({"y": t.samples(smooth, count + extra)})
         meets = (halves[1:] <= LONGEST_SEARCH)[rows] * np.nan_to_num(t.r_height)
         spills = np.vstack([self.spill, t_posterior["wave"].values[:, count:] * meets[:, None]])
-        y, self.spill = (
-            np.pad(p.samples(smooth, count), ((0, 0), (0, extra)), constant_values=np.nan),
-            spills[-1],
-        )
+        self.spill = spills[-1]
+        y = np.pad(p.samples(smooth, count), ((0, 0), (0, extra)), constant_values=np.nan)
         y[:, :extra] -= spills[:-1] / p.r_height[:, None]
         p_posterior = self.filters["p"].push({"y": y})
 
@@ -106,27 +102,26 @@ class LinFilter:
         around = np.nan_to_num(windows(level, np.rint(anchors)[:, None] + np.arange(-5, 6)))
         heights = around[np.arange(len(anchors)), np.abs(around).argmax(axis=1)]
         wave.amplitude[:, 0], wave.present[:] = np.where(heights == 0, np.nan, heights), 1.0
-        wave.amplitude_sd[:, 0] = np.nan_to_num(
-            windows(level, wave.marks[:, :1] * RATE - np.arange(1, 9))
-        ).std(axis=1)
+        pq_segments = windows(level, wave.marks[:, :1] * RATE - np.arange(1, 9))
+        wave.amplitude_sd[:, 0] = np.nan_to_num(pq_segments).std(axis=1)
         return wave
 
-    def _wave(self, name: str, search: Search, posterior: Any, length: int) -> Wave:
+    def _wave(self, name: str, intervals: Intervals, posterior: Any, length: int) -> Wave:
         """Read marks from the posterior mean of the placed waveform, B H α."""
         means, sds = posterior["wave"].values[:, :length], posterior["wave_sd"].values[:, :length]
         chances = posterior["position_probability"].values
         wave = Wave.blank(name, len(means), 1)
         wave.present = np.clip(1 - chances[:, -1], 0, 1)
         for beat, (mean, sd) in enumerate(zip(means, sds, strict=True)):
-            step, height = search.step[beat], search.r_height[beat]
+            step, height = intervals.step[beat], intervals.r_height[beat]
             marks, doubts = limits(mean, sd, self.model.positions, self.model.half_width)
-            wave.marks[beat] = (search.start[beat] + step * marks) / RATE
+            wave.marks[beat] = (intervals.start[beat] + step * marks) / RATE
             wave.doubts[beat] = step * doubts / RATE
             at = marks[1] + np.append(0, WAVEFORM_OFFSETS[name]) * RATE / step
             shape, band = windows(mean, at) * height, windows(sd, at) * abs(height)
             wave.amplitude[beat], wave.amplitude_sd[beat] = shape[0], band[0]
             wave.waveform[beat, :, 0], wave.waveform_sd[beat, :, 0] = shape[1:], band[1:]
-        wave.marks[np.isnan(search.r_height)] = np.nan
+        wave.marks[np.isnan(intervals.r_height)] = np.nan
         return wave
 
 
@@ -144,17 +139,17 @@ def limits(wave: np.ndarray, sd: np.ndarray, positions: int, reach: int) -> tupl
     upright = smooth * (np.sign(rise[top]) or 1)
     before, here, after = upright[top - 1 : top + 2]
     peak = top + np.clip(0.5 * (after - before) / (2 * here - before - after + TINY), -0.5, 0.5)
-    lengths = []
-    for flank in (upright[top::-1][: reach + 1], upright[top:][: reach + 1]):
-        descent = -np.gradient(flank)
-        steepest = int((descent * np.hanning(2 * reach + 9)[reach + 4 :][: len(flank)]).argmax())
-        slower = np.minimum.accumulate(descent[steepest:])
-        lengths.append(
-            max(steepest + np.interp(-LIMIT_SLOPE * slower[0], -slower, np.arange(len(slower))), 1)
-        )
-    flanks = np.array([lengths[0], np.mean(lengths), lengths[1]])
+    early, late = _flank_length(upright[top::-1], reach), _flank_length(upright[top:], reach)
     rival = standing[1 : positions - 1][turning & (np.arange(1, positions - 1) != top)].max(initial=0)
     shares = np.minimum([rival / (abs(standing[top]) + TINY), sd[top] / (abs(rise[top]) + TINY)], 1)
-    return np.array([top - lengths[0], peak, top + lengths[1]]), np.column_stack(
-        [np.full(3, reach / 4), flanks]
-    ) * shares
+    lengths = np.column_stack([np.full(3, reach / 4), [early, (early + late) / 2, late]])
+    return np.array([top - early, peak, top + late]), lengths * shares
+
+
+def _flank_length(flank: np.ndarray, reach: int) -> float:
+    """From the peak at `flank[0]`, past the steepest point near it, to where the descent has flattened."""
+    descent = -np.gradient(flank[: reach + 1])
+    nearness = np.cos(np.pi / 2 * np.arange(len(descent)) / (reach + 4)) ** 2
+    steepest = int((descent * nearness).argmax())
+    slower = np.minimum.accumulate(descent[steepest:])
+    return max(steepest + float(np.interp(-LIMIT_SLOPE * slower[0], -slower, np.arange(len(slower)))), 1)

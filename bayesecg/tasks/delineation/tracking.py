@@ -43,9 +43,8 @@ class Track:
     @cached_property
     def rows(self) -> np.ndarray:
         """The offset of each row, beginning one sample early: whitening uses that sample up."""
-        return self.outline.marks[::2].mean() + self.row * (
-            np.arange(-FINENESS, ROWS) - (ROWS - FINENESS) / 2
-        )
+        steps = np.arange(-FINENESS, ROWS) - (ROWS - FINENESS) / 2
+        return self.outline.marks[::2].mean() + self.row * steps
 
     @cached_property
     def offsets(self) -> np.ndarray:
@@ -57,17 +56,15 @@ class Track:
         return shape if self.name == "qrs" else blurred(shape, 1.0)
 
     def shape_at(self, offsets: np.ndarray) -> np.ndarray:
-        return windows(
-            self.shape, np.clip(offsets - self.outline.template.offsets[0], 0, len(self.shape) - 1)
-        )
+        rows = offsets - self.outline.template.offsets[0]
+        return windows(self.shape, np.clip(rows, 0, len(self.shape) - 1))
 
     def basis_at(self, offsets: np.ndarray) -> np.ndarray:
         """(offset, lead, deformation): the average wave, and how it changes as either side is stretched."""
         slope = self.shape_at(offsets + 0.5) - self.shape_at(offsets - 0.5)
         u = (offsets - self.outline.marks[1])[:, None]
-        return np.stack(
-            [self.shape_at(offsets), -np.minimum(u, 0) * slope, -np.maximum(u, 0) * slope], axis=-1
-        )
+        early, late = -np.minimum(u, 0) * slope, -np.maximum(u, 0) * slope
+        return np.stack([self.shape_at(offsets), early, late], axis=-1)
 
     @cached_property
     def residuals(self) -> np.ndarray:
@@ -83,24 +80,30 @@ class Track:
         power = (np.nan_to_num(self.residuals) ** 2).sum(axis=1) / np.maximum(known.sum(axis=1), 1)
         return np.sqrt(np.median(power, axis=0))
 
-    def inputs(self, rr: np.ndarray, usual_scatter: np.ndarray) -> Columns:
-        """The model's data. The leads are merged into the one in which the wave is clearest."""
-        count, basis = len(self.beats), self.basis_at(self.rows)
+    def _lead_weights(self, usual_scatter: np.ndarray) -> np.ndarray:
+        """The mix of leads in which the wave stands out most from the noise, and has a height of +1."""
         wave = signal.detrend(self.shape_at(self.offsets), axis=0)
         scatter = np.maximum(self._noise_by_lead(usual_scatter), 0.02 * np.abs(wave).max()) + TINY
         weights = np.linalg.svd(wave / scatter, full_matrices=False)[2][0] / scatter
         merged = wave @ weights
-        weights /= merged[np.abs(merged).argmax()] or np.inf
-        gone = np.isnan(self.residuals).all(axis=2)
+        return weights / (merged[np.abs(merged).argmax()] or np.inf)
+
+    def _whitened(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The samples and the basis, each less the share of its predecessor that the noise carries over."""
         errors = np.nan_to_num(self.residuals) @ weights
         level = signal.detrend(errors, axis=1)
-        colour = np.clip(
-            np.median((level[:, 1:] * level[:, :-1]).sum(1) / ((level**2).sum(1) + TINY)), 0, 0.9
+        correlations = (level[:, 1:] * level[:, :-1]).sum(axis=1) / ((level**2).sum(axis=1) + TINY)
+        colour = np.clip(np.median(correlations), 0, 0.9)
+        y = np.where(
+            np.isnan(self.residuals).all(axis=2), np.nan, errors + self.shape_at(self.offsets) @ weights
         )
-        seen = np.where(gone, np.nan, errors + self.shape_at(self.offsets) @ weights)
-        y = seen[:, 1:] - colour * seen[:, :-1]
-        basis = np.einsum("rld,l->rd", basis, weights)
-        basis = basis[FINENESS:] - colour * basis[:-FINENESS]
+        basis = np.einsum("rld,l->rd", self.basis_at(self.rows), weights)
+        return y[:, 1:] - colour * y[:, :-1], basis[FINENESS:] - colour * basis[:-FINENESS]
+
+    def inputs(self, rr: np.ndarray, usual_scatter: np.ndarray) -> Columns:
+        """The model's data. `usual_scatter` is that of the commonest beats."""
+        count, weights = len(self.beats), self._lead_weights(usual_scatter)
+        y, basis = self._whitened(weights)
         noise, gains = _noise_and_gains(y, basis[ROWS_SEEN, 0])
         if count < 3 and not self.borrowed:  # so few beats hide their noise in their own average
             noise = np.maximum(noise, 0.5 * np.linalg.norm(usual_scatter * weights))
@@ -166,18 +169,18 @@ class Track:
 
 
 def _noise_and_gains(y: np.ndarray, shifted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each beat's noise SD, and its gain at the least-squares shift. No beat is quieter than the median."""
-    known = np.isfinite(y)
-    usual = shifted[len(shifted) // 2]
-    filled = np.where(
-        known, y, usual + np.nan_to_num(y - usual).sum(1, keepdims=True) / known.sum(1, keepdims=True).clip(1)
-    )
-    filled, shifted = filled @ _OFF_LINE, shifted @ _OFF_LINE
+    """Each beat's noise SD, from the best least-squares fit of any shift; and its gain, unshifted.
+
+    No beat is taken to be quieter than the median, and the variance is doubled, since whitening is rough.
+    """
+    known, unshifted = np.isfinite(y), len(shifted) // 2
+    offset = np.nansum(y - shifted[unshifted], axis=1) / np.maximum(known.sum(axis=1), 1)
+    filled = np.where(known, y, shifted[unshifted] + offset[:, None]) @ _OFF_LINE
+    shifted = shifted @ _OFF_LINE
     products, energies = filled @ shifted.T, (shifted**2).sum(axis=1) + TINY
-    best = (products * np.abs(products) / energies).argmax(axis=1)
-    gains = products[:, len(shifted) // 2] / energies[len(shifted) // 2]
-    explained = np.maximum(
-        products[np.arange(len(y)), best] ** 2 / energies[best], gains**2 * energies[len(shifted) // 2]
-    )
-    variance = np.maximum((filled**2).sum(axis=1) - explained, 0) / np.maximum(known.sum(axis=1) - 4, 1)
-    return np.sqrt(2 * np.maximum(variance, np.median(variance))), gains
+    allowed = (products > 0) | (np.arange(len(shifted)) == unshifted)
+    left = (filled**2).sum(axis=1) - (allowed * products**2 / energies).max(axis=1)
+    variance = np.maximum(left, 0) / np.maximum(known.sum(axis=1) - 4, 1)
+    return np.sqrt(2 * np.maximum(variance, np.median(variance))), products[:, unshifted] / energies[
+        unshifted
+    ]
