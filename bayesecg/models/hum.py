@@ -39,7 +39,7 @@ class HumEnvelope(Model):
     def priors(self) -> dict[str, Any]:
         return {}
 
-    def initial(self, params: Values, inputs: Values) -> dict[str, Any]:
+    def initial(self, params: Values, inputs: Values) -> dict[str, Any]:  # type: ignore[override]
         return {
             "envelope": numpyro.sample("first_envelope", dist.Normal(jnp.zeros(2), inputs["size"])),
             "slope": numpyro.sample("first_slope", dist.Normal(jnp.zeros(2), inputs["size"] / 2)),

@@ -29,7 +29,7 @@ class Warmerdam2017(Model):
             "noise_scale": numpyro.sample("noise_scale", dist.LogNormal(0.0, 1.0)),
         }
 
-    def initial(self, params: Values, inputs: Values) -> dict[str, Any]:
+    def initial(self, params: Values, inputs: Values) -> dict[str, Any]:  # type: ignore[override]
         spread = 1e3 * jnp.sqrt(inputs.get("noise", 1.0))
         start = numpyro.sample("start", dist.Normal(jnp.zeros(2), spread))
         return {"mains": start[0], "previous": start[1]}

@@ -59,7 +59,7 @@ class Spectrum:
         self.fs, self.spacing, self.resolution = fs, fs / size, fs / length
         self._reach = max(_REACH, 5 * self.resolution)
         self._power = power.mean(axis=1)
-        self._threshold = np.full(2, _PROMINENT * (_BRIEF if length < 1.5 * fs else 1))
+        self._threshold = np.full(2, _PROMINENT * (_BRIEF if length < 1.9 * fs else 1))
         if len(starts) > 1:
             self._power = np.concatenate([self._power, *power])
             self._threshold = np.r_[self._threshold, np.full(2 * len(starts), _PROMINENT * _BRIEF)]

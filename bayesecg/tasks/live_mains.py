@@ -108,7 +108,7 @@ class LiveMains:
 
     def _dataset(self, ready: np.ndarray) -> xr.Dataset:
         samples, hum, variance = ready if self._leads else ready[:, :, 0]
-        stop = max(self._follower.received - self._options.delay, 0) if self._follower else 0
+        stop = max(self._follower.received - self._follower.delay, 0) if self._follower else 0
         time = np.arange(stop - len(hum), stop) / self._options.fs
         arrays = {"ecg": samples - hum, "mains": hum, "mains_sd": np.sqrt(variance)}
         mains = (self._follower and self._follower.mains) or np.nan

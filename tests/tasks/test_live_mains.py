@@ -31,6 +31,16 @@ def test_any_chunks_give_the_batch_result(model, cuts):
     assert_is_the_batch_result([*map(live.push, chunks), live.flush()], model)
 
 
+@pytest.mark.parametrize(("fs", "lag"), [(128, 0), (360, 0.03), (513.625, 0.5), (250, 10)])
+def test_other_rates_and_lags(fs, lag):
+    simulated = simulate_ecg(14, fs=fs, snr=40, mains=60)
+    live = bayesecg.LiveMains(fs, lag=lag)
+    pieces = [*map(live.push, np.array_split(simulated["signal"].values, 97)), live.flush()]
+    joined = np.concatenate([piece["ecg"] for piece in pieces])
+    np.testing.assert_allclose(joined, bayesecg.remove_mains(simulated["signal"], lag=lag)["ecg"], atol=1e-9)
+    assert np.std((joined - simulated["clean"].values)[round(2 * fs) :]) < 0.005
+
+
 @pytest.mark.parametrize("model", MODELS)
 def test_a_saved_stream_goes_on_where_it_stopped(model, tmp_path):
     live, pieces = bayesecg.LiveMains(FS, model=model), []

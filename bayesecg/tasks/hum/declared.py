@@ -18,7 +18,7 @@ def remove_declared(recording: Recording, model: Model, params: Any, lag: float 
     for index, lead in enumerate(recording.values.T):
         problem = Problem(model, {"y": lead, "time": recording.time}, params)
         run = problem.estimate(steps)
-        if np.shape(run.get("mains")) != lead.shape:
+        if "mains" not in run or run["mains"].shape != lead.shape:
             raise ValueError(f"{model} has no scalar state, deterministic or part named 'mains' to remove")
         hum[:, index], spread[:, index] = run["mains"], run["mains_sd"]
     variables = {"ecg": recording.measured - hum, "mains": hum, "mains_sd": spread}

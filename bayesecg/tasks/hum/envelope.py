@@ -151,7 +151,7 @@ def _smooth_line(
 
     envelope = (run["envelope"] @ [1, 1j]) * np.exp(1j * line.harmonic * phase)
     hum, variance = (part[: len(lead)] for part in demodulator.samples(envelope, run["envelope_sd"], 0))
-    for frame in np.flatnonzero(jumps):
+    for frame in np.flatnonzero(jumps).tolist():
         _place_jump(hum, lead, envelope, frame, demodulator)
     tracked = np.cumsum(2 * np.pi * frames.step * run["detuning"]) / line.harmonic
     return _SmoothedLine(hum, factor * variance, centres, phase + tracked)

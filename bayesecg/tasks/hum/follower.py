@@ -15,8 +15,8 @@ from bayesecg.tasks.hum.options import DEFAULT, Options
 from bayesecg.tasks.hum.trackers import EnvelopeTracker, Past, Tracker, WarmerdamTracker
 
 _TICK = 0.4  # seconds between glances at the newest samples, while no line is followed
-_TICKS_BETWEEN_SURVEYS = 10
-_EARLY_SURVEYS = (1, 2, 4, 7)  # ticks after hum is first seen, while its frequency is still vague
+_TICKS_BETWEEN_SURVEYS = 15
+_EARLY_SURVEYS = (1, 2, 4, 8)  # ticks after the start, and after hum is first seen at a vague frequency
 _SURVEY = 8.0  # seconds that a survey looks back
 _PATIENCE = 30.0  # seconds for which a line is followed after it was last seen
 _RETUNE = 0.15  # Hz; a line further than this from its tracker's carrier gets a new tracker
@@ -70,7 +70,7 @@ class Follower:
 
     def _review(self, tick: int) -> None:
         fs, idle = self.options.fs, not self.lines
-        survey = tick % _TICKS_BETWEEN_SURVEYS == 0 or (tick - self.onset in _EARLY_SURVEYS and not idle)
+        survey = tick % _TICKS_BETWEEN_SURVEYS == 0 or tick - self.onset in _EARLY_SURVEYS
         if not (survey or idle):
             return
         length = min(self.received, round(_SURVEY * fs) if survey else self._tick)

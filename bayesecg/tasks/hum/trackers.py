@@ -17,8 +17,10 @@ from bayesecg.signals.hum_whitening import MEMORY
 from bayesecg.tasks.hum import envelope, warmerdam
 from bayesecg.tasks.hum.options import Options
 
-_BANDWIDTHS = envelope.BANDWIDTHS[2:]  # a line may start to change at any time, so none of the narrowest
-_JUMP_SPAN = 7  # frames
+# Hz. Wider than offline: a line may start to change at any time, and a short lag needs a quicker smoother.
+_BANDWIDTHS = (0.15, 0.4, 0.8, 1.6, 3.2)
+_JUMP_SPAN = 6  # frames
+_SLACK = 0.1  # seconds
 
 
 class Past:
@@ -53,8 +55,8 @@ class Tracker:
     def beside(self, others: list[float]) -> None:
         """Take note of the other lines that are followed in this lead."""
 
-    def hum(self, past: Past, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
-        """The line's hum and its variance over samples `start` to `stop - 1`."""
+    def hum(self, past: Past, start: int, stop: int) -> np.ndarray:
+        """The line's hum and its variance, as two rows, over samples `start` to `stop - 1`."""
         raise NotImplementedError
 
     def state(self) -> dict[str, Any]:
@@ -68,18 +70,20 @@ class Tracker:
 
 
 class EnvelopeTracker(Tracker):
-    saved = (*Tracker.saved, "first", "ready", "quiet_noise", "size", "roughness", "factor")
+    saved = (*Tracker.saved, "newest", "ready", "quiet_noise", "size", "roughness", "factor")
 
     def __init__(self, frequency: float, harmonic: int, options: Options) -> None:
         super().__init__(frequency, harmonic)
         self._demodulator = demodulator = Demodulator(frequency, options.fs, frequency / harmonic)
-        # The frames that the delay leaves room for go first to seeing jumps, and then to the smoother.
+        # The frames that the delay leaves room for go first to seeing jumps, and then to the smoother. Up to
+        # a tenth of a second is kept back, so that small chunks need not each pay for a call to the engine.
         self._room = (options.delay - demodulator.half) // demodulator.hop - NOISE_REACH - 1
         self._span = min(_JUMP_SPAN, self._room + 1)
-        self._lag = self._room + 1 - self._span
+        spare = self._room + 1 - self._span
+        self._lag = spare - min(spare // 2, round(_SLACK / demodulator.step))
         self.stream = stream(HumEnvelope(), {}, lag=self._lag)
-        self.ready = np.zeros((0, 4))  # smoothed frames still needed: the envelope's parts and their SDs
-        self.first = 0  # the first of those frames
+        self.newest = np.zeros((0, 4))  # the last smoothed frame: the envelope's two parts, and their SDs
+        self.ready = np.zeros((2, 0))  # hum and variance up to that frame, not yet asked for
         self.quiet_noise = self.size = self.roughness = self.factor = 0.0
 
     def _frames(self, past: Past, first: int, stop: int) -> Frames:
@@ -87,11 +91,15 @@ class EnvelopeTracker(Tracker):
 
     def start(self, past: Past, since: int) -> bool:
         if self._room >= 0:
-            self.fed = self.first = since // self._demodulator.hop
-            self.review(past, since)
+            self.fed = since // self._demodulator.hop
+            self._learn(past, since)
         return self.size > 0
 
     def review(self, past: Past, since: int) -> None:
+        self._catch_up(past)  # so that what is learned applies from the same frame, whatever the chunks were
+        self._learn(past, since)
+
+    def _learn(self, past: Past, since: int) -> None:
         frames = self._frames(past, since // self._demodulator.hop, past.stop // self._demodulator.hop)
         if np.isnan(frames.envelope).all() or np.nanmax(np.abs(frames.envelope)) == 0:
             return
@@ -102,24 +110,31 @@ class EnvelopeTracker(Tracker):
         roughness, self.factor = envelope.choose_roughness(frames, jumps, _BANDWIDTHS)
         self.roughness = float(roughness[-1])
 
-    def hum(self, past: Past, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
-        hop, span = self._demodulator.hop, self._span
-        wanted = (stop - 1) // hop + 2 + self._lag
-        if wanted > self.fed:
-            frames = self._frames(past, self.fed - span, wanted + span - 1).floored(self.quiet_noise)
-            new = slice(span, span + wanted - self.fed)
-            jumps = jump_sizes(frames, span, self.size)[new]
-            run = self.stream._push(envelope.envelope_data(frames[new], self.roughness, jumps, self.size))
-            self.ready = np.concatenate(
-                [self.ready, np.concatenate([run["envelope"], run["envelope_sd"]], 1)]
-            )
-            self.fed = wanted
-        self.ready, self.first = self.ready[start // hop - self.first :], start // hop
-        hum, variance = self._demodulator.samples(
-            self.ready.view(complex)[:, 0], self.ready[:, 2:], self.first
-        )
-        asked = slice(start - self.first * hop, stop - self.first * hop)
-        return hum[asked], self.factor * variance[asked]
+    def hum(self, past: Past, start: int, stop: int) -> np.ndarray:
+        if self._ready_until() < stop:
+            self._catch_up(past)
+        first = start - self._ready_until() + self.ready.shape[1]
+        asked, self.ready = self.ready[:, first : first + stop - start], self.ready[:, first + stop - start :]
+        return asked
+
+    def _ready_until(self) -> int:
+        return (self.fed - self._lag - 1) * self._demodulator.hop
+
+    def _catch_up(self, past: Past) -> None:
+        """Feed the stream every frame that the samples allow, and turn what it gives back into samples."""
+        span, demodulator = self._span, self._demodulator
+        wanted = (past.stop - 1 - demodulator.half) // demodulator.hop - NOISE_REACH - span + 2
+        if wanted <= self.fed:
+            return
+        frames = self._frames(past, self.fed - span, wanted + span - 1).floored(self.quiet_noise)
+        new = slice(span, span + wanted - self.fed)
+        jumps = jump_sizes(frames, span, self.size)[new]
+        run = self.stream._push(envelope.envelope_data(frames[new], self.roughness, jumps, self.size))
+        smoothed = np.concatenate([self.newest, np.concatenate([run["envelope"], run["envelope_sd"]], 1)])
+        self.newest, self.fed = smoothed[-1:], wanted
+        first = wanted - self._lag - len(smoothed)
+        hum, variance = demodulator.samples(smoothed.view(complex)[:, 0], smoothed[:, 2:], first)
+        self.ready = np.concatenate([self.ready, [hum, self.factor * variance]], axis=1)
 
 
 class WarmerdamTracker(Tracker):
@@ -159,11 +174,11 @@ class WarmerdamTracker(Tracker):
                 warmerdam.whitener_for(self.frequency, others, self._options),
             )
 
-    def hum(self, past: Past, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
+    def hum(self, past: Past, start: int, stop: int) -> np.ndarray:
         whitened, noise = self._whitened(past, self.fed, stop + self._lag)
         noise = np.concatenate([self.recent_noise, np.where(np.isnan(noise), self.typical_noise, noise)])
         self.recent_noise, self.fed = noise[len(whitened) :], stop + self._lag
         run = self.stream._push(
             warmerdam.warmerdam_data(whitened, noise, self._whitener.omega, self._options.fs)
         )
-        return run["mains"][start - stop :], run["mains_sd"][start - stop :] ** 2
+        return np.array([run["mains"], run["mains_sd"] ** 2])[:, start - stop :]

@@ -29,8 +29,8 @@ def whitener_for(frequency: float, others: Sequence[float], options: Options) ->
 def warmerdam_data(whitened: np.ndarray, noise: np.ndarray, omega: float, fs: float) -> dict[str, np.ndarray]:
     """The data of `Warmerdam2017`. `noise` starts L - 1 samples before `whitened`, for the mean in (18).
 
-    The smoother's bandwidth in Hz goes as fs √γ / sin ω. The paper's γ is for 50 Hz at 500 Hz, so at any other
-    line or rate the mean is scaled to give the same bandwidth.
+    The smoother's bandwidth in Hz goes as fs √γ / sin ω. The paper's γ is for 50 Hz at 500 Hz, so at any
+    other line or rate the mean is scaled to give the same bandwidth.
     """
     scale = (500 / fs * max(np.sin(omega), 0.01) / np.sin(2 * np.pi * 50 / 500)) ** 2
     memory = len(noise) - len(whitened) + 1
