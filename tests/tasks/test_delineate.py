@@ -166,6 +166,18 @@ def test_ventricular_beats_have_their_own_type_and_no_p_wave(odd):
     assert result.qrs[list(odd)].min() > 1.25 * result.qrs.median()
 
 
+def test_a_flat_t_wave_is_absent():
+    result = bayesecg.delineate(heart(t_height=0)[0], fs=FS)
+    assert (result.t_present < 0.5).all() and result.qt.isnull().all() and result.p_peak.notnull().all()
+
+
+def test_a_gap_is_not_taken_for_an_irregular_rhythm():
+    x = heart(seconds=8)[0]
+    x[2 * FS : int(5.2 * FS)] = np.nan
+    result = bayesecg.delineate(x, fs=FS)
+    assert result.p_peak.notnull().all() and result.rr.isnull().sum() == 2
+
+
 def test_one_missing_p_wave_is_reported(plain):
     x, truth, _ = plain
     lacking = x - 0.15 * bump(np.arange(len(x)) / FS, truth["p_peak"][9], 0.11 * np.sqrt(60 / 70))

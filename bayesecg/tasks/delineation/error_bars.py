@@ -1,7 +1,7 @@
 """How far a mark is likely to lie from a cardiologist's.
 
 A posterior SD speaks only of the model. Readers disagree with any rule, and more so on a noisy beat, an
-ambiguous wave or a wide complex. So the stated SD is a power law in the model's own doubts,
+ambiguous or inverted wave, or a wide complex. So the stated SD is a power law in the model's own doubts,
 
     sd = 10 ms · exp(c + Σ_k w_k log doubt_k),    w_k ≥ 0,
 
@@ -25,14 +25,20 @@ def doubts(waves: dict[str, Wave], mark: str) -> dict[str, np.ndarray]:
         "spread": own[:, PARTS.index(part), 0],
         "tracking": own[:, PARTS.index(part), 1],
         "spread of the peak": own[:, 1, 0],
+        "tracking of the limits": own[:, ::2, 1].sum(axis=1),
         "tracking of the QRS": qrs.doubts[:, ::2, 1].sum(axis=1),
     }
+    terms = {doubt: np.log((value + 0.001) / UNIT) for doubt, value in seconds.items()}
     duration = np.nan_to_num(qrs.marks[:, 2] - qrs.marks[:, 0], nan=USUAL_QRS)
-    terms = {name: np.log((value + 0.001) / UNIT) for name, value in seconds.items()}
+    products = np.nan_to_num(waves[name].amplitude * qrs.amplitude)
+    against = -np.minimum(products, 0).sum(axis=1) / np.maximum(
+        np.abs(products).sum(axis=1), np.finfo(float).tiny
+    )
     return {
         "constant": np.ones(len(own)),
         **terms,
         "QRS duration": np.log(duration.clip(0.07, 0.2) / USUAL_QRS),
+        "points against the QRS": against,
     }
 
 

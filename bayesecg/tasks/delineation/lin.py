@@ -24,6 +24,8 @@ PARTICLES = 200
 RESAMPLE_BELOW = 0.7
 LONGEST_SEARCH = 0.6 * RATE
 """Across a pause, the T and P intervals stay this long, and no longer meet."""
+TALLEST = 1.5
+"""In R peaks. After a taller artefact the filter would choose "no wave" for ever, and never unlearn it."""
 LIMIT_SLOPE = 0.25
 """A wave ends where its flank has flattened to this share of its steepest slope."""
 
@@ -46,7 +48,7 @@ class Intervals:
 
     def samples(self, values: np.ndarray, count: int) -> np.ndarray:
         positions = self.start[:, None] + self.step[:, None] * np.arange(count)
-        return windows(values, positions) / self.r_height[:, None]
+        return np.clip(windows(values, positions) / self.r_height[:, None], -TALLEST, TALLEST)
 
 
 class LinFilter:

@@ -7,6 +7,7 @@ from scipy import ndimage
 
 from bayesecg.tasks.delineation.families import Families, sort_beats
 from bayesecg.tasks.delineation.grid import RATE, levelled, without_drift
+from bayesecg.tasks.delineation.marks import intervals_before
 from bayesecg.tasks.delineation.outlines import OFFSETS, Outline, Rhythm, outline_qrs
 from bayesecg.tasks.delineation.p_wave import outline_p, p_polarity
 from bayesecg.tasks.delineation.rules import Rules
@@ -33,9 +34,7 @@ def survey(values: np.ndarray, peaks: np.ndarray, rules: Rules) -> Survey:
     steady = without_drift(values)
     families = sort_beats(steady, peaks)
     anchors, members = families.anchors, families.members
-    intervals = np.diff(anchors) if len(anchors) > 1 else np.array([0.8 * RATE])
-    around = np.pad(intervals, 1, mode="median", stat_length=5)[: len(anchors) + 1]
-    before, after = np.clip(around[:-1], 0.2 * RATE, 2.5 * RATE), np.clip(around[1:], 0.2 * RATE, 2.5 * RATE)
+    before, after = _intervals(anchors, intervals_before(peaks, np.isnan(values).all(axis=1), RATE))
     usual = (before + ndimage.median_filter(before, 9, mode="reflect")) / 2
     change = np.abs(after - before) / usual
 
@@ -78,6 +77,18 @@ def survey(values: np.ndarray, peaks: np.ndarray, rules: Rules) -> Survey:
     p = [_moved(own[lender], qrs[n].marks[0] - qrs[lender].marks[0]) for n, lender in enumerate(lenders)]
     borrowers = [lender != number for number, lender in enumerate(lenders)]
     return Survey(families, before, stretches, {"qrs": qrs, "t": t, "p": p}, borrowers)
+
+
+def _intervals(anchors: np.ndarray, seconds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The RR before and after each beat. Where it is hidden (`seconds` is NaN), its neighbours'."""
+    around, known = np.diff(anchors, prepend=np.nan, append=np.nan), np.append(np.isfinite(seconds), False)
+    if known.any():
+        usual = ndimage.median_filter(around[known], 5, mode="reflect")
+        around[~known] = np.fmin(
+            around[~known], np.interp(np.flatnonzero(~known), np.flatnonzero(known), usual)
+        )
+    around = np.clip(np.nan_to_num(around, nan=0.8 * RATE), 0.2 * RATE, 2.5 * RATE)
+    return around[:-1], around[1:]
 
 
 def _lenders(members: list[np.ndarray]) -> list[int]:

@@ -1,15 +1,20 @@
 """Where a T wave may lie, and what is known of its timing: QT grows with RR and with the QRS."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from bayesecg.tasks.delineation import cues
 from bayesecg.tasks.delineation.cues import TINY, Cues
+from bayesecg.tasks.delineation.grid import blurred
 from bayesecg.tasks.delineation.outlines import OFFSETS, Outline, Rhythm, Search
 from bayesecg.tasks.delineation.rules import Question, Rules
 from bayesecg.tasks.delineation.templates import Template
 
 SCALE = 2.5
 USUAL_QRS = 22
+FLAT = 0.01
+"""A T wave this small beside the QRS is as likely absent as not. The databases have too few to learn from."""
 
 
 def outline_t(
@@ -47,4 +52,6 @@ def outline_t(
 
     clarity = template.clarity(at[0], at[-1])
     peak = Question("t_peak", at, template.consult(clarity, seen) | context)
-    return Search("t", template, clarity, SCALE * pace, peak).outline(onsets, ends, lambda *_: {}, rules)
+    outline = Search("t", template, clarity, SCALE * pace, peak).outline(onsets, ends, lambda *_: {}, rules)
+    size = np.ptp(blurred(template.shape, SCALE)[indices], axis=0).max() / (qrs.height.max() + TINY)
+    return replace(outline, present=outline.present * size**4 / (size**4 + FLAT**4))
