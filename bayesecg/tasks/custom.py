@@ -17,6 +17,7 @@ import xarray as xr
 from bayesecg.inference.fitting.approach import most_probable
 from bayesecg.inference.fitting.priors import Settings, survey
 from bayesecg.inference.intake import parameter_draws
+from bayesecg.inference.options import PARTICLES
 from bayesecg.inference.run import estimate
 from bayesecg.inference.simulation import draw_priors, simulate
 from bayesecg.io import limits
@@ -31,7 +32,7 @@ from bayesecg.tasks import units
 from bayesecg.tasks.custom_inputs import Columns, Hookup, clock, rhythm
 from bayesecg.tasks.phase_models.entry import MODELS, is_phase_model
 from bayesecg.tasks.recording import Recording
-from bayesecg.tasks.stretch import first_good_stretch
+from bayesecg.tasks.stretch import SECONDS, first_good_stretch
 
 # The engine, and the lag: 0 for a filter, None for the whole record.
 METHODS = {
@@ -39,6 +40,7 @@ METHODS = {
     **{name: (name, 0) for name in ("kf", "ekf", "ukf")},
     **{"eks": ("ekf", None), "uks": ("ukf", None), "pf": ("pf", None), "mpf": ("mpf", None)},
 }
+_PARTICLE_SECONDS = 15.0  # that are fitted, where each likelihood is a run of a particle filter
 _VARIABILITY = 0.04  # of a simulated RR interval
 
 
@@ -79,7 +81,7 @@ def denoise_custom(
         lead = units.best_lead(recording) if hookup.shape else leads
         factor = _factor(given[lead], recording, lead)
         data, baseline = hookup.data(recording, leads, factor, peaks)
-        draws = _completed(model, given[lead], data, hookup.site, recording.fs, engine)
+        draws = _completed(model, given[lead], data, hookup, recording.fs, engine)
         found = estimate(revealing, data, draws, lag=lag, method=engine)
         outputs = {
             "ecg": found[ecg],
@@ -127,12 +129,14 @@ def _factor(params: Any, recording: Recording, lead: int) -> float:
     return to_millivolts(recording, lead)
 
 
-def _completed(model: Model, params: Any, data: Columns, site: str, fs: float, engine: str) -> list[Any]:
+def _completed(model: Model, params: Any, data: Columns, hookup: Hookup, fs: float, engine: str) -> list[Any]:
     draws = parameter_draws(params)
     with jax.enable_x64(True):
         if survey(model, Settings(draws[0], {})).example.keys() <= draws[0].keys():
             return draws
-    span = first_good_stretch(np.isfinite(data[site]).reshape(len(data[site]), -1).any(axis=1), fs)
+    costly = hookup.program.structure.choose(engine) in PARTICLES
+    usable = np.isfinite(data[hookup.site]).reshape(len(data["time"]), -1).any(axis=1)
+    span = first_good_stretch(usable, fs, _PARTICLE_SECONDS if costly else SECONDS)
     mode = most_probable(model, {name: column[span] for name, column in data.items()}, draws[0], engine)
     return [mode | draw for draw in draws]
 

@@ -24,7 +24,7 @@ from bayesecg.provenance import stamp
 from bayesecg.statespace.model import Model
 
 METHODS = ("nuts", "map", "laplace", "pmmh")
-_LAPLACE_DRAWS = 100  # a chain
+_LAPLACE_DRAWS, _COSTLY_DRAWS = 100, 25  # a chain; the fewer under a particle filter
 
 
 def fit(
@@ -82,9 +82,11 @@ def fit(
     with jax.enable_x64(True):
         cases = _cases(model, data, {"priors": priors, "fixed": fixed, "init": init}, rng)
         shared, grouping = _pooled(cases, pooled), [Blocks.of(case, blocks) for case in cases]
-        found = approach(cases, {"method": engine, "adapt": adapt, "particles": particles}, shared, rng)
+        found = approach(
+            cases, {"method": engine, "adapt": adapt, "particles": particles}, shared, rng, progress
+        )
         posterior, near = found.posterior, found.near
-        result = Groups(cases, np.arange(len(cases)) if shared else None, shared, found)
+        result = Groups(cases, np.arange(len(cases)) if shared else None, shared, found, progress)
         if method == "nuts" and not posterior.differentiable:
             method = "pmmh"
 
@@ -94,7 +96,7 @@ def fit(
         if method == "map":
             sample = {"point": near.mean[None, None], "lp": np.array([[posterior.value(near.mean)]])}
         elif method == "laplace":
-            sample = _gaussian_draws(posterior, near, chains, draws or _LAPLACE_DRAWS, rng)
+            sample = _gaussian_draws(posterior, near, chains, draws, rng)
         else:
             sampler: Sampler = (
                 Nuts(posterior, near, chains, target_accept, rng)
@@ -166,9 +168,10 @@ def _pooled(cases: Sequence[Case], pooled: Sequence[str] | None) -> tuple[str, .
 
 
 def _gaussian_draws(
-    posterior: Posterior, near: Gaussian, chains: int, draws: int, rng: np.random.Generator
+    posterior: Posterior, near: Gaussian, chains: int, draws: int | None, rng: np.random.Generator
 ) -> Draws:
     """Draws from Laplace's approximation. One at which the model is undefined is replaced by another."""
+    draws = draws or (_LAPLACE_DRAWS if posterior.differentiable else _COSTLY_DRAWS)
     noise = rng.standard_normal((chains * draws, len(near.mean)))
     heights = np.array(on_threads(posterior.value, list(near.at(noise))))
     defined = np.flatnonzero(np.isfinite(heights))

@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -10,11 +10,12 @@ import numpy as np
 
 from bayesecg.inference.failures import check
 from bayesecg.inference.fitting.cases import Case
+from bayesecg.inference.fitting.chains import progress_bar
 from bayesecg.inference.fitting.mode import Summit, laplace
 from bayesecg.inference.fitting.population import joined
 from bayesecg.inference.fitting.posterior import Gaussian, Posterior
 from bayesecg.inference.fitting.priors import Settings, survey, walk
-from bayesecg.inference.fitting.search import noise_at, search
+from bayesecg.inference.fitting.search import noise_at, refined, search
 from bayesecg.inference.intake import parameters_of
 from bayesecg.inference.options import PARTICLES
 from bayesecg.inference.passes import length
@@ -37,22 +38,28 @@ class Approach:
 
 
 def approach(
-    cases: Sequence[Case], engine: Mapping[str, Any], pooled: tuple[str, ...], rng: np.random.Generator
+    cases: Sequence[Case],
+    engine: Mapping[str, Any],
+    pooled: tuple[str, ...],
+    rng: np.random.Generator,
+    progress: bool,
 ) -> Approach:
     """Under a particle filter with no stated size, particles are added until its estimate is steady."""
-    engine = {**engine, "method": cases[0].program.structure.choose(engine["method"])}
-    if engine["method"] not in PARTICLES:
-        return _approach(cases, engine, pooled, rng, None)
-    given, found = engine["particles"], None
-    engine["particles"] = FEWEST_PARTICLES if given is None else given
-    while True:
-        found = _approach(cases, engine, pooled, rng, found)
-        noise = noise_at(found.posterior, found.near.mean, rng)
-        if given is not None or noise <= MOST_NOISE or engine["particles"] >= MOST_PARTICLES:
-            return dataclasses.replace(found, noise=noise)
-        # The variance falls as one over the number of particles.
-        growth = 2 ** np.ceil(np.log2(min((noise / (0.8 * MOST_NOISE)) ** 2, 16)))
-        engine = engine | {"particles": int(min(engine["particles"] * growth, MOST_PARTICLES))}
+    method, given = cases[0].program.structure.choose(engine["method"]), engine["particles"]
+    engine = {**engine, "method": method, "particles": None}
+    if method in PARTICLES:
+        engine["particles"] = FEWEST_PARTICLES if given is None else given
+    with progress_bar(progress, "finding the mode", "runs") as bar:
+        found = _approach(cases, engine, pooled, rng, bar.update)
+        while method in PARTICLES:
+            found = dataclasses.replace(found, noise=noise_at(found.posterior, found.near.mean, rng))
+            if given is not None or found.noise <= MOST_NOISE or engine["particles"] >= MOST_PARTICLES:
+                break
+            # The variance falls as one over the number of particles.
+            growth = 2 ** np.ceil(np.log2(min((found.noise / (0.8 * MOST_NOISE)) ** 2, 16)))
+            engine = engine | {"particles": int(min(engine["particles"] * growth, MOST_PARTICLES))}
+            found = _approach(cases, engine, pooled, rng, bar.update, found)
+    return dataclasses.replace(found, posterior=dataclasses.replace(found.posterior, tick=lambda: None))
 
 
 def most_probable(model: Model, data: Any, fixed: Values, method: str) -> dict[str, np.ndarray]:
@@ -64,7 +71,7 @@ def most_probable(model: Model, data: Any, fixed: Values, method: str) -> dict[s
         case = Case.of(model, data, None, fixed, None, 0)
         # A few particles find a mode well enough, though they could not sample about it.
         engine = {"method": method, "particles": FEWEST_PARTICLES}
-        found = _approach([case], engine, (), np.random.default_rng(0), None)
+        found = _approach([case], engine, (), np.random.default_rng(0), lambda: None)
         values = found.posterior.values(found.near.mean)
     for doubt in found.doubts:
         warnings.warn(doubt, stacklevel=2)
@@ -76,10 +83,11 @@ def _approach(
     engine: dict[str, Any],
     pooled: tuple[str, ...],
     rng: np.random.Generator,
-    earlier: Approach | None,
+    tick: Callable[[], object],
+    earlier: Approach | None = None,
 ) -> Approach:
     room, doubts = max(length(case.data) for case in cases), list[str]()
-    posteriors = [case.posterior(engine, room) for case in cases]
+    posteriors = [dataclasses.replace(case.posterior(engine, room), tick=tick) for case in cases]
 
     def summit(posterior: Posterior, starts: np.ndarray, scale: np.ndarray) -> Gaussian:
         if not posterior.differentiable:
@@ -88,11 +96,12 @@ def _approach(
         doubts.extend(doubt for doubt in _doubts(summits) if doubt not in doubts)
         return summits[0].near
 
-    if earlier:
-        outsets = [(fit.mean[None], 4 * np.diag(fit.sd)) for fit in earlier.alone]
-    else:
-        outsets = [(_starts(c, p, engine), c.prior.root) for c, p in zip(cases, posteriors, strict=True)]
-    alone = [summit(posterior, *outset) for posterior, outset in zip(posteriors, outsets, strict=True)]
+    alone = [
+        refined(posterior, earlier.alone[index], rng)
+        if earlier
+        else summit(posterior, _starts(case, posterior, engine), case.prior.root)
+        for index, (case, posterior) in enumerate(zip(cases, posteriors, strict=True))
+    ]
     if not pooled:
         return Approach(posteriors[0], alone[0], engine, alone, doubts)
     posterior, guess = joined(posteriors, [case.prior for case in cases], alone, pooled)
@@ -116,11 +125,11 @@ def _starts(case: Case, posterior: Posterior, engine: dict[str, Any]) -> np.ndar
     first = case.start()
     if case.init and np.isfinite(posterior.value(first)):
         return first[None]
-    points = np.vstack([first, case.scouts[:_TRIED]])
+    points = np.vstack([first, case.scouts[: _TRIED if posterior.differentiable else _TRIED // 4]])
     heights = np.array([posterior.value(point) for point in points])
     if not np.isfinite(heights).any():
         forward = case.forward(engine, posterior.values(first), 0)
-        check(case.program, forward, case.data, forward.filter(case.data))
+        check(forward, case.data, forward.filter(case.data))
         raise ValueError(
             f"the likelihood of {case.program.model} has no finite gradient where its priors lie: "
             "look for a square root or a norm of zero, or use engine='pf'"

@@ -43,8 +43,8 @@ class Case:
             raise ValueError(f"{model} has nothing to fit: its priors sample no site that is not fixed")
         _known("priors", settings.replaced, found.free)
         columns = columns_of(data)
-        program = bind(model, found.example, columns)
-        used, times = used_columns(program, columns), times_of(data)
+        used, times = used_columns(bind(model, found.example, columns), columns), times_of(data)
+        program = bind(model, found.example, used)  # so that a column it does not read compiles nothing
         if not any(np.isfinite(used[site]).any() for site in program.observed):
             raise ValueError("the data hold no observation to fit")
         _warn_of_unused(model, found, columns)
@@ -85,7 +85,7 @@ class Case:
 
     def posterior(self, engine: Mapping[str, Any], room: int) -> Posterior:
         """`room` is how many steps the longest record has, so that all records can be stacked."""
-        likelihood = Likelihood(self.program.model, self.columns, self.found.example, **engine)
+        likelihood = Likelihood(self.program.model, self.data, self.found.example, **engine)
         size = max(256, 2 ** int(np.ceil(np.log2(room))))
         rows = {
             name: np.resize(column, (size, *column.shape[1:])) for name, column in likelihood.rows.items()

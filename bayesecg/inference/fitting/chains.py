@@ -32,6 +32,13 @@ class Sampler(Protocol):
         """Learn from all chains' draws in a window of the warm-up."""
 
 
+def progress_bar(shown: bool, label: str, unit: str, total: int | None = None) -> tqdm:
+    """It appears only if the work is slow. A log gets an update now and then."""
+    delay, pause = (2.0, 0.5) if sys.stderr.isatty() else (15.0, 15.0)
+    timing = {"delay": delay, "mininterval": pause, "miniters": 1}
+    return tqdm(desc=label, total=total, unit=f" {unit}", disable=not shown, **timing)
+
+
 def on_threads(work: Callable[[Item], Result], items: Sequence[Item], stop: Any = None) -> list[Result]:
     """`work` on each item. If one fails, or the user interrupts, the event `stop` is set."""
     pool = ThreadPoolExecutor(max(1, min(len(items), _cores())))
@@ -60,9 +67,7 @@ def run_chains(
     """With no number of `draws`, rounds are added until `enough(points)`, or the sampler's limit."""
     warmup = sampler.warmup if warmup is None else warmup
     first, stop = draws or sampler.least_draws, threading.Event()
-    pause = 1.0 if sys.stderr.isatty() else 15.0  # s; a log gets an update now and then
-    look = {"desc": "warm-up", "unit": "draw", "delay": pause, "mininterval": pause, "maxinterval": pause}
-    with tqdm(total=chains * (warmup + first), disable=not progress, **look) as bar:
+    with progress_bar(progress, "warm-up", "draw", chains * (warmup + first)) as bar:
 
         def advance(count: int, tuning: bool) -> Draws:
             def one(chain: int) -> list[dict[str, Any]]:

@@ -10,7 +10,7 @@ import xarray as xr
 from bayesecg.inference.fitting.approach import Approach
 from bayesecg.inference.fitting.blocks import Blocks, labelled
 from bayesecg.inference.fitting.cases import Case
-from bayesecg.inference.fitting.chains import Draws, on_threads
+from bayesecg.inference.fitting.chains import Draws, on_threads, progress_bar
 from bayesecg.inference.fitting.population import CENTRE, SPREAD, Population
 from bayesecg.inference.passes import Columns, length
 from bayesecg.inference.results import Labels, dims_of
@@ -27,6 +27,7 @@ class Groups:
     records: Any  # their labels; None for a single record
     pooled: tuple[str, ...]
     found: Approach
+    progress: bool
 
     def varying(self, values: Columns) -> Columns:
         names = [
@@ -100,13 +101,15 @@ class Groups:
         moved = np.diff(points, axis=1, prepend=np.nan).any(axis=2)
 
         def one(draw: Any) -> np.ndarray:
+            bar.update()
             steps = (
                 self._filtered(record, values, draw, seeds)["log_likelihood"] for record in range(len(blocks))
             )
             return np.concatenate([own.sums(terms) for own, terms in zip(blocks, steps, strict=True)])
 
         first, *others = map(tuple, np.argwhere(moved))
-        terms = np.array([one(first), *on_threads(one, others)])  # compiled before there are threads
+        with progress_bar(self.progress, "log likelihood", "draw", 1 + len(others)) as bar:
+            terms = np.array([one(first), *on_threads(one, others)])  # compiled before there are threads
         return terms[np.cumsum(moved).reshape(moved.shape) - 1]
 
     def _predictive(self, points: np.ndarray, rng: np.random.Generator) -> xr.Dataset:

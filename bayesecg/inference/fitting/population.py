@@ -124,7 +124,7 @@ def joined(
         starts[-1][columns] = 0
         roots[-1][columns] /= fit.sd[columns, None]
     cohort = jax.device_put(Cohort(records, mean, sd, precision, pull))
-    return Posterior(form, cohort, alone[0].differentiable), Gaussian(
+    return dataclasses.replace(alone[0], form=form, numbers=cohort), Gaussian(
         np.concatenate(starts), block_diag(*roots)
     )
 

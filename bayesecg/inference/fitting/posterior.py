@@ -4,6 +4,7 @@ A *form* is the function, and is compiled once. Its *numbers* are its arguments:
 """
 
 import dataclasses
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple, Protocol
 
@@ -72,15 +73,18 @@ class Posterior:
     form: Form
     numbers: Any
     differentiable: bool
+    tick: Callable[[], object] = lambda: None  # called at each run of the filter
 
     def value(self, point: np.ndarray, seed: int = 0) -> float:
         if self.differentiable:  # slower than the value alone, but it saves a compilation
             return self.value_and_gradient(point)[0]
+        self.tick()
         with jax.enable_x64(True):
             value = float(_value(self.form, point, self.numbers, seed))
         return value if np.isfinite(value) else -np.inf
 
     def value_and_gradient(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        self.tick()
         with jax.enable_x64(True):
             value, gradient = map(np.asarray, _value_and_gradient(self.form, point, self.numbers, 0))
         finite = np.isfinite(value) and np.isfinite(gradient).all()

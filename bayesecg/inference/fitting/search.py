@@ -12,8 +12,8 @@ from scipy import optimize
 from bayesecg.inference.fitting.posterior import Gaussian, Posterior
 
 _NOWHERE = 1e100  # stands for a density of zero
+_MOST_REGRESSIONS = 6
 _FALL = 3.0  # in log density, at which a width is measured
-_REGRESSIONS = 3
 
 
 def search(posterior: Posterior, start: np.ndarray, scale: np.ndarray, rng: np.random.Generator) -> Gaussian:
@@ -28,8 +28,15 @@ def search(posterior: Posterior, start: np.ndarray, scale: np.ndarray, rng: np.r
     )
     mode, top = around.at(found.x), -found.fun
     near = Gaussian(mode, np.stack([_width(posterior, mode, top, axis) for axis in scale.T], axis=1))
-    for _ in range(_REGRESSIONS):
-        near = _regressed(posterior, near, rng)
+    return refined(posterior, near, rng)
+
+
+def refined(posterior: Posterior, near: Gaussian, rng: np.random.Generator) -> Gaussian:
+    """Fit quadratics until the mode moves by little more than its own uncertainty."""
+    for turn in range(_MOST_REGRESSIONS):
+        before, near = near, _regressed(posterior, near, rng)
+        if turn and np.abs(near.whitened(before.mean)).max() < 2:
+            break
     return near
 
 

@@ -1,0 +1,60 @@
+import jax
+import numpy as np
+import pytest
+from scipy.stats import halfnorm, norm
+
+import bayesecg
+from bayesecg.inference.fitting.population import Cohort, Population
+
+NOISES, LENGTHS = (0.1, 0.12, 0.09, 0.11, 0.1), (250, 120, 200, 30, 160)
+
+
+@pytest.fixture(scope="module")
+def cohort(walk, walked):
+    records = [walked(steps, 0.02, noise, seed=steps) for noise, steps in zip(NOISES, LENGTHS, strict=True)]
+    return records, bayesecg.fit(walk, records, chains=2, draws=400, warmup=100, groups="prior")
+
+
+pytestmark = pytest.mark.filterwarnings("ignore:the chains disagree", "ignore:too few independent")
+
+
+def test_records_of_unequal_lengths_share_a_population(cohort):
+    records, fit = cohort
+    posterior = fit["posterior"]
+    assert posterior["noise"].dims == ("chain", "draw", "record")
+    errors = (posterior["noise"].mean(("chain", "draw")) - NOISES) / posterior["noise"].std(("chain", "draw"))
+    assert np.abs(errors).max() < 3
+    assert float(posterior["noise_population"].median()) == pytest.approx(0.105, rel=0.15)
+    assert float(posterior["noise_spread"].median()) < 0.3 < float(fit["prior"]["noise_spread"].median())
+    assert fit["observed_data"]["y"].count("time").values.tolist() == list(LENGTHS)
+    assert set(fit["log_likelihood"]["of_record"].values) == set(range(len(records)))
+
+
+def test_one_record_of_the_fit_serves_as_params(walk, cohort):
+    records, fit = cohort
+    smoothed = bayesecg.smooth(walk, records[1], fit.sel(record=1))
+    assert float((records[1]["y"] - smoothed["level"]).std()) == pytest.approx(NOISES[1], rel=0.2)
+
+
+def test_the_population_is_a_prior_for_a_short_new_record(walk, walked, cohort):
+    short = walked(3, 0.02, 0.1, seed=1)
+    fit = bayesecg.fit(walk, short, method="laplace", priors=cohort[1])
+    low, high = np.quantile(fit["posterior"]["noise"], [0.05, 0.95])
+    assert 0.06 < low < 0.1 < high < 0.17
+    with pytest.raises(ValueError, match="several records"):
+        bayesecg.fit(walk, short, priors=fit)
+
+
+def test_the_change_of_variables_leaves_the_hierarchical_prior_as_it_is(monkeypatch):
+    """Whatever the sketch of the likelihood, the density is the prior's times the map's Jacobian."""
+    monkeypatch.setattr(Population, "columns", np.array([0]))
+    monkeypatch.setattr(Population, "_parts", lambda _, point: (point[:1], point[1:2], point[2:, None]))
+    form, point = Population(None, ("noise",)), np.array([0.3, -0.8, 1.1, -0.4])
+    sketch = Cohort(None, 0.2, 1.5, np.array([[9.0], [0.0]]), np.array([[4.0], [0.0]]))
+    with jax.enable_x64(True):
+        pooled, density = form._records(jax.numpy.asarray(point), sketch)
+        slopes = jax.jacobian(lambda point: form._records(point, sketch)[0][:, 0])(point)
+    centre, spread = point[0], np.exp(point[1])
+    prior = norm.logpdf(centre, 0.2, 1.5) + halfnorm.logpdf(spread, 0, 1.5) - np.log(2) + point[1]
+    jacobian = np.linalg.slogdet(np.asarray(slopes)[:, 2:])[1]
+    assert float(density) == pytest.approx(prior + norm.logpdf(pooled, centre, spread).sum() + jacobian)
