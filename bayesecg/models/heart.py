@@ -42,11 +42,14 @@ class Heart(Model):
             "residual_scale": positive("residual_scale", 0.09, 0.6),
             "residual_frequency": positive("residual_frequency", 1.3, 0.4),
             "residual_damping": positive("residual_damping", 0.9, 0.3),
+            "residual_tilt": numpyro.sample("residual_tilt", dist.Beta(6.0, 1.2)),
             "detail_scale": positive("detail_scale", 0.05, 0.6),
         }
 
     def oscillator(self, params: Values) -> Oscillator:
-        return Oscillator(params["residual_frequency"] / self.fs, params["residual_damping"], 1.0)
+        return Oscillator(
+            params["residual_frequency"] / self.fs, params["residual_damping"], params["residual_tilt"]
+        )
 
     @property
     def detail_memory(self) -> float:

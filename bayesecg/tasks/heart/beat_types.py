@@ -42,7 +42,7 @@ def sort_by_shape(matcher: Matcher) -> Typing:
     groups: list[np.ndarray] = []
     left = matcher.everyone
     while len(left) and len(shapes) < MAX_TYPES:
-        members, rows = _peel(matcher, left, tolerance[left])
+        members, rows = _peel(matcher, left, (1.3 * noise if shapes else tolerance)[left])
         for timely in _by_prematurity(rows, early[members]):
             for part in _split(rows[timely], noise[members[timely]], between, depth=2):
                 shapes.append(rows[timely[part]].mean(axis=0))
@@ -96,7 +96,8 @@ def _split(rows: np.ndarray, noise: np.ndarray, between: np.ndarray, depth: int)
     groups = np.split(order, [explained.argmax() + 1])
     fewer, gap = min(map(len, groups)), score[groups[1]].mean() - score[groups[0]].mean()
     within = (score @ score - explained.max()) / (count - 2)
-    if fewer < 2 or gap**2 < max(9 * within, BETWEEN_GROUPS * np.sum(shape**2)):
+    overfit = 1.2 * np.median(noise) * count / (fewer * (count - fewer))  # the gap of two groups' own noise
+    if fewer < 2 or gap**2 < max(9 * within, overfit, BETWEEN_GROUPS * np.sum(shape**2)):
         return [np.arange(count)]
     chance = sum(np.correlate(*pair, "same") for pair in zip(between, direction, strict=True))
     if gap < 1.2 * np.quantile(np.abs(chance), 0.995) * np.sqrt(1 + 3 / fewer):

@@ -36,6 +36,12 @@ class Beats:
             return 0.0
         return float(np.clip(1.5 * np.mean(self.kind != 0), np.mean(steps > 0.15), 1))
 
+    def runs(self, length: int, fs: float) -> np.ndarray:
+        """True through every fast run of unusual beats, which merge and change too much for templates."""
+        unusual = self.kind != 0
+        linked = unusual[1:] & unusual[:-1] & (np.diff(self.position) < 0.55 * fs)
+        return around(self.position[1:-1][linked[1:] & linked[:-1]], 0.5 * fs, 0.7 * fs, length)
+
     def members(self) -> list[np.ndarray]:
         return [np.flatnonzero(self.kind == kind) for kind in range(self.kind.max(initial=-1) + 1)]
 

@@ -16,7 +16,7 @@ from bayesecg.signals.filters import bridged
 from bayesecg.statespace.model import Model
 from bayesecg.tasks.heart.beats import Beats
 from bayesecg.tasks.heart.estimation import SHORTEST, Estimator, Study
-from bayesecg.tasks.heart.segments import beatless, pieces
+from bayesecg.tasks.heart.segments import beatless, fluttering, pieces
 from bayesecg.tasks.recording import Quality, Recording
 
 LAGS = {"ekf": 0, "ukf": 0, "eks": None, "uks": None}
@@ -29,7 +29,10 @@ def denoise_heart(
     """`ecg`, `ecg_sd`, `baseline` and `quality` over time, and `r_peak` and `beat_type` over beat."""
     fs, values, peaks = recording.fs, recording.values, _peaks(recording, r_peaks)
     estimator = Estimator(fs, LAGS[method], _checked(parameter_draws(params)), trusted=r_peaks is not None)
-    plan = pieces(values, peaks, fs)
+    no_beats = fluttering(values, peaks, fs) if r_peaks is None else np.zeros(len(values), bool)
+    peaks = peaks[~no_beats[peaks]]
+    no_beats |= beatless(peaks, len(values), fs)
+    plan = pieces(values, peaks, no_beats, fs)
     total, weights = np.zeros((3, *values.shape)), np.zeros(values.shape)
     found, used = [], []
     with ThreadPoolExecutor(os.cpu_count()) as pool:
@@ -42,7 +45,6 @@ def denoise_heart(
             found.append(Beats(beats.position[own] + piece.span.start, beats.kind[own]))
             used += [(len(beats), chosen)] if chosen else []
 
-    no_beats = beatless(peaks, len(values), fs)
     ecg, variance, baseline = _completed(total, weights, no_beats[:, None] & np.isnan(values))
     beats = _joined(found, fs) if r_peaks is None else _as_given(_joined(found, fs), peaks)
     quality = recording.quality | np.where(no_beats[:, None], Quality.NO_BEATS, 0).astype(np.uint8)

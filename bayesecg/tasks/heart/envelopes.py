@@ -45,6 +45,14 @@ def added_variances(
     detail = layout.read(rows).clip(min=0) + surprise * around(beats.position, 0.1 * fs, 0.1 * fs, len(known))
     # Motion can keep step with the heart for a while, so only a part of a slow excess is believed.
     slow = layout.read(0.25 * active * _excess("residual", layout, residual)[0]).clip(min=0)
+    if (running := beats.runs(len(known), fs)).any():
+        fourier = residual.fourier
+        power = fourier.back(residual.transform * (1 - fourier.below(1.0)) * fourier.below(15.0)) ** 2
+        unexplained = ndimage.uniform_filter1d(power, round(0.5 * fs)) - power[residual.quiet > 0].mean()
+        slow, detail = (
+            slow + running * unexplained.clip(min=0),
+            detail + 0.1 * running * unexplained.clip(min=0),
+        )
 
     def near(starts: np.ndarray, stops: np.ndarray, before: float, after: float) -> np.ndarray:
         return around(starts, before * fs, stops - starts + after * fs, len(known))

@@ -76,7 +76,10 @@ class Changes:
         layout.share(scores, timing_sd)
 
         usual = variations[0]
-        memory = (usual.scores[1:] * usual.scores[:-1]).sum(axis=0) / ((usual.scores**2).sum(axis=0) + FLOOR)
+        # Noise weakens the correlation of neighbouring scores by as much as it shrinks their variance.
+        variance = (usual.scores**2).mean(axis=0) + FLOOR
+        lagged = (usual.scores[1:] * usual.scores[:-1]).sum(axis=0) / len(usual.scores)
+        memory = lagged / variance / variance.clip(0.5, 1)
         self.params = {
             "gain_scale": usual.gain_sd,
             "timing_scale": TIMING_ROOM * float(np.median(usual.timing_sd)),

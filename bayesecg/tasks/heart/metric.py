@@ -63,4 +63,5 @@ def between_complexes(beats: Beats, known: np.ndarray, fs: float) -> np.ndarray:
     """1 for the samples that show the noise best, else 0."""
     reach = np.minimum(np.where(beats.kind == 0, 0.07, 0.11) * fs, 0.25 * beats.interval)
     quiet = known & ~around(beats.position, reach, reach, len(known))
-    return 1.0 * (quiet if quiet.any() else known)
+    orderly = quiet & ~beats.runs(len(known), fs)
+    return 1.0 * (orderly if orderly.sum() > 3 * fs else quiet if quiet.any() else known)

@@ -37,7 +37,7 @@ def _densities(params: Mapping[str, Any], fourier: Fourier) -> np.ndarray:
         return Oscillator(params[f"{part}_frequency"] / fs, params[f"{part}_damping"], tilt).density(chord)
 
     shapes = (
-        oscillating("residual", 1.0),
+        oscillating("residual", params["residual_tilt"]),
         (1 - memory**2) / ((1 - memory) ** 2 + memory * chord),
         oscillating("baseline", 0.0),
         oscillating("muscle", params["muscle_tilt"]),
@@ -62,8 +62,22 @@ def is_steady(density: np.ndarray, signals: np.ndarray, fourier: Fourier) -> boo
     return bool(wander < max(slow / 4.0, 3 * floor))
 
 
+def _is_atrial(density: np.ndarray, fourier: Fourier, disorder: float) -> bool:
+    """Whether the residual has a hump from 3 to 9 Hz: P waves out of step, or those of fibrillation.
+
+    The spectrum of motion falls all the way through that band, and that of muscle has not yet risen.
+    """
+
+    def within(low: float, high: float) -> np.ndarray:
+        return np.interp(np.geomspace(low, high, 8), fourier.centres, density)
+
+    slow, hump = within(0.8, 2.5).mean(), within(3.0, 8.0).mean()
+    fibrillating = disorder > 0.3 and within(4.5, 9.0).max() > within(2.0, 3.5).mean()
+    return bool(hump > 3 * within(15.0, 25.0).mean() and (2 * hump > slow or fibrillating))
+
+
 def _fit_spectrum(
-    density: np.ndarray, fourier: Fourier, steady: bool, disorder: float | None
+    density: np.ndarray, fourier: Fourier, steady: bool, atrial: bool, disorder: float | None
 ) -> dict[str, float]:
     """The parameters of the PARTS, under priors that suit the stretch."""
 
@@ -78,6 +92,7 @@ def _fit_spectrum(
         "residual_scale": Prior(usual, 0.4, most=1.1 * usual),
         "residual_frequency": Prior(0.8 * unrest, 0.25),
         "residual_damping": Prior(0.9, 0.1),
+        "residual_tilt": Prior(30.0, 0.1),  # as odds
         "detail_scale": Prior(0.065, 0.33, most=0.15),
         "baseline_scale": Prior(0.3 * total, 3.0),
         "baseline_frequency": Prior(0.3, 0.4),
@@ -88,22 +103,25 @@ def _fit_spectrum(
         "muscle_tilt": Prior(1.0, 2.0),  # as odds
         "white_scale": Prior(0.1 * total, 3.0),
     }
-    if steady:
+    if steady or atrial:
         prior |= {
             "residual_scale": Prior(usual, 0.8, most=0.5),
-            "residual_frequency": Prior(1.3, 0.5, most=8.0),
-            "residual_damping": Prior(0.9, 0.3, least=0.4),
-            "baseline_scale": Prior(0.5 * rms(0, 0.3), 0.7),
-            "baseline_frequency": Prior(0.2, 0.3, most=0.3),
+            "residual_frequency": Prior(4.0 if atrial else 1.3, 0.5, most=9.0),
+            "residual_damping": Prior(0.9, 0.3, least=0.15),
+            "baseline_damping": Prior(0.9, 0.5, least=0.5, most=3.0),
             "muscle_frequency": Prior(25.0, 0.4, least=18.0),
             "muscle_damping": Prior(0.5, 0.3, least=0.25, most=1.0),
             "muscle_tilt": Prior(1.0, 2.0, least=0.5),
         }
+    if steady:
+        prior["baseline_scale"] = Prior(0.5 * rms(0, 0.3), 0.7)
+        prior["baseline_frequency"] = Prior(0.2, 0.3, most=0.3)
     if disorder is None:
         prior |= {
             "residual_scale": Prior(0.5 * rms(1.5, 12), 1.0),
             "residual_frequency": Prior(4.0, 0.4, least=2.0, most=12.0),
             "residual_damping": Prior(0.6, 0.5, least=0.15, most=1.0),
+            "residual_tilt": Prior(1.0, 2.0),
             "baseline_scale": Prior(0.3 * total, 3.0),
             "baseline_damping": Prior(0.8, 0.3, least=0.5, most=1.5),
         }
@@ -127,8 +145,8 @@ def _most_probable(
     counts = 0.7 * fourier.counts.clip(max=20)
 
     def named(logs: np.ndarray) -> dict[str, Any]:
-        params = dict(zip(prior, np.exp(logs), strict=True))
-        return params | {"muscle_tilt": params["muscle_tilt"] / (1 + params["muscle_tilt"])}
+        values = zip(prior, np.exp(logs), strict=True)
+        return {name: value / (1 + value) if name.endswith("tilt") else value for name, value in values}
 
     def judged(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         model = _densities(named(points.T[..., None]), fourier).sum(axis=0) + FLOOR
@@ -168,7 +186,8 @@ class Residual:
         disorder: float | None,
     ) -> None:
         self.transform, self.quiet, self.fourier, self.steady = transform, quiet, fourier, steady
-        self.params = _fit_spectrum(density, fourier, steady, disorder)
+        atrial = disorder is not None and _is_atrial(density, fourier, disorder)
+        self.params = _fit_spectrum(density, fourier, steady, atrial, disorder)
         self.parts = _densities(self.params, fourier)
 
     def uncorrected(self) -> float:

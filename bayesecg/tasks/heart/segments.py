@@ -10,13 +10,16 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
+from bayesecg.signals.filters import bridged, zero_phase
 from bayesecg.signals.screening import runs
 from bayesecg.tasks.heart.spectra import around
 
 SEGMENT, MARGIN, FADE = 120.0, 3.0, 2.0  # s; a margin is seen and then thrown away
 PAUSE = 3.0  # s; an interval longer than this has no beats
 T_END, P_START = 0.7, 0.45  # s; how far a beat reaches into a pause, after and before its R peak
+FLUTTER = 0.45  # s; the longest period of a flutter wave
 GUARD = 0.25  # s; both models see this much of a pause's edge, and are faded across it
 
 
@@ -25,6 +28,22 @@ class Piece(NamedTuple):
     weight: np.ndarray
     values: np.ndarray  # (time, lead)
     peaks: np.ndarray  # within the span
+
+
+def fluttering(values: np.ndarray, peaks: np.ndarray, fs: float) -> np.ndarray:
+    """True through seconds of rapid waves that are close to a sine across the leads: those are no beats."""
+    flutter, intervals = np.zeros(len(values), bool), np.diff(peaks)
+    for first, last in runs(ndimage.median_filter(intervals, 3, mode="nearest") < FLUTTER * fs):
+        if last - first < 6:
+            continue
+        edges = peaks[first : last + 1] - peaks[first]
+        waves = zero_phase(bridged(values[peaks[first] : peaks[last]]), fs, low=1.0, high=20.0)
+        turn = np.exp(2j * np.pi * np.interp(np.arange(len(waves)), edges, np.arange(len(edges))))
+        sine = 2 * np.abs(np.add.reduceat(waves * turn[:, None], edges[:-1])) ** 2 / np.diff(edges)[:, None]
+        share = sine.sum(axis=1) / np.add.reduceat(waves**2, edges[:-1]).sum(axis=1).clip(min=1e-300)
+        for start, stop in first + runs(ndimage.median_filter(share, 7, mode="mirror") > 0.75):
+            flutter[peaks[start] : peaks[stop] + 1] = peaks[stop] - peaks[start] > 2 * fs
+    return flutter
 
 
 def beatless(peaks: np.ndarray, length: int, fs: float) -> np.ndarray:
@@ -36,11 +55,11 @@ def beatless(peaks: np.ndarray, length: int, fs: float) -> np.ndarray:
     return around(starts, 0, stops - starts, length)
 
 
-def pieces(values: np.ndarray, peaks: np.ndarray, fs: float) -> list[Piece]:
+def pieces(values: np.ndarray, peaks: np.ndarray, no_beats: np.ndarray, fs: float) -> list[Piece]:
     """Pieces whose weights add up to one at every sample."""
     length, guard = len(values), round(GUARD * fs)
     with_beats, share, stretches = values.copy(), np.ones(length), []
-    for start, stop in runs(beatless(peaks, length, fs)):
+    for start, stop in runs(no_beats):
         # A gap in the data, with a little signal at its edges, is no pause.
         if len(peaks) and np.isfinite(values[start:stop]).any(axis=1).sum() < 1.5 * fs:
             continue

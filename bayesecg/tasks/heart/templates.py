@@ -53,7 +53,7 @@ class Templates:
             rows = windows.cut(signal - np.median(signal[::8]))[seen][:, near]
             height = np.ptp(rows.mean(axis=0)) + FLOOR if len(rows) else 6 * signal[known].std()
             # A rare beat may well have no P wave, and be broad. A usual one leaves room for the next.
-            rare = np.select([bumps.centre < -0.1, bumps.width > 0.02], [0.3, 2.0], 1.0)
+            rare = np.select([bumps.centre < -0.1, bumps.width > 0.02, bumps.width < 0.01], [0.3, 2, 0.5], 1)
             size = height * bumps.size * (rare if kind else bumps.centre <= bumps.end)
             self.types.append(Template(members, windows, np.zeros(len(size)), size**2, np.zeros(len(near))))
         self.waveform = self.sum.copy()

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import fft, ndimage
+from scipy.special import softmax
 
 from bayesecg.tasks.heart.beats import Beats
 from bayesecg.tasks.heart.bumps import Bumps
@@ -18,8 +19,9 @@ from bayesecg.tasks.heart.spectra import FLOOR
 from bayesecg.tasks.heart.templates import Template
 
 MODES = 2  # gain and shape
+DRIFT = 10.0  # s; the quickest drift is a cosine of this half period
 PRIOR_BEATS = 6  # the weight of independent changes against the correlations seen
-EFFECT_SHARES = np.array([0.0, 0.03, 0.1, 0.3, 1.0, 3.0])  # of C, that one covariate may explain
+EFFECT_SHARES = np.array([0.0, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0])  # of C, that one covariate may explain
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,7 @@ def covariates(beats: Beats, fs: float) -> np.ndarray:
     before, after = np.r_[np.median(intervals), intervals], np.r_[intervals, np.median(intervals)]
     irregular = ndimage.median_filter(np.abs(after - before), 7, mode="mirror").clip(max=0.15)
     time = (beats.position - beats.position[0]) / np.ptp(beats.position)
-    slow = np.cos(np.pi * np.arange(1, 2 + np.ptp(beats.position) // (15 * fs))[:, None] * time)
+    slow = np.cos(np.pi * np.arange(1, 2 + np.ptp(beats.position) // (DRIFT * fs))[:, None] * time)
     return np.vstack([before, (-1.0) ** np.arange(len(beats)), irregular, slow])
 
 
@@ -75,8 +77,9 @@ def _changes(shape: np.ndarray, bumps: Bumps) -> tuple[np.ndarray, np.ndarray]:
         0.05 * shape * t_wave,
         0.003 * slope * t_wave,
         0.02 * rms * near(0.0, 0.03),
-        0.02 * rms * near(0.25 * late, 0.12 * late),
+        0.02 * rms * near(0.25 * late, 0.09 * late),
         0.02 * rms * near(0.55 * late, 0.15 * late),
+        0.02 * rms / (1 + ((time - 0.04 - 0.2 * late) / (0.2 * late)) ** 8),  # the ST segment as a whole
     ]
     return np.array(changes), slope
 
@@ -148,21 +151,35 @@ def _fit(
         observed, predicted = variance * (surprise**2).sum(axis=0), variance * np.einsum("bii->i", weight)
         covariance = np.diag(variance * (observed + 1.0) / (predicted + 1.0))
     weight, surprise = marginal()
-    sd = np.sqrt(np.diag(covariance))
-    for covariate in given if count >= 8 else ():
-        covariate = (covariate - covariate.mean()) / (covariate.std() + FLOOR)
-        values, vectors = np.linalg.eigh(np.tensordot(covariate**2, weight, 1) * np.outer(sd, sd))
-        projection = (sd * (covariate @ surprise)) @ vectors
-        shrink = EFFECT_SHARES[:, None] / (1 + EFFECT_SHARES[:, None] * values)
-        evidence = 0.5 * (shrink * projection**2 - np.log1p(EFFECT_SHARES[:, None] * values)).sum(axis=1)
-        evidence[0] += 2.0  # most covariates explain nothing
-        belief = np.exp(evidence - evidence.max())
-        effect = sd * (vectors @ (belief @ shrink / belief.sum() * projection))
-        expected += np.outer(covariate, effect)
-        surprise -= covariate[:, None] * (weight @ effect)
+    if count >= 8:
+        # A change that one covariate brings is likely to come with others: an episode takes many cosines.
+        first = _effects(given, weight, surprise, covariance)
+        expected = _effects(given, weight, surprise, covariance + 3 * first.T @ first / count)
+        surprise = surprise - np.einsum("bij,bj->bi", weight, expected)
     start = covariance
     for _ in range(2):
         update = covariance + covariance @ (surprise.T @ surprise - weight.sum(axis=0)) @ covariance / count
         covariance = (count * update + PRIOR_BEATS * start) / (count + PRIOR_BEATS)
         weight, surprise = marginal()
     return covariance, expected, surprise
+
+
+def _effects(
+    given: np.ndarray, weight: np.ndarray, surprise: np.ndarray, covariance: np.ndarray
+) -> np.ndarray:
+    """What the covariates predict of each beat. An effect is N(0, share · C), its share being unknown."""
+    given = (given - given.mean(axis=1, keepdims=True)) / (given.std(axis=1, keepdims=True) + FLOOR)
+    root = np.linalg.cholesky(covariance)
+    values, vectors = np.linalg.eigh(root.T @ np.tensordot(given**2, weight, 1) @ root)
+    vectors = root @ vectors
+    strength = EFFECT_SHARES[:, None] * values[:, None].clip(min=0)  # (covariate, share, direction)
+    shrink, cost = EFFECT_SHARES[:, None] / (1 + strength), np.log1p(strength).sum(axis=2)
+    odds = np.r_[7.0, np.ones(len(EFFECT_SHARES) - 1)]  # most covariates explain nothing
+    expected = np.zeros(surprise.shape)
+    for index, covariate in enumerate(given):
+        projection = covariate @ surprise @ vectors[index]
+        belief = softmax(0.5 * (shrink[index] @ projection**2 - cost[index]) + np.log(odds))
+        effect = vectors[index] @ (belief @ shrink[index] * projection)
+        expected += np.outer(covariate, effect)
+        surprise = surprise - covariate[:, None] * (weight @ effect)
+    return expected
