@@ -1,7 +1,7 @@
 """Sensitivity and positive predictivity of R-peak detection on the MIT-BIH Arrhythmia Database.
 
-First lead, whole records, a beat counting as found within 150 ms. Ventricular flutter is left out, as in
-ANSI/AAMI EC57. The rows with noise use minutes 5 to 10 of each record.
+First lead, whole records, a beat counting as found within 150 ms. Ventricular flutter is left out.
+The rows with noise use minutes 5 to 10 of each record.
 """
 
 from collections.abc import Callable, Iterator

@@ -1,4 +1,4 @@
-"""Sameni, Shamsollahi and Jutten (2007): multichannel ECG denoising with a model of the cardiac dipole."""
+"""Sameni's multichannel paper (2007): ECG denoising with a three-dimensional model of the cardiac dipole."""
 
 import dataclasses
 from collections.abc import Mapping

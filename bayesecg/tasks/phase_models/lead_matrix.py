@@ -3,7 +3,7 @@
 import numpy as np
 
 FRANK = (("vx", "x"), ("vy", "y"), ("vz", "z"))
-# Dower's lead vectors for V1-V6, I and II (Dower, Machado and Osborne 1980), and then the Frank leads.
+# Dower's lead vectors for V1-V6, I and II, and then the Frank leads.
 _VECTORS = np.array(
     [
         [-0.515, 0.157, -0.917],
