@@ -10,6 +10,7 @@ of that name multiplies its standard deviation step by step.
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpyro
 import numpyro.distributions as dist
@@ -18,12 +19,12 @@ from bayesecg.models.oscillator import Oscillator
 from bayesecg.statespace.model import Model, Values
 
 
-def positive(name: str, centre: float, spread: float) -> object:
+def positive(name: str, centre: float, spread: float) -> Any:
     """A parameter that is probably within a factor exp(`spread`) of `centre`."""
     return numpyro.sample(name, dist.LogNormal(math.log(centre), spread))
 
 
-def standard(name: str) -> object:
+def standard(name: str) -> Any:
     return numpyro.sample(name, dist.Normal(0.0, 1.0))
 
 

@@ -51,6 +51,7 @@ def settle_beats(signals: np.ndarray, peaks: np.ndarray, fourier: Fourier, trust
 
     Unless the peaks are `trusted`, clear beats that they miss are added, and artefacts are dropped.
     """
+    peaks = peaks[np.diff(peaks, prepend=-np.inf) > 0.1 * fourier.fs]  # closer ones mark one beat
     if len(peaks) < 2:
         return Beats(peaks.astype(float), np.zeros(len(peaks), int))
     step = max(int(fourier.fs / MATCHING_RATE), 1)

@@ -102,5 +102,5 @@ class Estimator:
             slow = fourier.back(fourier.forward(ecg - selection.data["template"]) * fourier.below(0.35, 8))
             ecg, baseline = ecg - slow, baseline + slow
         variance = columns["ecg_sd"] ** 2 + selection.template_variance
-        used = {name: float(np.mean([draw[name] for draw in draws])) for name in selection.params}
+        used = {name: sum(float(draw[name]) for draw in draws) / len(draws) for name in selection.params}
         return np.stack([size * ecg, size**2 * variance, selection.offset + size * baseline]), used

@@ -18,7 +18,7 @@ class Metric:
     def __init__(self, fourier: Fourier, density: np.ndarray, known: np.ndarray) -> None:
         low = fourier.below(SPLIT)
         self.fourier = fourier
-        self.bands = np.stack([low, 1 - low]) / fourier.spread(smoothed(density))
+        self.bands = np.stack([low, 1 - low]) / fourier.spread(smoothed(density) + 100 * FLOOR)
         self.roots = np.sqrt(self.bands)
         edge = np.minimum(np.arange(len(known)), np.arange(len(known))[::-1]) / (0.2 * fourier.fs)
         self.weights = np.tile(known * edge.clip(max=1), (2, 1))
@@ -43,10 +43,11 @@ class Metric:
         first, second = (self.fourier.forward(band, mirror=False) for band in white)
         return self.fourier.back(gain * (first * self.roots[0] + second * self.roots[1]))
 
-    def at(self, positions: np.ndarray, cautious: bool = False) -> np.ndarray:
+    def at(self, positions: np.ndarray) -> np.ndarray:
         """(band, beat): the weight over each beat in the low band, and over its QRS in the high.
 
-        A `cautious` weight is never far below the beat's highest, so that a Newton step cannot overshoot.
+        One number stands badly for a beat that is cut off, or is one of few. Its weight is then kept near
+        its highest, so that a Newton step cannot overshoot.
         """
 
         def over(band: int, first: float, last: float) -> np.ndarray:
@@ -54,9 +55,9 @@ class Metric:
             return self.weights[band, index.clip(0, self.fourier.length - 1)]
 
         usual = np.stack([over(0, -0.1, 0.4).mean(axis=1), over(1, -0.04, 0.04).mean(axis=1)]) + 1e-3
-        if cautious:
-            return np.maximum(usual, [0.5 * over(band, -0.25, 0.45).max(axis=1) for band in (0, 1)])
-        return usual
+        whole = np.stack([over(band, -0.25, 0.45) for band in (0, 1)])
+        doubtful = (len(positions) < 6) | (whole.min(axis=(0, 2)) == 0)
+        return np.maximum(usual, 0.5 * doubtful * whole.max(axis=2))
 
 
 def between_complexes(beats: Beats, known: np.ndarray, fs: float) -> np.ndarray:

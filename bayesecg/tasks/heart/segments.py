@@ -58,7 +58,8 @@ def beatless(peaks: np.ndarray, length: int, fs: float) -> np.ndarray:
 def pieces(values: np.ndarray, peaks: np.ndarray, no_beats: np.ndarray, fs: float) -> list[Piece]:
     """Pieces whose weights add up to one at every sample."""
     length, guard = len(values), round(GUARD * fs)
-    with_beats, share, stretches = values.copy(), np.ones(length), []
+    with_beats, share = values.copy(), np.ones(length)
+    stretches: list[tuple[slice, np.ndarray]] = []
     for start, stop in runs(no_beats):
         # A gap in the data, with a little signal at its edges, is no pause.
         if len(peaks) and np.isfinite(values[start:stop]).any(axis=1).sum() < 1.5 * fs:

@@ -48,6 +48,8 @@ def select(signal: np.ndarray, layout: Layout, fourier: Fourier, least_size: flo
     size = max(templates.waveform[known].std(), least_size, SMALLEST)
 
     rest = (templates.residual - known * (changes.explained - changes.explained.mean())) / size
+    if not size * rest[known].std() < 1.5:  # worse than no templates: these are no beats
+        return select_without_beats(signal, fourier)
     transform, quiet = fourier.forward(rest), between_complexes(beats, known, fourier.fs)
     density = fourier.density(transform, quiet)
     steady = is_steady(density, np.stack([filled, templates.residual]) / size, fourier)

@@ -71,7 +71,7 @@ class Templates:
         for group in self._groups():
             pulls = metric.apply(self.residual, passed)
             for template in group:
-                weights = metric.at(template.windows.positions, cautious=len(template.members) < 6)
+                weights = metric.at(template.windows.positions)
                 pull = template.windows.cut(pulls).sum(axis=0)
                 curvature = self._curvature(template, weights, metric.bands * passed**2)
                 old = template.heights

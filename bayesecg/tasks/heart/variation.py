@@ -20,6 +20,7 @@ from bayesecg.tasks.heart.templates import Template
 
 MODES = 2  # gain and shape
 DRIFT = 10.0  # s; the quickest drift is a cosine of this half period
+LARGEST = 20.0  # times its usual size; a larger change makes another type
 PRIOR_BEATS = 6  # the weight of independent changes against the correlations seen
 EFFECT_SHARES = np.array([0.0, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0])  # of C, that one covariate may explain
 
@@ -149,7 +150,7 @@ def _fit(
         weight, surprise = marginal()
         variance = np.diag(covariance)
         observed, predicted = variance * (surprise**2).sum(axis=0), variance * np.einsum("bii->i", weight)
-        covariance = np.diag(variance * (observed + 1.0) / (predicted + 1.0))
+        covariance = np.diag((variance * (observed + 1) / (predicted + 1)).clip(FLOOR, LARGEST**2))
     weight, surprise = marginal()
     if count >= 8:
         # A change that one covariate brings is likely to come with others: an episode takes many cosines.
@@ -160,6 +161,8 @@ def _fit(
     for _ in range(2):
         update = covariance + covariance @ (surprise.T @ surprise - weight.sum(axis=0)) @ covariance / count
         covariance = (count * update + PRIOR_BEATS * start) / (count + PRIOR_BEATS)
+        excess = np.sqrt(np.diag(covariance).clip(min=LARGEST**2)) / LARGEST
+        covariance = covariance / np.outer(excess, excess)
         weight, surprise = marginal()
     return covariance, expected, surprise
 
