@@ -10,8 +10,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from bayesecg.inference.xla import apart
+
 _ROUNDING = 1e-14
-_UNROLLED = 3
+_UNROLLED_DATA = 3
+_UNROLLED_PIVOTS = 12
 LOG_TAU = math.log(2 * math.pi)
 
 
@@ -21,12 +24,13 @@ class Belief(NamedTuple):
 
 
 class Elimination(NamedTuple):
-    """For A = L diag(pivots) L' and a right-hand side B: L⁻¹B, A⁺B, and 1/pivots (0 for a zero pivot)."""
+    """Of A = L D L' with a right-hand side B."""
 
-    pivots: Array
-    inverse: Array
-    forward: Array
-    solution: Array
+    pivots: Array  # D
+    inverse: Array  # 1 / D, and 0 for a zero pivot
+    upper: Array  # D L'
+    forward: Array  # L⁻¹ B
+    solution: Array  # A⁻¹ B, or one solution if A is singular
 
 
 def symmetric(matrix: Array) -> Array:
@@ -37,21 +41,41 @@ def eliminate(matrix: Array, right: Array) -> Elimination:
     """Gauss-Jordan elimination of a positive semi-definite matrix."""
     size = len(matrix)
     if size == 0:
-        return Elimination(jnp.zeros(0), jnp.zeros(0), right, right)
+        return Elimination(jnp.zeros(0), jnp.zeros(0), matrix, right, right)
+    less_outer = _less_outer if size <= 3 else _less_outer_apart
     floor = _ROUNDING * diagonal(matrix)
 
     def sweep(work: Array, k: Array | int) -> tuple[Array, tuple[Array, Array, Array]]:
-        row = lax.dynamic_index_in_dim(work, k, keepdims=False, allow_negative_indices=False)
-        column = lax.dynamic_index_in_dim(work, k, 1, keepdims=False, allow_negative_indices=False)
-        pivot = row[k]
-        negligible = pivot <= floor[k]
+        row, column = (_line(work, k, axis) for axis in (0, 1))
+        pivot = _line(row, k)
+        negligible = pivot <= _line(floor, k)
         inverse = jnp.where(negligible, 0, 1 / jnp.where(negligible, 1, pivot))
         factors = jnp.where(jnp.arange(size) == k, 0, column * inverse)
-        return work - factors[:, None] * row, (pivot, inverse, row[size:])
+        return less_outer(work, factors, row), (pivot, inverse, row)
 
     work = jnp.concatenate([matrix, right], axis=1)
-    work, (pivots, inverse, forward) = lax.scan(sweep, work, jnp.arange(size), unroll=size <= _UNROLLED)
-    return Elimination(pivots, inverse, forward, work[:, size:] * inverse[:, None])
+    if size <= _UNROLLED_PIVOTS:
+        sweeps = []
+        for k in range(size):
+            work, kept = sweep(work, k)
+            sweeps.append(kept)
+        pivots, inverse, rows = map(jnp.stack, zip(*sweeps, strict=True))
+    else:
+        work, (pivots, inverse, rows) = lax.scan(sweep, work, jnp.arange(size))
+    return Elimination(pivots, inverse, rows[:, :size], rows[:, size:], work[:, size:] * inverse[:, None])
+
+
+def _less_outer(matrix: Array, column: Array, row: Array) -> Array:
+    return matrix - column[:, None] * row
+
+
+_less_outer_apart = apart(_less_outer)
+
+
+def _line(array: Array, index: Array | int, axis: int = 0) -> Array:
+    if isinstance(index, int):
+        return lax.index_in_dim(array, index, axis, keepdims=False)
+    return lax.dynamic_index_in_dim(array, index, axis, keepdims=False, allow_negative_indices=False)
 
 
 def diagonal(matrix: Array) -> Array:
@@ -61,8 +85,8 @@ def diagonal(matrix: Array) -> Array:
 
 def root(cov: Array) -> Array:
     """The lower triangular S with S S' = cov."""
-    reduced = eliminate(cov, cov)
-    return (reduced.forward * safe_sqrt(reduced.inverse)[:, None]).T
+    reduced = eliminate(cov, cov[:, :0])
+    return (reduced.upper * safe_sqrt(reduced.inverse)[:, None]).T
 
 
 def safe_sqrt(variance: Array) -> Array:
@@ -109,20 +133,22 @@ def update(cov: Array, evidence: Evidence) -> tuple[Array, Array, Array]:
 
     def one(carry: tuple[Array, Array, Array], datum: Evidence) -> tuple[tuple[Array, Array, Array], None]:
         change, cov, total = carry
-        spread = cov @ datum.slope
-        variance = datum.slope @ spread + datum.variance
+        spread = (datum.slope[:, None] * cov).sum(
+            0
+        )  # `@` in the scan below would keep it from being one kernel
+        variance = (datum.slope * spread).sum() + datum.variance
         used = datum.present & (variance != 0)
         variance = jnp.where(used, variance, 1)
-        residual = datum.residual - datum.slope @ change
+        residual = datum.residual - (datum.slope * change).sum()
         gain = jnp.where(used, spread / variance, 0)
         # Joseph's form (I - k h') P (I - k h')' + r k k', in O(n²).
         half = cov - gain[:, None] * spread
-        cov = half - (half @ datum.slope - datum.variance * gain)[:, None] * gain
+        cov = half - ((half * datum.slope).sum(1) - datum.variance * gain)[:, None] * gain
         term = jnp.where(used, -0.5 * (LOG_TAU + jnp.log(variance) + residual**2 / variance), 0)
         return (change + gain * residual, cov, total + term), None
 
     carry = (jnp.zeros(size), cov, jnp.zeros(()))
-    if count <= _UNROLLED:
+    if count <= _UNROLLED_DATA:
         for index in range(count):
             carry, _ = one(carry, Evidence(*(part[index] for part in evidence)))
     else:

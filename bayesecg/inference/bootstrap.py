@@ -10,11 +10,12 @@ from bayesecg.inference.engine import Clock, Step
 from bayesecg.inference.kalman import innovations
 from bayesecg.inference.particles import Cloud, Generation, Particles, effective_size, keys, mixture, take
 from bayesecg.inference.simulation import sampler
-from bayesecg.inference.steps import Forecast
+from bayesecg.inference.steps import Forecast, choose
 from bayesecg.statespace.angles import wrap
 from bayesecg.statespace.distributions import base, gaussian
 from bayesecg.statespace.model import Values
 from bayesecg.statespace.program import Arrays
+from bayesecg.statespace.vector import Vector
 
 
 class Bootstrap(Particles):
@@ -28,18 +29,30 @@ class Bootstrap(Particles):
 
     def step(self, params: Values, cloud: Cloud, row: Values, clock: Clock, opening: tuple[()]) -> Step:
         program, observed = self.program, self.program.structure.observed
-        resampling, moving = keys(clock, 2)
+        resampling, shared, own = keys(clock, 3)
         parents, before = self.resampled(
             jnp.where(clock.step == 0, self.even(), cloud.log_weights), resampling
         )
 
         def moved(method: str) -> Arrays:
-            draw = jax.vmap(lambda key, state: program.draw(method, sampler(key), params, state, row))
-            return draw(jax.random.split(moving, self.count), take(cloud.members, parents))
+            def draw(state: Arrays, key: Array, noise: Array) -> Arrays:
+                other = sampler(key)
 
-        states = program.wrapped(
-            lax.cond(clock.step == 0, lambda: moved("initial"), lambda: moved("transition"))
-        )
+                def resolve(name: str, fn: dist.Distribution) -> Array:
+                    normal = gaussian(fn)
+                    return other(name, fn) if normal is None else normal.value(noises.split(noise)[name])
+
+                return program.draw(method, resolve, params, state, row)
+
+            # Gaussian noise is drawn for all particles at once, which takes a third of the random bits.
+            noises = Vector(
+                {n: site.like for n, site in program.sites[method].items() if site.kind == "gaussian"}, set()
+            )
+            noise = jax.random.normal(shared, (self.count, noises.size))
+            return jax.vmap(draw)(take(cloud.members, parents), jax.random.split(own, self.count), noise)
+
+        first = lax.cond(clock.step == 0, lambda: moved("initial"), lambda: cloud.members)
+        states = program.wrapped(choose(clock.step == 0, first, moved("transition")))
         fits, means, variances = jax.vmap(lambda state: self._weigh(params, state, row))(states)
         total = jax.nn.logsumexp(before + fits)
         cloud = Cloud(states, before + fits - total)

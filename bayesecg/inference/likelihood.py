@@ -11,12 +11,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from bayesecg.inference.compiled import Compiled
 from bayesecg.inference.engine import Clock, Engine
 from bayesecg.inference.intake import bind, columns_of, parameter_draws, used_columns
-from bayesecg.inference.loops import loop
+from bayesecg.inference.loops import at, loop
 from bayesecg.inference.options import PARTICLES, kernels_for, whole
 from bayesecg.inference.passes import length
 from bayesecg.statespace.model import Model
@@ -72,6 +72,7 @@ class Likelihood:
         arguments |= {
             ("rows", name): column for name, column in (self.rows if rows is None else rows).items()
         }
+        arguments = {key: jnp.asarray(a, jnp.result_type(a)) for key, a in arguments.items()}  # no weak types
         counts = jnp.stack(
             [jnp.asarray(number, int) for number in (self.steps if steps is None else steps, seed)]
         )
@@ -130,19 +131,13 @@ def _part(arguments: Any, kind: str) -> Tree:
     return {name: value for (its, name), value in arguments.items() if its == kind}
 
 
-def _at(rows: Tree, index: Any) -> Tree:
-    return jax.tree.map(
-        lambda c: lax.dynamic_index_in_dim(c, index, keepdims=False, allow_negative_indices=False), rows
-    )
-
-
 def _forward(engine: Engine, arguments: Any, counts: Array, keep: bool) -> tuple[Array, Any]:
     """The total, and if `keep` the carry that enters each step."""
     params, rows = _part(arguments, "params"), _part(arguments, "rows")
-    opening = engine.opening(params, _at(rows, 0))
+    opening = engine.opening(params, at(rows, 0))
 
     def step(both: tuple[Any, Array], index: Array) -> tuple[tuple[Any, Array], Any]:
-        taken = engine.step(params, both[0], _at(rows, index), Clock(index, counts[1]), opening)
+        taken = engine.step(params, both[0], at(rows, index), Clock(index, counts[1]), opening)
         return (taken.carry, both[1] + taken.notes["log_likelihood"]), both[0] if keep else ()
 
     (_, total), carries = loop(step, (engine.blank(), jnp.zeros(())), counts[0], length(rows))
@@ -157,19 +152,19 @@ def _value_and_gradient(engine: Engine, varied: Any, fixed: Any, counts: Array) 
     total, carries = _forward(engine, arguments, counts, keep=True)
 
     def opened(some: Tree, some_row: Tree) -> Any:
-        return engine.opening(params | some, _at(rows, 0) | some_row)
+        return engine.opening(params | some, at(rows, 0) | some_row)
 
-    opening, pull_opening = jax.vjp(opened, own, _at(own_rows, 0))
+    opening, pull_opening = jax.vjp(opened, own, at(own_rows, 0))
 
     def step(slopes: Any, index: Array) -> tuple[Any, Tree]:
         def advance(carry: Any, some: Tree, opening: Any, some_row: Tree) -> tuple[Any, Array]:
             taken = engine.step(
-                params | some, carry, _at(rows, index) | some_row, Clock(index, counts[1]), opening
+                params | some, carry, at(rows, index) | some_row, Clock(index, counts[1]), opening
             )
             return taken.carry, taken.notes["log_likelihood"]
 
         carry = carries.at(index)
-        _, pull = jax.vjp(advance, carry, own, opening, _at(own_rows, index))
+        _, pull = jax.vjp(advance, carry, own, opening, at(own_rows, index))
         earlier, by_params, by_opening, by_row = pull((_cotangent(slopes[0], carry), jnp.ones(())))
         # Only the first step, which comes last here, uses the opening.
         return (_floats(earlier), jax.tree.map(jnp.add, slopes[1], by_params), _floats(by_opening)), by_row

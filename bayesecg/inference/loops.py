@@ -8,6 +8,7 @@ of a new length compiles nothing.
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -25,11 +26,25 @@ def loop(
 
     def body(turn: Array, both: tuple[Any, Array]) -> tuple[Any, Array]:
         index = count - 1 - turn if reverse else turn
-        # XLA recomputes a cheap value for each of its readers, but not a quotient. So shared values
-        # are divided by a 1 that XLA cannot recognise and LLVM, which comes after it, can.
-        one = ((turn | 1) & 1).astype(float)
-        carry, output = tape.play(both[0], index, shared=(lambda value: value / one) if pinned else None)
+        carry, output = tape.play(both[0], index, pinned=pinned)
         return carry, layout.put(both[1], index, output)
 
     carry, matrix = lax.fori_loop(0, jnp.asarray(count, int), body, (carry, jnp.zeros((size, layout.width))))
     return carry, Packed(matrix, layout)
+
+
+def each(function: Callable[..., Any], count: int, *batches: Any) -> Any:
+    """`jax.vmap` as a loop, which keeps one item's matrices in the processor's cache."""
+
+    def one(_: None, index: Array) -> tuple[None, Any]:
+        return None, function(*at(batches, index))
+
+    results = loop(one, None, count, count)[1]
+    return results.layout.unpack(results.matrix)
+
+
+def at(tree: Any, index: Array | int) -> Any:
+    """One row of every leaf."""
+    return jax.tree.map(
+        lambda a: lax.dynamic_index_in_dim(a, index, keepdims=False, allow_negative_indices=False), tree
+    )

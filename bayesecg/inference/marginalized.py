@@ -12,6 +12,7 @@ the proposal is still the optimal one.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -54,6 +55,7 @@ class Marginalized(Particles):
         super().__init__(program, count, resample_below)
         self.steps, structure = Steps(program), program.structure
         self.record_size += 3 * count * structure.random.size**2
+        self.heavy = structure.random.size > 3
         self.options = max(structure.options("initial"), structure.options("transition"))
         noiseless = any(site.family == "Delta" for site in program.observed.values())
         self.shared = (
@@ -86,13 +88,18 @@ class Marginalized(Particles):
         cumulative = jnp.cumsum(jax.nn.softmax(scores[parents], axis=1), axis=1)
         options = (cumulative <= uniform * cumulative[:, -1:]).sum(1).clip(0, self.options - 1)
 
-        def advance(parent: Member, option: Array) -> tuple[Member, Link, Array]:
+        def advance(parent: Member, option: Array) -> tuple[Member, Array, Array]:
             predicted = predict(parent, option)
             change, cov, fit = proposal.update(predicted, option)
             member = Member(Belief(self.steps.random.wrap(predicted.mean + change), cov), predicted.rest[0])
-            return member, Link.between(parent.belief, predicted, change), predicted.rest[1] + fit
+            return member, change, predicted.rest[1] + fit
 
-        members, links, exact = jax.vmap(advance)(take(cloud.members, parents), options)
+        def link(parent: Member, option: Array, change: Array) -> Link:
+            return Link.between(parent.belief, predict(parent, option), change)
+
+        chosen = take(cloud.members, parents)
+        members, changes, exact = self.over(advance, chosen, options)
+        links = self.over(link, chosen, options, changes)  # apart, so that a filter never computes them
         after = jnp.where(jnp.isneginf(before), before, before + exact - scores[parents, options])
         cloud = Cloud(members, after - jax.nn.logsumexp(after))
         notes = innovations(
@@ -116,10 +123,6 @@ class Marginalized(Particles):
     def _forecast(self, params: Values, predicted: Moments, row: Values) -> Forecast:
         return self.steps.forecast(params, Belief(predicted.mean, predicted.cov), predicted.rest[0], row)
 
-    def _pairs(self, function: Callable[[Member, Array], object], members: Member) -> tuple[Array, ...]:
-        each = jax.vmap(function, (None, 0))
-        return jax.vmap(each, (0, None), axis_size=self.count)(members, jnp.arange(self.options))  # type: ignore[return-value]
-
     def _exact(self, params: Values, cloud: Cloud, row: Values, predict: Predict) -> Proposal:
         def score(member: Member, option: Array) -> tuple[Array, ...]:
             predicted = predict(member, option)
@@ -127,7 +130,10 @@ class Marginalized(Particles):
             fit = update(predicted.cov, forecast.evidence())[2]
             return predicted.rest[1], fit, forecast.residual, forecast.spread + forecast.noise_variance
 
-        odds, fits, residuals, variances = self._pairs(score, cloud.members)
+        odds, fits, residuals, variances = self.over(
+            lambda member: self.over(partial(score, member), jnp.arange(self.options), count=self.options),
+            cloud.members,
+        )
         prior = jnp.exp(cloud.log_weights[:, None] + odds).ravel()
         expected = mixture(prior, residuals.reshape(prior.size, -1), variances.reshape(prior.size, -1))
         return Proposal(
@@ -163,14 +169,18 @@ class Marginalized(Particles):
                 forecast.spread + forecast.noise_variance,
             )
 
-        centres, seen, quadratic, residuals, variances = jax.vmap(reduce)(jnp.arange(self.options))
+        centres, seen, quadratic, residuals, variances = self.over(
+            reduce, jnp.arange(self.options), count=self.options
+        )
         squares = (offsets[:, :, None] * offsets[:, None]).reshape(self.count, -1)
         fits = (
             quadratic.constant
             + offsets @ quadratic.pull.T
             - squares @ quadratic.precision.reshape(self.options, -1).T / 2
         )
-        (odds,) = self._pairs(lambda member, option: (predict(member, option).rest[1],), cloud.members)
+        odds = jax.vmap(
+            lambda member: jax.vmap(lambda option: predict(member, option).rest[1])(jnp.arange(self.options))
+        )(cloud.members)
 
         def exactly(predicted: Moments, option: Array) -> tuple[Array, Array, Array]:
             return absorb(predicted.cov, take(seen, option).shifted(predicted.mean - centres[option]))

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from bayesecg.inference.algebra import Belief, root
@@ -27,21 +28,42 @@ class Moments(NamedTuple):
     rest: Any
 
 
-def tangent(function: Function, mean: Array, noise: dict[str, Array]) -> tuple[Array, Array, Array, Any]:
-    """The value, the Jacobian in the state, the covariance that the noise adds, and the rest."""
+def tangent(
+    function: Function, mean: Array, noise: dict[str, Array], pattern: np.ndarray
+) -> tuple[Array, Array, Array, Any]:
+    """The value, the Jacobians in the state and in the noise, and the rest.
+
+    Outputs that share no input in `pattern` are differentiated in one reverse pass, so a sum of
+    blocks takes as many passes as its largest block has states.
+    """
     value, pull, rest = jax.vjp(function, mean, noise, has_aux=True)
-    slope, loadings = jax.vmap(pull)(jnp.eye(len(value)))
-    added = jnp.zeros((len(value), len(value)))
-    for name, loading in loadings.items():
-        flat = loading.reshape(len(value), noise[name].size)
-        added += flat @ flat.T
-    return value, slope, added, rest
+    groups = _independent_rows(pattern)
+    by_state, by_noise = jax.vmap(pull)(groups.astype(float))
+    by_noise = [by_noise[name].reshape(len(groups), noise[name].size) for name in noise]
+
+    def spread(compressed: Array, pattern: np.ndarray) -> Array:
+        if len(groups) == len(pattern):
+            return compressed
+        return sum(
+            jnp.where(pattern & group[:, None], row, 0) for group, row in zip(groups, compressed, strict=True)
+        )  # type: ignore[return-value]
+
+    loading = jnp.concatenate([jnp.zeros((len(groups), 0)), *by_noise], axis=1)
+    return value, spread(by_state, pattern[:, : len(mean)]), spread(loading, pattern[:, len(mean) :]), rest
 
 
-def linearised(function: Function, belief: Belief, noise: dict[str, Array]) -> Moments:
-    value, slope, added, rest = tangent(function, belief.mean, noise)
+def _independent_rows(pattern: np.ndarray) -> np.ndarray:
+    """Groups of rows, as masks, such that no two rows of a group have a column in common."""
+    groups = np.zeros((len(pattern), len(pattern)), bool)
+    for index, row in enumerate(pattern):
+        next(group for group in groups if not (pattern[group] & row).any())[index] = True
+    return groups[groups.any(1)]
+
+
+def linearised(function: Function, belief: Belief, noise: dict[str, Array], pattern: np.ndarray) -> Moments:
+    value, slope, loading, rest = tangent(function, belief.mean, noise, pattern)
     cross = slope @ belief.cov
-    return Moments(value, cross @ slope.T + added, cross, rest)
+    return Moments(value, slope @ cross.T + loading @ loading.T, cross, rest)
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ set of lines, begun later in its walk, and changes to it when the first is down 
 ancestors. So its lag is as long as the particles can support, and `smoothing_ess` says how many do.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from bayesecg.inference.engine import Clock
-from bayesecg.inference.loops import loop
+from bayesecg.inference.loops import each, loop
 from bayesecg.inference.packing import Packed
 from bayesecg.inference.steps import choose, report
 from bayesecg.statespace.angles import wrap
@@ -55,8 +56,8 @@ def systematic(weights: Array, offset: Array) -> Array:
     """Parents for a new generation: evenly spaced points, shifted by `offset`, on the cumulative weights."""
     count = len(weights)
     cumulative = jnp.cumsum(weights)
-    ends = jnp.ceil(cumulative / cumulative[-1] * count - offset).astype(int)
-    return jnp.minimum(jnp.cumsum(jnp.zeros(count, int).at[ends].add(1, mode="drop")), count - 1)
+    points = (jnp.arange(count) + offset) / count * cumulative[-1]
+    return jnp.minimum(jnp.searchsorted(cumulative, points, side="right"), count - 1).astype(int)
 
 
 def keys(clock: Clock, count: int) -> Array:
@@ -79,12 +80,19 @@ def mixture(weights: Array, means: Array, variances: Any, circular: Any = False)
 class Particles:
     """The half of an engine that does not depend on what a particle holds."""
 
-    fuse = False
+    fuse = True
+    heavy = False
 
     def __init__(self, program: Program, count: int, resample_below: float) -> None:
         self.program, self.count, self.resample_below = program, count, resample_below
         self.record_size = count * (2 + sum(like.size for like in program.states.values()))
         self.categories = program.structure.categories()
+
+    def over(self, function: Callable[..., Any], *batches: Any, count: int | None = None) -> Any:
+        """Map over particles, or `count` other things: side by side if they are small, else one by one."""
+        if self.heavy:
+            return each(function, count or self.count, *batches)
+        return jax.vmap(function, axis_size=count or self.count)(*batches)
 
     def member_end(self, member: Any) -> Any:
         """One particle's hindsight at the last step."""
@@ -121,13 +129,14 @@ class Particles:
         return Lines(jnp.arange(self.count), jnp.exp(cloud.log_weights), hindsight)
 
     def _earlier(self, record: Generation, lines: Lines) -> Lines:
-        hindsight = jax.vmap(self.member_back, axis_size=self.count)(
-            take(record.links, lines.through), lines.hindsight
-        )
+        hindsight = self.over(self.member_back, take(record.links, lines.through), lines.hindsight)
         return Lines(record.parents[lines.through], lines.weights, hindsight)
 
     def _distinct(self, lines: Lines) -> Array:
-        return effective_size(jnp.zeros(self.count).at[lines.through].add(lines.weights))
+        """The effective number of ancestors. Parents are in order, so lines that have merged are neighbours."""
+        cumulative = jnp.cumsum(lines.weights)
+        last = jnp.append(lines.through[1:] != lines.through[:-1], True)
+        return effective_size(jnp.diff(lax.cummax(jnp.where(last, cumulative, 0)), prepend=0))
 
     def end(self, record: Generation) -> tuple[Lines, Lines]:
         return self._lines(record), self._lines(record)
@@ -143,10 +152,9 @@ class Particles:
     def describe(self, params: Values, record: Generation, row: Values, both: tuple[Lines, ...]) -> Arrays:
         lines = both[0]
         members = take(record.cloud.members, lines.through)
-        describe = jax.vmap(
-            lambda member, known: self.member_describe(params, member, row, known), axis_size=self.count
+        means, variances = self.over(
+            lambda one, known: self.member_describe(params, one, row, known), members, lines.hindsight
         )
-        means, variances = describe(members, lines.hindsight)
         mixed = {
             key: mixture(lines.weights, means[key], variances[key], key in self.program.angles)
             for key in means
@@ -164,10 +172,10 @@ class Particles:
 
     def lagged(self, params: Values, records: Packed, rows: Packed, count: Array, lag: Array) -> Packed:
         def one(_: None, index: Array) -> tuple[None, Arrays]:
-            def earlier(turn: Array, lines: Lines) -> Lines:
-                return self._earlier(records.at(index + lag - turn)[0], lines)
+            def earlier(lines: Lines, turn: Array) -> tuple[Lines, None]:
+                return self._earlier(records.at(index + lag - turn)[0], lines), None
 
-            lines = lax.fori_loop(0, lag, earlier, self._lines(records.at(index + lag)[0]))
+            lines, _ = loop(earlier, self._lines(records.at(index + lag)[0]), lag, 0)
             record, notes = records.at(index)
             return None, self.describe(params, record, rows.at(index), (lines,)) | notes
 

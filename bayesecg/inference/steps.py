@@ -83,7 +83,7 @@ class Steps:
         move, zero = self.mover(method, params, known, row, given)
         if self.unscented and self.structure.nonlinear[method]:
             return self.unscented(move, belief, zero, self.random, moves=method == "transition")
-        return linearised(move, belief, zero)
+        return linearised(move, belief, zero, self.structure.pattern(method))
 
     def forecast(self, params: Values, belief: Belief, known: Arrays, row: Values) -> Forecast:
         def look(vector: Array, _: Arrays) -> tuple[Array, list[Any]]:

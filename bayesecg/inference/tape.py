@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from functools import partial, reduce
 from typing import Any
 
@@ -11,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend.core import Literal
+
+from bayesecg.inference import xla
 
 _INLINED = {"jit", "closed_call", "custom_jvp_call"}
 _RESHAPES = {"broadcast_in_dim", "reshape", "squeeze"}
@@ -24,15 +27,17 @@ _COSTLY = {
     "dynamic_slice",
     "dynamic_update_slice",
     "scan",
+    "jit",
     "while",
     "cond",
 }
-_SMALL_PRODUCT = 32**3  # multiplications in the largest matrix product that is written out
-_MANY_TERMS = 32
+_SMALL_PRODUCT = 2**23  # multiplications in the largest matrix product that is written out
+_BLOCK = 16  # terms of a long sum that are taken at a time
 
 
 def apply(eqn: Any, operands: Sequence[Any]) -> list[Any]:
-    result = eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(eqn.params))
+    with xla.hinted(inlineable="false") if eqn.params.get("name") == xla.APART else nullcontext():
+        result = eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(eqn.params))
     return list(result) if eqn.primitive.multiple_results else [result]
 
 
@@ -71,7 +76,7 @@ class Tape:
 
         for eqn in jaxpr.eqns:
             operands, name = [read(var) for var in eqn.invars], eqn.primitive.name
-            if name in _INLINED:
+            if name in _INLINED and eqn.params.get("name") != xla.APART:
                 results = self._record(eqn.params.get("jaxpr") or eqn.params["call_jaxpr"], operands)
             elif name == "dot_general" and _is_small(eqn):
                 product = partial(_written_out, dims=eqn.params["dimension_numbers"])
@@ -101,34 +106,25 @@ class Tape:
                     self._readers[operand] += readers if eqn.primitive.name in _VIEWS else 1
         self._steps = kept[::-1]
 
-    def play(
-        self,
-        *arguments: Any,
-        run: Callable[..., list[Any]] = apply,
-        shared: Callable[[Array], Array] | None = None,
-    ) -> Any:
-        """The function's results. `run` applies one operation; `shared` sees each cheap float that is read twice."""
+    def play(self, *arguments: Any, run: Callable[..., list[Any]] = apply, pinned: bool = False) -> Any:
+        """The function's results. `run` applies one operation. If `pinned`, no float is computed twice."""
         values = dict(zip(self._arguments, jax.tree.leaves(arguments), strict=True))
         for eqn, operands, results in self._steps:
             applied = run(eqn, [values.get(operand, operand.now) for operand in operands])
+            cheap = pinned and eqn.primitive.name not in _VIEWS | _COSTLY
             for result, value in zip(results, applied, strict=True):
-                cheap = (
-                    result.now is None
-                    and eqn.primitive.name not in _VIEWS | _COSTLY
-                    and value.dtype == np.float64
+                shared = (
+                    cheap and result.now is None and self._readers[result] > 1 and value.dtype == np.float64
                 )
-                values[result] = shared(value) if shared and cheap and self._readers[result] > 1 else value
-        return jax.tree.structure(self.shapes).unflatten(
-            [values.get(result, result.now) for result in self._results]
-        )
+                values[result] = xla.computed_once(value) if shared else value
+        return jax.tree.structure(self.shapes).unflatten([values.get(r, r.now) for r in self._results])
 
 
 def _is_small(eqn: Any) -> bool:
-    left, right = (var.aval.shape for var in eqn.invars)
+    left, right = (var.aval for var in eqn.invars)
     (summed, _), (batch, _) = eqn.params["dimension_numbers"]
-    terms, batches = (math.prod(left[axis] for axis in axes) for axes in (summed, batch))
-    work = math.prod(left) * math.prod(right) // max(terms * batches, 1)
-    return work <= (_SMALL_PRODUCT if terms <= _MANY_TERMS else 4095) or terms <= 4
+    shared = math.prod(left.shape[axis] for axis in (*summed, *batch))
+    return left.size * right.size <= _SMALL_PRODUCT * shared
 
 
 def _written_out(left: Array, right: Array, dims: Any) -> Array:
@@ -147,9 +143,24 @@ def _written_out(left: Array, right: Array, dims: Any) -> Array:
         arranged(left, left_summed, left_batch),
         arranged(right, right_summed, right_batch),
     )
-    terms = a.shape[1]
-    if 0 < terms <= _MANY_TERMS and (terms <= 2 or a.size * b.shape[2] > 4095):
-        product = reduce(jnp.add, (a[:, k, :, None] * b[:, k, None, :] for k in range(terms)))
-    else:
-        product = (a[..., None] * b[:, :, None, :]).sum(1)
-    return product.reshape(batches + rows + columns)
+    product = _apart if min(*a.shape[1:], b.shape[2]) > 3 else _product
+    if a.shape[1] <= 2 * _BLOCK:
+        return product(a, b).reshape(batches + rows + columns)
+
+    def blocks(array: Array) -> Array:
+        padded = jnp.pad(array, [(0, 0), (0, -array.shape[1] % _BLOCK), (0, 0)])
+        return padded.reshape(len(array), padded.shape[1] // _BLOCK, _BLOCK, array.shape[2]).swapaxes(0, 1)
+
+    zero = jnp.zeros((len(a), a.shape[2], b.shape[2]), jnp.result_type(a, b))
+    total, _ = jax.lax.scan(lambda total, pair: (total + product(*pair), None), zero, (blocks(a), blocks(b)))
+    return total.reshape(batches + rows + columns)
+
+
+def _product(a: Array, b: Array) -> Array:
+    """Of arrays (batch, terms, rows) and (batch, terms, columns)."""
+    if a.shape[1] in (1, 2):
+        return reduce(jnp.add, (a[:, k, :, None] * b[:, k, None, :] for k in range(a.shape[1])))
+    return (a[..., None] * b[:, :, None, :]).sum(1)
+
+
+_apart = xla.apart(_product)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
 import jax
+import numpy as np
 
 from bayesecg.statespace.dependence import Dependence, joined, propagate
 from bayesecg.statespace.distributions import gaussian
@@ -118,6 +119,17 @@ class Structure:
             if dependence.nonlinear:
                 return f"in {method}, {output} is not linear in {' and '.join(sorted(dependence.nonlinear))}"
         return ""
+
+    def pattern(self, method: str) -> np.ndarray:
+        """Which entries of the random states can depend on which entries of them and of the Gaussian noise."""
+        columns = {_state(name): self.program.states[name].size for name in self.random.shapes}
+        sites = self.program.sites[method]
+        columns |= {_site(name): site.like.size for name, site in sites.items() if site.kind == "gaussian"}
+        found = self._graphs[method].on(columns)
+        blocks = [[source in found[_state(name)].on for source in columns] for name in self.random.shapes]
+        sizes = np.array([*columns.values()], int)
+        square = np.array(blocks, bool).reshape(len(blocks), len(columns))
+        return square.repeat(sizes[: len(blocks)], 0).repeat(sizes, 1)
 
     def options(self, method: str) -> int:
         """How many joint values the discrete sites of a method have."""

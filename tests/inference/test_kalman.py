@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 import bayesecg
-from bayesecg.inference import compiled, passes
+from bayesecg.inference import passes, xla
 from bayesecg.statespace.angles import wrap
 
 
@@ -104,8 +104,8 @@ def test_chunks_and_refiltering_leave_no_seams(level, monkeypatch):
 
 def test_the_plain_loop_agrees_with_the_single_kernel(rotor, monkeypatch):
     model, data, params = rotor
-    fused, wrappers = compiled._kernel, []
-    monkeypatch.setattr(compiled, "_kernel", lambda *args: wrappers.append(1) or fused(*args))
+    fused, wrappers = xla.one_kernel, []
+    monkeypatch.setattr(xla, "one_kernel", lambda *args: wrappers.append(1) or fused(*args))
     tuned = bayesecg.smooth(model.named("tuned"), data, params)
     assert len(wrappers) == 2
     monkeypatch.setenv("BAYESECG_PLAIN_LOOPS", "1")
