@@ -147,11 +147,24 @@ def _spikes(x: np.ndarray, fs: float, quantum: float) -> np.ndarray:
 
 
 def implausible_heart_rate(lead: np.ndarray, fs: float) -> float | None:
-    """Beats a minute, if the lead plainly shows regular beats that no human heart could make at this `fs`.
+    """Beats a minute, if the lead plainly shows regular beats that no human heart could make at this `fs`."""
+    x = lead[np.isfinite(lead)][:100_000]
+    rhythm = _rhythm(x)
+    if rhythm is None and fs >= 1000:  # hum or noise may hide the slopes, and these are samples to spare
+        rhythm = _rhythm(np.convolve(x, np.hanning(round(0.005 * fs) + 2), "valid"))
+    if rhythm is None:
+        return None
+    period, width = rhythm[0] / fs, rhythm[1] / fs
+    too_fast = 0.021 < period < 0.15  # anything shorter may be the spikes of a mains-driven device
+    return 60 / period if too_fast or (period > 3.5 and width > 0.12) else None
 
-    Beats are found with no time constant, as bursts of steep slope, since the rate is what is in doubt.
+
+def _rhythm(x: np.ndarray) -> tuple[float, float] | None:
+    """The period and width, in samples, of clear and regular beats.
+
+    They are found with no time constant, as bursts of steep slope, since the rate is what is in doubt.
     """
-    slope = np.abs(np.diff(lead[np.isfinite(lead)][:100_000]))
+    slope = np.abs(np.diff(x))
     if len(slope) < 500:
         return None
     usual, steepest = np.percentile(slope, [50, 99.5])
@@ -167,6 +180,4 @@ def implausible_heart_rate(lead: np.ndarray, fs: float) -> float | None:
     periods = np.diff(steep[ends + 1])
     if len(periods) < 5 or np.mean(np.abs(periods / np.median(periods) - 1) < 0.25) < 0.8:
         return None
-    period, width = np.median(periods) / fs, np.median(steep[ends[1:]] - steep[ends[:-1] + 1]) / fs
-    too_fast = 0.021 < period < 0.15  # anything shorter may be the spikes of a mains-driven device
-    return 60 / period if too_fast or (period > 3.5 and width > 0.12) else None
+    return float(np.median(periods)), float(np.median(steep[ends[1:]] - steep[ends[:-1] + 1]))

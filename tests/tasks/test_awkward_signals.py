@@ -114,4 +114,4 @@ def test_an_odd_rate_and_two_seconds(task, fs, seconds):
 @pytest.mark.parametrize(("signal", "fs"), [(ECG, 10 * FS), (ECG, 1 / FS), (ECG[:0], FS), (ECG * np.nan, FS)])
 def test_a_wrong_rate_or_no_signal_gets_one_line(task, signal, fs):
     with pytest.raises(ValueError, match=r"\A.*(rate|empty|usable).*\Z"):
-        getattr(bayesecg, task)(signal - (fs > FS) * 0.2 * np.cos(100 * np.pi * TIME[: len(signal)]), fs=fs)
+        getattr(bayesecg, task)(signal, fs=fs)
