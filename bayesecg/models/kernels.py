@@ -12,6 +12,7 @@ import numpy as np
 from bayesecg.statespace.angles import wrap
 
 WAVES = ("P", "Q", "R", "S", "T")
+WIDEST = 0.8  # rad; a wider kernel has not died away half a turn from its centre, where its slope jumps
 # Table I of Sameni 2007, which is McSharry's, for 60 beats a minute.
 CENTRES = np.pi * np.array([-1 / 3, -1 / 12, 0, 1 / 12, 1 / 2])
 STRENGTHS = np.array([1.2, -5.0, 30.0, -7.5, 0.75])

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import optimize
 
-from bayesecg.models.kernels import WAVES
+from bayesecg.models.kernels import WAVES, WIDEST
 from bayesecg.signals.phase import MeanBeat, wrap
 
 # For P, Q, R, S and T, in seconds at 60 beats a minute: where the wave may lie, and its widths.
@@ -11,7 +11,7 @@ EARLIEST = np.array([-0.32, -0.085, -0.012, 0.014, 0.13])
 LATEST = np.array([-0.09, -0.014, 0.012, 0.12, 0.48])
 NARROWEST = np.array([0.012, 0.004, 0.004, 0.004, 0.02])
 USUAL = np.array([0.025, 0.01, 0.01, 0.012, 0.05])
-WIDEST = np.array([0.07, 0.04, 0.05, 0.07, 0.14])
+BROADEST = np.array([0.07, 0.04, 0.05, 0.07, 0.14])
 RIDGE = 0.02  # keeps neighbours from growing tall only to cancel each other
 
 
@@ -26,8 +26,8 @@ def fit_kernels(beat: MeanBeat, count: int, omega: float, fs: float) -> tuple[di
     finest = max(0.7 * omega / fs, 0.003 * omega)
     reach = omega * min(1.0, np.sqrt(2 * np.pi / omega) * 1.1)  # waves draw closer at fast rates
     low = np.stack([np.maximum(NARROWEST * reach, finest), np.maximum(EARLIEST * reach, -3.0)])
-    high = np.stack([np.maximum(WIDEST * reach, 2 * finest), np.minimum(LATEST * reach, 3.0)])
-    high[0] = np.minimum(high[0], max(0.9, 2 * finest))
+    high = np.stack([np.maximum(BROADEST * reach, 2 * finest), np.minimum(LATEST * reach, 3.0)])
+    high[0] = np.minimum(high[0], max(0.9 * WIDEST, 2 * finest))
     shapes = np.stack([np.maximum(USUAL * reach, 1.1 * finest), (low[1] + high[1]) / 2])
     for wave in (2, 4, 3, 1, 0, 4):
         shapes[:, wave] = problem.best_addition(np.delete(shapes, wave, axis=1), low[:, wave], high[:, wave])
@@ -36,7 +36,7 @@ def fit_kernels(beat: MeanBeat, count: int, omega: float, fs: float) -> tuple[di
     if count < len(WAVES):
         keep = np.argsort(-(problem.solve(shapes)[0][:-1] ** 2) * shapes[0])[:count]
         shapes = problem.refine(shapes[:, keep], low[:, keep], high[:, keep])
-    anywhere = np.array([finest, -3.1]), np.array([max(0.9, 2 * finest), 3.1])
+    anywhere = np.array([finest, -3.1]), np.array([max(0.9 * WIDEST, 2 * finest), 3.1])
     for _ in range(count - len(WAVES)):
         shapes = np.column_stack([shapes, problem.best_addition(shapes, *anywhere)])
         low, high = np.column_stack([low, anywhere[0]]), np.column_stack([high, anywhere[1]])

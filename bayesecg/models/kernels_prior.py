@@ -8,12 +8,11 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
-from bayesecg.models.kernels import kernel_names, typical_kernels
+from bayesecg.models.kernels import WIDEST, kernel_names, typical_kernels
 from bayesecg.statespace.model import Model
 
 KERNEL_FIELDS = ("amplitude", "width", "centre")
 MOST_KERNELS = 40
-WIDEST = 1.2  # rad; a wider kernel has not died away half a turn from its centre, where its slope jumps
 PAPER_RATE = 128.0  # Hz; Table II is for this rate
 
 
