@@ -32,7 +32,9 @@ def run_simulate(output: Path | None, plot: Path | None, force: bool, **flags: A
 
         if unused := [name for name in GENERATOR_ONLY if name in settings]:
             raise ValueError(f"--{unused[0]} is for McSharry's generator: a --model is set by --params")
-        record = simulate_custom(settings.pop("model"), **{"params": None, "seed": 0} | settings)
+        settings.setdefault("params", None)
+        settings.setdefault("seed", 0)
+        record = simulate_custom(settings.pop("model"), **settings)
     outputs.write(record)
     outputs.show("simulate", record, None)
     if outputs.files:
