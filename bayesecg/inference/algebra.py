@@ -96,7 +96,7 @@ def safe_sqrt(variance: Array) -> Array:
 
 
 def regress(cov: Array, cross: Array, other: Array) -> tuple[Array, Array]:
-    """G and C with x | z ~ N(E[x] + G (z - E[z]), C), from cov = Cov[x], cross = Cov[z, x], other = Cov[z]."""
+    """G and C in x | z ~ N(E[x] + G (z - E[z]), C), from Cov[x], Cov[z, x] and Cov[z]."""
     reduced = eliminate(other, cross)
     return reduced.solution.T, cov - (reduced.forward * reduced.inverse[:, None]).T @ reduced.forward
 

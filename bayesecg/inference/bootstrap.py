@@ -93,7 +93,7 @@ def _moment(fn: dist.Distribution, which: str) -> Array:
 
 
 def _log_probability(fn: dist.Distribution, datum: Array, circular: bool) -> Array:
-    """Missing elements are integrated out; a non-Gaussian event with any element missing is left out whole."""
+    """Missing elements are integrated out; a non-Gaussian event that lacks one is left out whole."""
     present, inner, normal = ~jnp.isnan(datum), base(fn), gaussian(fn)
     if circular and hasattr(inner, "loc") and not isinstance(inner, dist.VonMises):
         datum = inner.loc + wrap(datum - inner.loc)

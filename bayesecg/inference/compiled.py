@@ -47,7 +47,7 @@ _LARGEST_SUM = 4095
 
 
 def fusable(equations: Iterable[Any], nested: bool = False) -> bool:
-    """Inside a caller's `jax.jit` XLA's options are not ours, and it hands large arrays to a library or threads."""
+    """`nested` in a caller's `jax.jit`, XLA cannot be kept from its library and threads on large arrays."""
 
     def fits(eqn: Any) -> bool:
         name = eqn.primitive.name

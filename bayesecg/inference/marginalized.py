@@ -37,7 +37,7 @@ class Member(NamedTuple):
 
 
 class Proposal(NamedTuple):
-    """Scores (particle, option); the update of a prediction under an option; the data's mean residual and variance."""
+    """Scores by particle and option, the update under one option, and the innovation with its variance."""
 
     scores: Array
     update: Callable[[Moments, Array], tuple[Array, Array, Array]]

@@ -133,7 +133,7 @@ class Particles:
         return Lines(record.parents[lines.through], lines.weights, hindsight)
 
     def _distinct(self, lines: Lines) -> Array:
-        """The effective number of ancestors. Parents are in order, so lines that have merged are neighbours."""
+        """The effective number of ancestors. Parents are in order, so merged lines are neighbours."""
         cumulative = jnp.cumsum(lines.weights)
         last = jnp.append(lines.through[1:] != lines.through[:-1], True)
         return effective_size(jnp.diff(lax.cummax(jnp.where(last, cumulative, 0)), prepend=0))

@@ -16,7 +16,7 @@ _LIVE_STEPS = 64
 
 
 def chunk_size(kernels: Kernels, lag: int = 0, live: bool = False) -> int:
-    """A power of two that holds two lags and otherwise depends on the model alone, so that little is compiled."""
+    """A power of two that holds two lags and depends on no record, so that little is compiled."""
     fitting = 2 ** int(np.log2(max(_CHUNK_NUMBERS // kernels.width, 16)))
     return max(min(fitting, _LIVE_STEPS) if live else fitting, 1 << (2 * lag - 1).bit_length())
 

@@ -114,7 +114,8 @@ def _compare(model: Model, before: Mapping[str, jax.Array], after: Mapping[str, 
             raise DeclarationError(f"{where} returns the state {name!r}, which initial does not")
         if before[name].shape != after[name].shape:
             raise DeclarationError(
-                f"{where} changes the shape of the state {name!r} from {before[name].shape} to {after[name].shape}"
+                f"{where} changes the shape of the state {name!r} "
+                f"from {before[name].shape} to {after[name].shape}"
             )
 
 

@@ -121,7 +121,7 @@ class Structure:
         return ""
 
     def pattern(self, method: str) -> np.ndarray:
-        """Which entries of the random states can depend on which entries of them and of the Gaussian noise."""
+        """Which entries of the random states can depend on which of theirs, and of the Gaussian noise."""
         columns = {_state(name): self.program.states[name].size for name in self.random.shapes}
         sites = self.program.sites[method]
         columns |= {_site(name): site.like.size for name, site in sites.items() if site.kind == "gaussian"}

@@ -1,0 +1,34 @@
+# Each target sets up whatever it needs in $(VENV), from nothing but Python 3.11 or newer.
+PYTHON ?= python3
+VENV ?= .venv
+WORKERS ?= auto
+TESTS ?= tests
+BIN = $(VENV)/bin
+
+.PHONY: demo test lint speed
+
+demo: $(VENV)/.plain
+	$(BIN)/bayesecg demo
+
+test: $(VENV)/.test
+	$(BIN)/pytest -q -n $(WORKERS) --dist loadfile $(TESTS)
+
+lint: $(VENV)/.test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+speed: $(VENV)/.benchmarks
+	$(BIN)/python -m benchmarks.speed
+
+$(BIN)/pip:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.plain: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.test $(VENV)/.benchmarks: $(VENV)/.%: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable ".[$*]"
+	touch $@
