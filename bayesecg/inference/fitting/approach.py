@@ -22,7 +22,7 @@ from bayesecg.inference.passes import length
 from bayesecg.statespace.distributions import placeholder
 from bayesecg.statespace.model import Model, Values
 
-_TRIED = 32  # of the prior's draws, beside its median, when there is no `init`
+_TRIED = 23  # of the prior's draws, beside its median, when there is no `init`
 FEWEST_PARTICLES, MOST_PARTICLES = 32, 4096
 MOST_NOISE = 1.2  # SD of the estimated log likelihood; beyond about 2, particle MCMC sticks
 
@@ -125,7 +125,7 @@ def _starts(case: Case, posterior: Posterior, engine: dict[str, Any]) -> np.ndar
     first = case.start()
     if case.init and np.isfinite(posterior.value(first)):
         return first[None]
-    points = np.vstack([first, case.scouts[: _TRIED if posterior.differentiable else _TRIED // 4]])
+    points = np.vstack([first, case.scouts[: _TRIED if posterior.differentiable else _TRIED // 3]])
     heights = np.array([posterior.value(point) for point in points])
     if not np.isfinite(heights).any():
         forward = case.forward(engine, posterior.values(first), 0)

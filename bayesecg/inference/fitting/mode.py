@@ -11,7 +11,7 @@ import numpy as np
 from bayesecg.inference.fitting.chains import on_threads
 from bayesecg.inference.fitting.posterior import Gaussian, Posterior
 
-_ROUNDS, _STEPS, _HALVINGS = 8, 100, 30
+_ROUNDS, _STEPS, _HALVINGS = 6, 60, 16
 _CLOSE = 1e-4  # in log density; about a hundredth of a standard deviation from the mode
 _NUDGE, _APART = 1e-4, 4.0  # standard deviations
 _FIRST_CLIMBS = 8
@@ -48,8 +48,8 @@ def _ascend(posterior: Posterior, point: np.ndarray, scale: np.ndarray) -> Summi
         height, gradient = posterior.value_and_gradient(point)
         if np.sum((gradient @ root) ** 2) / 2 < 10 * _CLOSE:
             return Summit(Gaussian(point, root), height, True)
-        point, before = _climb(posterior, point, root, scale), point
-        if point is before:
+        point = _climb(posterior, point, root, scale)
+        if posterior.value(point) < height + _CLOSE:  # a kink, or the edge of where the model is defined
             break
     return Summit(Gaussian(point, root), posterior.value(point), False)
 
@@ -90,5 +90,7 @@ def _climb(posterior: Posterior, point: np.ndarray, root: np.ndarray, scale: np.
         if (bend := change @ step) > 0:
             mix = np.eye(len(point)) - np.outer(step, change) / bend
             inverse = mix @ inverse @ mix.T + np.outer(step, step) / bend
-        point, value, gradient = point + step, higher, slope
+        point, value, gradient, gained = point + step, higher, slope, higher - value
+        if gained < _CLOSE / 10:
+            break
     return point
