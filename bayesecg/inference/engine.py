@@ -29,6 +29,8 @@ class Engine(Protocol):
     fuse: bool
     record_size: int  # about how many numbers
 
+    def __hash__(self) -> int: ...
+
     def blank(self) -> Any:
         """A carry of the right shapes, whose values the first step ignores."""
 

@@ -21,7 +21,7 @@ def numeric(value: Any) -> Any:
     if isinstance(value, jax.core.Tracer):
         return value
     if isinstance(value, np.ma.MaskedArray):
-        value = value.astype(float).filled(np.nan)
+        value = np.ma.filled(value.astype(float), np.nan)
     try:
         array = np.asarray(value)
     except ValueError:

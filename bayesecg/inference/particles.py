@@ -175,7 +175,7 @@ class Particles:
             def earlier(lines: Lines, turn: Array) -> tuple[Lines, None]:
                 return self._earlier(records.at(index + lag - turn)[0], lines), None
 
-            lines, _ = loop(earlier, self._lines(records.at(index + lag)[0]), lag, 0)
+            lines = loop(earlier, self._lines(records.at(index + lag)[0]), lag, 0)[0]
             record, notes = records.at(index)
             return None, self.describe(params, record, rows.at(index), (lines,)) | notes
 

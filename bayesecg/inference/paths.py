@@ -103,7 +103,7 @@ def _chunk(kernels: Kernels, vector: Array, later: Any, stored: Packed, matrix: 
 
     def step(draws: Any, index: Array) -> Any:
         noise = jax.random.normal(jax.random.fold_in(stepping, counts[1] + index), (_BATCH, random.size))
-        return jax.vmap(partial(one, stored.at(index)[0], rows.at(index)))(*draws, noise)
+        return jax.vmap(partial(one, stored.at(index)[0], rows.at(index)))(draws[0], draws[1], noise)
 
     last, particles = stored.at(counts[0] - 1)[0], jnp.zeros(_BATCH, int)
     if not isinstance(engine, Kalman):

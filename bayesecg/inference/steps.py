@@ -145,7 +145,7 @@ def jacobian(function: Any, at: Array, outputs: int) -> Array:
 
 def report(program: Program, means: Arrays, variances: Arrays) -> Arrays:
     """Each quantity and its standard deviation, under the names that results give them."""
-    named = {}
+    named: Arrays = {}
     for key, mean in program.wrapped(means).items():
         named |= {program.labels[key]: mean, f"{program.labels[key]}_sd": safe_sqrt(variances[key])}
     return named

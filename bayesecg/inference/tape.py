@@ -117,7 +117,9 @@ class Tape:
                     cheap and result.now is None and self._readers[result] > 1 and value.dtype == np.float64
                 )
                 values[result] = xla.computed_once(value) if shared else value
-        return jax.tree.structure(self.shapes).unflatten([values.get(r, r.now) for r in self._results])
+        return jax.tree.unflatten(
+            jax.tree.structure(self.shapes), [values.get(r, r.now) for r in self._results]
+        )
 
 
 def _is_small(eqn: Any) -> bool:

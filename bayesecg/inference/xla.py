@@ -63,7 +63,7 @@ def one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
             touched = sum(array[(0,) * array.ndim].astype(float) for array in passed)
             rest = iter(passed)
             whole = (next(rest) if leaf.size else jax.numpy.zeros(leaf.shape, leaf.dtype) for leaf in leaves)
-            return function(*tree.unflatten(whole)), touched
+            return function(*jax.tree.unflatten(tree, whole)), touched
 
     with hinted(xla_cpu_small_call="true", inlineable="false"):
         results = jax.jit(kernel)(*(leaf for leaf in leaves if leaf.size))
@@ -79,6 +79,6 @@ def guarded_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
 
     def unpacked(vector: Array, large: dict[int, Array]) -> Any:
         passed = layout.unpack(vector) | large
-        return function(*tree.unflatten(passed[index] for index in sorted(passed)))
+        return function(*jax.tree.unflatten(tree, [passed[index] for index in sorted(passed)]))
 
     return one_kernel(unpacked, *lax.optimization_barrier((layout.flat(small), large)))

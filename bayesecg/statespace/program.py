@@ -124,7 +124,7 @@ def _shapes(signature: Signature) -> Shapes:
     return {name: jax.ShapeDtypeStruct(shape, dtype) for name, shape, dtype in sorted(signature)}
 
 
-def _frozen(value: Any) -> Hashable:
+def _frozen(value: Any) -> Any:
     """A key that is equal for values that would trace alike."""
     if isinstance(value, int | float | str | FunctionType | None):
         return type(value), value

@@ -33,6 +33,7 @@ class Trace:
     derived: dict[str, Any] = field(default_factory=dict)
 
 
+@jax.tree_util.register_pytree_node_class
 class Named(dict[str, Any]):
     """A dict that notes which keys were read, and explains a missing one."""
 
@@ -60,15 +61,15 @@ class Named(dict[str, Any]):
         self.read.update(self.keys())
         return super().__iter__()
 
+    def tree_flatten(self) -> tuple[list[Any], Any]:
+        return list(self.values()), (self.kind, tuple(self))
+
+    @classmethod
+    def tree_unflatten(cls, names: Any, values: Any) -> "Named":
+        return cls(names[0], dict(zip(names[1], values, strict=True)))
+
     def __missing__(self, key: str) -> Any:
         raise LookupError(f"there is no {self.kind} {key!r} (given: {', '.join(self.keys()) or 'none'})")
-
-
-jax.tree_util.register_pytree_node(
-    Named,
-    lambda named: (list(named.values()), (named.kind, tuple(named))),
-    lambda aux, values: Named(aux[0], dict(zip(aux[1], values, strict=True))),
-)
 
 
 class _Intercept(Messenger):

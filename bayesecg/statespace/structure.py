@@ -91,7 +91,7 @@ class Structure:
 
         def look(sources: dict[str, Any], params: Any, row: Any) -> dict[str, Any]:
             trace = program.look(params, {name: sources[_state(name)] for name in program.states}, row)
-            outputs = {}
+            outputs: dict[str, Any] = {}
             for name, fn in trace.sites.items():
                 if (normal := gaussian(fn)) is not None:
                     outputs |= {_site(name): normal.loc, _scale(name): normal.scale}

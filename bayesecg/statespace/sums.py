@@ -51,7 +51,7 @@ class Sum(Model):
 
     def priors(self) -> Values:
         uses = Counter(name for part in self.parts.values() for name in _prior_names(part))
-        params = {}
+        params: dict[str, Any] = {}
         for part, model in self.parts.items():
             spelled = {name: f"{part}_{name}" if count > 1 else name for name, count in uses.items()}
             with _Renamed(spelled):
@@ -67,7 +67,7 @@ class Sum(Model):
         )
 
     def _states(self, method: str, arguments: Any) -> Values:
-        states = {}
+        states: dict[str, Any] = {}
         for part, model in self.parts.items():
             drawn = run(model, method, _scoped(part), *arguments(part)).result
             if not isinstance(drawn, Mapping):

@@ -8,13 +8,12 @@ from jax import Array
 
 from bayesecg.statespace.angles import wrap
 from bayesecg.statespace.model import Values
-from bayesecg.statespace.outline import Shapes
 
 
 class Vector:
     """Named arrays laid end to end."""
 
-    def __init__(self, shapes: Shapes, angles: set[str]) -> None:
+    def __init__(self, shapes: Values, angles: set[str]) -> None:
         self.shapes = {name: like.shape for name, like in shapes.items()}
         ends = np.cumsum([0, *(math.prod(shape) for shape in self.shapes.values())]).tolist()
         self.slices = {name: slice(*ends[index : index + 2]) for index, name in enumerate(shapes)}

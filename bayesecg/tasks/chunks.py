@@ -10,7 +10,7 @@ from bayesecg.io import limits
 def checked_chunk(samples: Any, leads: tuple[int, ...] | None) -> np.ndarray:
     """Floats, NaN where missing. `leads` is the first chunk's shape after its time axis; None at first."""
     chunk = np.atleast_1d(
-        samples.astype(float).filled(np.nan)
+        np.ma.filled(samples.astype(float), np.nan)
         if isinstance(samples, np.ma.MaskedArray)
         else np.asarray(samples)
     )

@@ -66,6 +66,7 @@ def cuthbert_particles(params: Any, y: jax.Array) -> Any:
 
 
 def measure() -> dict[str, float]:
+    jax.config.update("jax_enable_x64", True)  # cuthbert calls back from a thread that a scope does not reach
     rng, model = np.random.default_rng(0), Linear()
     params = {
         "A": 0.95 * np.linalg.qr(rng.normal(size=(STATES, STATES)))[0],
@@ -91,11 +92,8 @@ def measure() -> dict[str, float]:
     figures = {}
     for label, ((work, values, data), peers) in cases.items():
         ours = figures[f"{label} (ns a step)"] = nanoseconds(work, len(data), 3)
-        with jax.enable_x64(True):
-            for name, peer in peers.items():
-                run = jax.jit(peer)
-                theirs = nanoseconds(
-                    lambda run=run, values=values, data=data: run(values, data), len(data), 2
-                )
-                figures[f"{label} (times as fast as {name})"] = theirs / ours
+        for name, peer in peers.items():
+            run = jax.jit(peer)
+            theirs = nanoseconds(lambda run=run, values=values, data=data: run(values, data), len(data), 2)
+            figures[f"{label} (times as fast as {name})"] = theirs / ours
     return figures
