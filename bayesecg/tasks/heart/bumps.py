@@ -8,7 +8,7 @@ from bayesecg.tasks.heart.windows import Windows
 # A bump's width and the span of its centres in seconds, and its prior size within and outside the QRS.
 SCALES = (
     (0.003, -0.06, 0.06, 0.03, 0.01),
-    (0.006, -0.10, 0.11, 0.15, 0.01),
+    (0.006, -0.135, 0.12, 0.15, 0.01),
     (0.012, -0.28, 0.44, 0.25, 0.01),
     (0.024, -1.0, 1.0, 0.15, 0.04),
     (0.048, -1.0, 1.0, 0.06, 0.08),

@@ -13,6 +13,7 @@ from bayesecg.tasks.heart.beats import Beats
 from bayesecg.tasks.heart.layout import Layout
 from bayesecg.tasks.heart.noise import PARTS, Residual
 from bayesecg.tasks.heart.spectra import FLOOR, Frames, around
+from bayesecg.tasks.heart.templates import Templates
 
 QRS_CHANGE = 0.03  # of the complex, expected even when too small to measure; twice that in rare types
 UNTYPED = 9.0  # the variance at a beat with no template, in units of the beats' mean square
@@ -30,19 +31,22 @@ BANDS = {"detail": Band(5.0, 60.0, 0.01), "residual": Band(1.5, 12.0, 0.03)}
 
 
 def added_variances(
-    layout: Layout, shapes: list[np.ndarray], residual: Residual, known: np.ndarray
+    layout: Layout, templates: Templates, residual: Residual, size: float
 ) -> dict[str, np.ndarray]:
-    """The variance to add to the detail and to the residual, over time. `shapes` are the templates."""
-    beats, time, fs = layout.beats, layout.bumps.time, layout.bumps.fs
-    complex_, active = 1 / (1 + (time / 0.1) ** 8), 1 / (1 + ((time - 0.08) / 0.36) ** 8)
+    """The variance to add to the detail and to the residual over time, in units of `size` squared."""
+    beats, time, fs, known = layout.beats, layout.bumps.time, layout.bumps.fs, templates.known
+    before, after = np.maximum(templates.complexes(), 0.1)
     rows, surprise = _excess("detail", layout, residual)
-    rows *= complex_
-    for kind, (members, shape) in enumerate(zip(beats.members(), shapes, strict=True)):
+    for kind, template in enumerate(templates.types):
+        who, shape = template.members, template.shape(layout.bumps) / size
+        complex_ = 1 / (1 + (time / np.where(time < 0, before[who[0]], after[who[0]])) ** 8)
         envelope = complex_ * shape**2 + (0.008 * fs * np.gradient(shape)) ** 2
-        rows[members] += (
-            ndimage.gaussian_filter1d(envelope, 0.012 * fs) * (QRS_CHANGE * (2 if kind else 1)) ** 2
-        )
-    detail = layout.read(rows).clip(min=0) + surprise * around(beats.position, 0.1 * fs, 0.1 * fs, len(known))
+        least = ndimage.gaussian_filter1d(envelope, 0.012 * fs) * (QRS_CHANGE * (2 if kind else 1)) ** 2
+        rows[who] = complex_ * rows[who] + least
+    detail = layout.read(rows).clip(min=0) + surprise * around(
+        beats.position, before * fs, after * fs, len(known)
+    )
+    active = 1 / (1 + ((time - 0.08) / 0.36) ** 8)
     # Motion can keep step with the heart for a while, so only a part of a slow excess is believed.
     slow = layout.read(0.25 * active * _excess("residual", layout, residual)[0]).clip(min=0)
     if (running := beats.runs(len(known), fs)).any():

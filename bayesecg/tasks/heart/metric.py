@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from bayesecg.tasks.heart.beats import Beats
-from bayesecg.tasks.heart.spectra import FLOOR, Fourier, Frames, around, smoothed
+from bayesecg.tasks.heart.spectra import FLOOR, Fourier, Frames, smoothed
 
 SPLIT = 6.0  # Hz; noise below and above may change level separately
 LEVELS = (
@@ -24,10 +23,9 @@ class Metric:
         self.weights = np.tile(known * edge.clip(max=1), (2, 1))
 
     @classmethod
-    def of(cls, residual: np.ndarray, known: np.ndarray, beats: Beats, fourier: Fourier) -> "Metric":
-        """Measure the noise in a residual, away from the QRS complexes where beats vary most."""
+    def of(cls, residual: np.ndarray, known: np.ndarray, quiet: np.ndarray, fourier: Fourier) -> "Metric":
+        """Measure the noise in a residual, from its `quiet` samples."""
         frames = Frames(fourier.length, fourier.fs)
-        quiet = between_complexes(beats, known, fourier.fs)
         transform = fourier.forward(residual)
         metric = cls(fourier, fourier.density(transform, quiet), known)
         powers = frames.mean(fourier.back(transform * metric.roots * fourier.below(45.0)) ** 2 * quiet)
@@ -58,11 +56,3 @@ class Metric:
         whole = np.stack([over(band, -0.25, 0.45) for band in (0, 1)])
         doubtful = (len(positions) < 6) | (whole.min(axis=(0, 2)) == 0)
         return np.maximum(usual, 0.5 * doubtful * whole.max(axis=2))
-
-
-def between_complexes(beats: Beats, known: np.ndarray, fs: float) -> np.ndarray:
-    """1 for the samples that show the noise best, else 0."""
-    reach = np.minimum(np.where(beats.kind == 0, 0.07, 0.11) * fs, 0.25 * beats.interval)
-    quiet = known & ~around(beats.position, reach, reach, len(known))
-    orderly = quiet & ~beats.runs(len(known), fs)
-    return 1.0 * (orderly if orderly.sum() > 3 * fs else quiet if quiet.any() else known)

@@ -46,20 +46,21 @@ def _densities(params: Mapping[str, Any], fourier: Fourier) -> np.ndarray:
     return np.stack([params[f"{part}_scale"] ** 2 * shape for part, shape in zip(PARTS, shapes, strict=True)])
 
 
-def is_steady(density: np.ndarray, signals: np.ndarray, fourier: Fourier) -> bool:
-    """Whether there is no wander. Motion always brings some, so slow waves are then the heart's.
-
-    `density` is the residual's spectrum. Wander would show in each of the `signals` (signal, time).
-    """
+def slowest_density(signal: np.ndarray, fourier: Fourier) -> float:
+    """The spectrum below about 0.2 Hz, where there is only wander."""
     frames = Frames(fourier.length, fourier.fs)
-    coarse = frames.mean(signals)[:, :-1]
-    taper = np.hanning(coarse.shape[1] + 2)[1:-1]
-    centred = coarse - (coarse @ taper / taper.sum())[:, None]
-    slowest = fft.rfft(centred * taper)[:, 1 : 3 + int(0.18 * fourier.length / fourier.fs)]
-    wander = np.mean(np.abs(slowest) ** 2, axis=1).min() * frames.step / (taper @ taper)
+    coarse = frames.mean(signal)[:-1]
+    taper = np.hanning(len(coarse) + 2)[1:-1]
+    transform = fft.rfft((coarse - np.average(coarse, weights=taper)) * taper)
+    slowest = transform[1 : 3 + int(0.18 * fourier.length / fourier.fs)]
+    return float(np.mean(np.abs(slowest) ** 2) * frames.step / (taper @ taper))
+
+
+def _is_steady(density: np.ndarray, wander: float, fourier: Fourier) -> bool:
+    """Whether there is no wander. Motion always brings some, so slow waves are then the heart's."""
     frequency = fourier.centres
     slow, floor = density[(frequency > 0.35) & (frequency < 2.5)].mean(), np.median(density[frequency > 10])
-    return bool(wander < max(slow / 4.0, 3 * floor))
+    return bool(wander < max(slow / 4, 3 * floor))
 
 
 def _is_atrial(density: np.ndarray, fourier: Fourier, disorder: float) -> bool:
@@ -77,7 +78,7 @@ def _is_atrial(density: np.ndarray, fourier: Fourier, disorder: float) -> bool:
 
 
 def _fit_spectrum(
-    density: np.ndarray, fourier: Fourier, steady: bool, atrial: bool, disorder: float | None
+    density: np.ndarray, fourier: Fourier, wander: float, disorder: float | None
 ) -> dict[str, float]:
     """The parameters of the PARTS, under priors that suit the stretch."""
 
@@ -85,6 +86,8 @@ def _fit_spectrum(
         band = (fourier.centres >= low) & (fourier.centres < high)
         return float(np.sqrt(fourier.variance(density * band) + FLOOR))
 
+    steady = _is_steady(density, wander, fourier)
+    atrial = disorder is not None and _is_atrial(density, fourier, disorder)
     total, unrest = rms(0, np.inf), 1 + (disorder or 0)
     # Records differ widely, so a larger slow residual is itself some evidence of a larger share.
     usual = np.hypot(0.07 * unrest, 0.4 * min(rms(0.45, 4), 0.3))
@@ -173,7 +176,8 @@ def _most_probable(
 class Residual:
     """What the beats leave of a signal, with the parameters and the spectra of the PARTS that explain it.
 
-    `quiet` is 1 where it shows the noise. `disorder` is that of the beats, or None if there are none.
+    `quiet` is 1 where it shows the noise, and `wander` is its slowest density. `disorder` is that
+    of the beats, or None if there are none.
     """
 
     def __init__(
@@ -182,12 +186,12 @@ class Residual:
         quiet: np.ndarray,
         density: np.ndarray,
         fourier: Fourier,
-        steady: bool,
+        wander: float,
         disorder: float | None,
     ) -> None:
-        self.transform, self.quiet, self.fourier, self.steady = transform, quiet, fourier, steady
-        atrial = disorder is not None and _is_atrial(density, fourier, disorder)
-        self.params = _fit_spectrum(density, fourier, steady, atrial, disorder)
+        self.transform, self.quiet, self.fourier = transform, quiet, fourier
+        self.steady = _is_steady(density, wander, fourier)
+        self.params = _fit_spectrum(density, fourier, wander, disorder)
         self.parts = _densities(self.params, fourier)
 
     def uncorrected(self) -> float:

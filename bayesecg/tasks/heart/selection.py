@@ -9,8 +9,8 @@ from bayesecg.tasks.heart.envelopes import added_variances
 from bayesecg.tasks.heart.layout import Changes, Layout
 from bayesecg.tasks.heart.levels import follow_levels
 from bayesecg.tasks.heart.matching import rough_density
-from bayesecg.tasks.heart.metric import Metric, between_complexes
-from bayesecg.tasks.heart.noise import Residual, is_steady
+from bayesecg.tasks.heart.metric import Metric
+from bayesecg.tasks.heart.noise import Residual, slowest_density
 from bayesecg.tasks.heart.spectra import Fourier
 from bayesecg.tasks.heart.templates import Templates
 
@@ -42,7 +42,8 @@ def select(signal: np.ndarray, layout: Layout, fourier: Fourier, least_size: flo
     templates = Templates(filled, known, beats, layout.bumps, fourier)
     templates.refine(Metric(fourier, rough_density(filled, known, beats.position, fourier), known), rounds=1)
     templates.check_coupling()
-    metric = Metric.of(templates.residual, known, beats, fourier)
+    quiet = templates.quiet()
+    metric = Metric.of(templates.residual, known, quiet, fourier)
     templates.refine(metric, rounds=2)
     changes = Changes(templates, metric, layout)
     size = max(templates.waveform[known].std(), least_size, SMALLEST)
@@ -50,13 +51,12 @@ def select(signal: np.ndarray, layout: Layout, fourier: Fourier, least_size: flo
     rest = (templates.residual - known * (changes.explained - changes.explained.mean())) / size
     if not size * rest[known].std() < 1.5:  # worse than no templates: these are no beats
         return select_without_beats(signal, fourier)
-    transform, quiet = fourier.forward(rest), between_complexes(beats, known, fourier.fs)
+    transform = fourier.forward(rest)
     density = fourier.density(transform, quiet)
-    steady = is_steady(density, np.stack([filled, templates.residual]) / size, fourier)
-    residual = Residual(transform, quiet, density, fourier, steady, beats.disorder)
+    wander = min(slowest_density(each / size, fourier) for each in (filled, templates.residual))
+    residual = Residual(transform, quiet, density, fourier, wander, beats.disorder)
     levels = follow_levels(residual)
-    shapes = [template.shape(layout.bumps) / size for template in templates.types]
-    for part, variance in added_variances(layout, shapes, residual, known).items():
+    for part, variance in added_variances(layout, templates, residual, size).items():
         levels[f"{part}_level"] = np.sqrt(
             levels[f"{part}_level"] ** 2 + variance / residual.params[f"{part}_scale"] ** 2
         )
@@ -77,7 +77,7 @@ def select_without_beats(signal: np.ndarray, fourier: Fourier) -> Selection:
     size = fourier.back(transform * (1 - fourier.below(1.0)) * fourier.below(20.0))[known].std() + SMALLEST
     transform, quiet = transform / size, 1.0 * known
     residual = Residual(
-        transform, quiet, fourier.density(transform, quiet), fourier, steady=True, disorder=None
+        transform, quiet, fourier.density(transform, quiet), fourier, wander=0.0, disorder=None
     )
     nothing = np.zeros(len(signal))
     data = {"y": (signal - offset) / size} | dict.fromkeys(BEAT_INPUTS, nothing) | follow_levels(residual)

@@ -17,7 +17,7 @@ from bayesecg.signals.filters import bridged
 from bayesecg.tasks.heart.beats import Beats
 from bayesecg.tasks.heart.bumps import Bumps
 from bayesecg.tasks.heart.metric import Metric
-from bayesecg.tasks.heart.spectra import FLOOR, Fourier
+from bayesecg.tasks.heart.spectra import FLOOR, Fourier, around
 from bayesecg.tasks.heart.windows import Windows
 
 COUPLING = 0.5  # Hz; slower changes are baseline
@@ -43,7 +43,7 @@ class Templates:
     def __init__(
         self, signal: np.ndarray, known: np.ndarray, beats: Beats, bumps: Bumps, fourier: Fourier
     ) -> None:
-        self.signal, self.known, self.bumps, self.fourier = signal, known, bumps, fourier
+        self.signal, self.known, self.beats, self.bumps, self.fourier = signal, known, beats, bumps, fourier
         self.passed = 1 - fourier.below(COUPLING)
         self.sum = np.zeros(len(signal))
         self.types = []
@@ -95,6 +95,28 @@ class Templates:
             else:
                 groups.append([template])
         return groups
+
+    def complexes(self) -> np.ndarray:
+        """(2, beat): the seconds before and after each R peak in which its type is steep."""
+        time, reach = self.bumps.time, np.tile(np.where(self.beats.kind == 0, 0.07, 0.11), (2, 1))
+        for template in self.types:
+            slope = np.abs(np.gradient(template.shape(self.bumps))) * (np.abs(time) < 0.15)
+            steep = time[slope >= 0.35 * slope.max()] if slope.any() else np.zeros(1)
+            who = template.members
+            reach[:, who] = np.maximum(reach[:, who], [[0.025 - steep[0]], [0.025 + steep[-1]]])
+        return reach
+
+    def quiet(self) -> np.ndarray:
+        """1 for the samples that show the noise best, away from where beats vary most; else 0."""
+        fs, length = self.fourier.fs, self.fourier.length
+        before, after = np.minimum(self.complexes() * fs, 0.25 * self.beats.interval)
+        quiet = self.known & ~around(self.beats.position, before, after, length)
+        rare = [template.members for template in self.types[1:] if len(template.members) < 4]
+        unlike = around(
+            self.beats.position[np.concatenate([[], *rare]).astype(int)], 0.15 * fs, 0.5 * fs, length
+        )
+        orderly = quiet & ~unlike & ~self.beats.runs(length, fs)
+        return 1.0 * (orderly if orderly.sum() > 3 * fs else quiet if quiet.any() else self.known)
 
     def variance(self) -> np.ndarray:
         """The posterior variance of the waveform, over time."""
