@@ -139,9 +139,11 @@ class Templates:
         """The normal equations' matrix, overlaps included: the beats are a spike train, filtered."""
         size = self.fourier.size
         at = np.round(template.windows.positions).astype(int).clip(0, size - 1)
-        trains = fft.rfft([np.bincount(at, np.sqrt(weight), size) for weight in weights])
-        kernel = fft.irfft(((trains.real**2 + trains.imag**2) * bands).sum(axis=0), size)
-        return self.bumps.gram(kernel, self.bumps.transform)
+        trains = (fft.rfft(np.bincount(at, np.sqrt(weight), size)) for weight in weights)
+        low, high = (
+            (train.real**2 + train.imag**2) * band for train, band in zip(trains, bands, strict=True)
+        )
+        return self.bumps.gram(self.fourier.kernel(low + high), self.bumps.transform)
 
     def _shrink(self, template: Template, curvature: np.ndarray, pull: np.ndarray, rounds: int) -> None:
         """Alternate between the heights' posterior and the prior variances that make the data likeliest."""

@@ -102,7 +102,7 @@ def learn_variation(
     changes, slope = _changes(shape, bumps)
     columns = np.vstack([spread * changes, slope])
     transform = bumps.transformed(columns.T)
-    grams = np.stack([bumps.gram(kernel, transform) for kernel in metric.fourier.kernels(metric.bands)])
+    grams = np.stack([bumps.gram(metric.fourier.kernel(band), transform) for band in metric.bands])
     precision = np.tensordot(metric.at(template.windows.positions).T, grams, 1)
     pull = template.windows.cut(pulls) @ columns.T
     timing_precision = precision[:, -1, -1] + timing_sd**-2.0
