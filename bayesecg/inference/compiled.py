@@ -9,6 +9,7 @@ import math
 import os
 import threading
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -63,38 +64,33 @@ def fusable(equations: Iterable[Any], nested: bool = False) -> bool:
 class Compiled:
     """`jax.jit` in float64. `nested` is for a function that is also called inside other traced code."""
 
-    def __init__(self, function: Callable[..., Any], fuse: bool = True, nested: bool = False) -> None:
+    def __init__(self, function: Callable[..., Any], nested: bool = False) -> None:
         self._function, self._nested = function, nested
         allowed = xla.AVAILABLE and not os.environ.get("BAYESECG_PLAIN_LOOPS")
-        self._settled = not (fuse and allowed and jax.default_backend() == "cpu")
-        self._jitted = (
-            jax.jit(function)
-            if self._settled
-            else jax.jit(self._fused, compiler_options=None if nested else xla.OPTIONS)
-        )
+        self._forms = [jax.jit(function)]
+        if allowed and jax.default_backend() == "cpu":
+            self._forms.insert(0, jax.jit(self._fused, compiler_options=None if nested else xla.OPTIONS))
+        self._chosen: dict[Any, Callable[..., Any]] = {}
         self._lock = threading.Lock()
 
     def __call__(self, *args: Any) -> Any:
+        # Without our options, whether XLA refuses can depend on the sizes of the arrays.
+        sizes = tuple(map(np.shape, jax.tree.leaves(args))) if self._nested else ()
         with jax.enable_x64(True):
-            if not self._settled:
-                self._settle(args)
-            return self._jitted(*args)
+            if sizes not in self._chosen:
+                with self._lock:
+                    self._chosen[sizes] = self._chosen.get(sizes) or self._working_form(args)
+            return self._chosen[sizes](*args)
 
-    def _settle(self, args: tuple[Any, ...]) -> None:
+    def _working_form(self, args: tuple[Any, ...]) -> Callable[..., Any]:
         """Run alone first, so that a refusal never surfaces inside a caller's own `jax.jit`."""
-        with self._lock:
-            if not self._settled:
-                blank = (
-                    jax.tree.map(lambda a: np.zeros(np.shape(a), jax.numpy.result_type(a)), args)
-                    if self._nested
-                    else args
-                )
-                try:  # some refusals come only at the first run
-                    with jax.core.eval_context():
-                        jax.block_until_ready(self._jitted(*blank))
-                except jax.errors.JaxRuntimeError:
-                    self._jitted = jax.jit(self._function)
-                self._settled = True
+        if self._nested:
+            args = jax.tree.map(lambda a: np.zeros(np.shape(a), jax.numpy.result_type(a)), args)
+        for form in self._forms[:-1]:
+            with suppress(jax.errors.JaxRuntimeError), jax.core.eval_context():
+                jax.block_until_ready(form(*args))
+                return form
+        return self._forms[-1]
 
     def _fused(self, *args: Any) -> Any:
         tape = Tape(self._function, *args)

@@ -26,7 +26,6 @@ class Engine(Protocol):
     """A *hindsight* is what later data say about a step; each engine has its own form of it."""
 
     program: Program
-    fuse: bool
     record_size: int  # about how many numbers
 
     def __hash__(self) -> int: ...

@@ -57,8 +57,6 @@ class Record(NamedTuple):
 class Kalman:
     """The engine behind kf, ekf and ukf."""
 
-    fuse = True
-
     def __init__(self, program: Program, unscented: Unscented | None, rules: tuple[Adaptation, ...]) -> None:
         self.program, self.steps, self.rules = program, Steps(program, unscented), rules
         self.record_size = 3 * (self.steps.random.size + 1) ** 2

@@ -28,10 +28,10 @@ class Kernels:
         with jax.enable_x64(True):
             self.carry = layout_of(jax.eval_shape(engine.blank))
         self.width = engine.record_size + self.rows.width + 2 * program.structure.derived.size
-        self.filter = Compiled(self._filter, engine.fuse)
-        self.record = Compiled(self._record, engine.fuse)
-        self.backward = Compiled(self._backward, engine.fuse)
-        self.lagged = Compiled(self._lagged, engine.fuse)
+        self.filter = Compiled(self._filter)
+        self.record = Compiled(self._record)
+        self.backward = Compiled(self._backward)
+        self.lagged = Compiled(self._lagged)
         self._hindsight: Layout | None = None
 
     @cached_property

@@ -88,13 +88,12 @@ def _padded(column: Any, spare: int) -> Any:
 def _total(engine: Engine, differentiable: bool) -> Any:
     value = Compiled(
         lambda arguments, counts: _forward(engine, _widened(arguments), counts, keep=False)[0],
-        engine.fuse,
         nested=True,
     )
 
     @lru_cache(maxsize=16)
     def with_gradient(_: frozenset[Any]) -> Compiled:
-        return Compiled(partial(_value_and_gradient, engine), engine.fuse, nested=True)
+        return Compiled(partial(_value_and_gradient, engine), nested=True)
 
     @jax.custom_vjp
     def total(arguments: Any, counts: Array) -> Array:

@@ -80,7 +80,6 @@ def mixture(weights: Array, means: Array, variances: Any, circular: Any = False)
 class Particles:
     """The half of an engine that does not depend on what a particle holds."""
 
-    fuse = True
     heavy = False
 
     def __init__(self, program: Program, count: int, resample_below: float) -> None:

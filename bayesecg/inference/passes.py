@@ -12,11 +12,17 @@ Columns = dict[str, np.ndarray]
 
 _CHUNK_NUMBERS = 2**18  # two megabytes, so that a chunk stays in the processor's cache
 _KEPT_NUMBERS = 2**24  # a smoother keeps this much, and filters earlier chunks a second time
+_QUEUED_NUMBERS = 2**25
 _LIVE_STEPS = 64
 
 
 def chunk_size(kernels: Kernels, lag: int = 0, live: bool = False) -> int:
     """A power of two that holds two lags and depends on no record, so that little is compiled."""
+    if lag * kernels.width > _QUEUED_NUMBERS:
+        most = _QUEUED_NUMBERS // kernels.width
+        raise ValueError(
+            f"a lag of {lag} steps needs too much memory: use at most {most}, or the whole record"
+        )
     fitting = 2 ** int(np.log2(max(_CHUNK_NUMBERS // kernels.width, 16)))
     return max(min(fitting, _LIVE_STEPS) if live else fitting, 1 << (2 * lag - 1).bit_length())
 

@@ -63,7 +63,7 @@ def draw_paths(problem: Problem, draws: int) -> Columns:
 
 @lru_cache(maxsize=64)
 def _kernel(kernels: Kernels) -> Compiled:
-    return Compiled(partial(_chunk, kernels), fuse=True)
+    return Compiled(partial(_chunk, kernels))
 
 
 def _chunk(kernels: Kernels, vector: Array, later: Any, stored: Packed, matrix: Array, counts: Array) -> Any:

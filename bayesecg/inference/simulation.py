@@ -93,7 +93,7 @@ def simulate_columns(program: Program, params: Values, inputs: Columns, steps: i
 
 @lru_cache(maxsize=64)
 def _kernel(program: Program) -> Compiled:
-    return Compiled(partial(_chunk, program), fuse=True)
+    return Compiled(partial(_chunk, program))
 
 
 def _chunk(

@@ -1,0 +1,60 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import bayesecg
+from bayesecg.inference import xla
+from bayesecg.inference.compiled import Compiled
+from bayesecg.inference.tape import Tape
+
+
+@settings(max_examples=8)
+@given(
+    st.sampled_from(["ik,kj->ij", "ki,jk->ij", "bik,bkj->bij", "ikb,kbj->ji", "k,k->"]),
+    st.sampled_from([0, 2, 5, 37]),
+)
+def test_a_product_written_out_is_the_product(subscripts, terms):
+    sizes, rng = {"i": 4, "j": 5, "b": 2, "k": terms}, np.random.default_rng(0)
+    arrays = [
+        rng.normal(size=[sizes[axis] for axis in part]) for part in subscripts.split("->")[0].split(",")
+    ]
+
+    def played(*arrays):
+        tape = Tape(lambda a, b: jnp.einsum(subscripts, a, b), *arrays)
+        assert all(eqn.primitive.name != "dot_general" for eqn in tape.equations)
+        return tape.play(*arrays)
+
+    with jax.enable_x64(True):
+        assert_allclose(jax.jit(played)(*arrays), np.einsum(subscripts, *arrays), atol=1e-12)
+
+
+def test_a_refusal_by_xla_falls_back_on_plain_code(monkeypatch):
+    monkeypatch.setattr(xla, "OPTIONS", {"no_such_option": ""})
+    assert np.asarray(Compiled(lambda x: 2 * x)(np.ones(1))) == 2
+
+
+def test_a_model_that_cannot_be_one_kernel_still_runs(level):
+    model, data, params = level
+
+    class Sorted(type(model)):
+        def observe(self, params, state, inputs):
+            middle = jnp.sort(state["level"] + jnp.array([1.0, -1.0, 0.0]))[1]
+            numpyro.sample("y", dist.Normal(middle, params["noise"]))
+
+    assert_allclose(
+        bayesecg.smooth(Sorted(), data, params)["level"], bayesecg.smooth(*level)["level"], atol=1e-12
+    )
+
+
+def test_long_constant_data_inside_a_callers_jit(level):
+    model, _, params = level
+    data = {"y": np.random.default_rng(0).normal(size=300_000)}
+    with jax.enable_x64(True):
+        value, _ = jax.jit(jax.value_and_grad(lambda p: bayesecg.log_likelihood(model, data, p)))(params)
+    assert float(value) == pytest.approx(float(bayesecg.filter(model, data, params)["log_likelihood"].sum()))

@@ -1,0 +1,63 @@
+"""Files written in format 1, from simulated data. Every later release must open them: never regenerate them."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from numpy.testing import assert_allclose
+
+import bayesecg
+
+STORED = Path(__file__).with_name("stored")
+EXPECTED = json.loads((STORED / "expected.json").read_text())
+
+
+class Level(bayesecg.Model):
+    def initial(self, params):
+        return {"level": numpyro.sample("start", dist.Normal(0.0, 1.0))}
+
+    def transition(self, params, state, inputs):
+        return {"level": numpyro.sample("step", dist.Normal(state["level"], 0.1))}
+
+    def observe(self, params, state, inputs):
+        numpyro.sample("y", dist.Normal(state["level"], 0.5))
+
+
+def totals(dataset):
+    return {name: float(np.nansum(abs(v.values.astype(float)))) for name, v in dataset.data_vars.items()}
+
+
+@pytest.mark.parametrize("name", ["denoised.nc", "marks.nc"])
+def test_a_stored_result_opens_whole(name):
+    result = bayesecg.load(STORED / name)
+    assert totals(result) == pytest.approx(EXPECTED[name])
+    assert {"model", "method", "parameters", "seed", "bayesecg_version"} <= set(result.attrs)
+    assert bayesecg.plot(result).axes
+
+
+def test_a_stored_fit_opens_whole_and_still_denoises():
+    fit = bayesecg.load(STORED / "fit.nc")
+    assert set(fit.children) == set(EXPECTED["fit.nc"])
+    for group, expected in EXPECTED["fit.nc"].items():
+        assert totals(fit[group].dataset) == pytest.approx(expected)
+    record = bayesecg.simulate_ecg(8, fs=128, snr=6, seed=5)
+    result = bayesecg.denoise(record["signal"], params=STORED / "fit.nc")
+    assert result.attrs["model"] == "sameni2007"
+    assert (result["ecg"] - record["clean"]).std() < 0.7 * (record["signal"] - record["clean"]).std()
+
+
+def test_a_stored_stream_resumes():
+    y = np.sin(np.arange(40) / 5)
+    rest = bayesecg.stream(Level(), {}, lag=3, resume=STORED / "stream.npz").push({"y": y[20:]})
+    assert_allclose(rest["level"], bayesecg.smooth(Level(), {"y": y}, {}, lag=3)["level"][17:37], atol=1e-10)
+
+
+def test_a_stored_live_mains_resumes():
+    time = np.arange(1500) / 250
+    hum = np.sin(2 * np.pi * 50 * time)
+    rest = bayesecg.LiveMains.load(STORED / "live_mains.npz").push(hum[1000:])
+    assert_allclose(rest["mains"], np.interp(rest["time"], time, hum), atol=0.02)
+    assert rest["time"][0] < 4
