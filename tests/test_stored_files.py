@@ -1,4 +1,4 @@
-"""Files written in format 1, from simulated data. Every later release must open them: never regenerate them."""
+"""Files in format 1, from simulated data. Every later release must open them: never regenerate them."""
 
 import json
 from pathlib import Path
@@ -61,3 +61,12 @@ def test_a_stored_live_mains_resumes():
     rest = bayesecg.LiveMains.load(STORED / "live_mains.npz").push(hum[1000:])
     assert_allclose(rest["mains"], np.interp(rest["time"], time, hum), atol=0.02)
     assert rest["time"][0] < 4
+
+
+def test_a_stored_live_denoiser_resumes():
+    record = bayesecg.simulate_ecg(8, fs=128, snr=6, seed=1)
+    rest = bayesecg.LiveDenoiser.load(STORED / "live_denoiser.npz").push(record["signal"].values[6 * 128 :])
+    assert rest.attrs["model"] == "sameni2007"
+    assert rest["time"][0] == 5
+    clean, noisy = (record[name].values[5 * 128 : 7 * 128] for name in ("clean", "signal"))
+    assert (rest["ecg"] - clean).std() < 0.8 * (noisy - clean).std()

@@ -8,7 +8,7 @@ import xarray as xr
 
 from bayesecg.statespace.model import Model
 from bayesecg.tasks.mains import without_hum
-from bayesecg.tasks.peaks import checked_peaks as _checked_peaks
+from bayesecg.tasks.peaks import checked_peaks
 from bayesecg.tasks.recording import Recording, prepare
 
 PAPER_MODELS = ("sameni2007", "akhbari2012", "akhbari2012-2", "dipole")
@@ -44,7 +44,7 @@ def denoise(
     """
     model, params = checked_choice(model, method, params, adapt)
     recording = prepare(signal, fs)
-    peaks = None if r_peaks is None else _checked_peaks(r_peaks, recording)
+    peaks = None if r_peaks is None else checked_peaks(r_peaks, recording)
     recording, hum = without_hum(recording)
     result = denoise_recording(recording, model, method, peaks, params, adapt)
     return result.assign(mains=recording.dataset({"mains": hum}, {})["mains"])

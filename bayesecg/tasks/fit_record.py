@@ -15,7 +15,7 @@ from bayesecg.inference.intake import parameters_of
 from bayesecg.statespace.model import Model
 from bayesecg.tasks import units
 from bayesecg.tasks.custom import to_millivolts
-from bayesecg.tasks.denoise import _checked_peaks
+from bayesecg.tasks.peaks import checked_peaks
 from bayesecg.tasks.posing import Posed, checked_model, is_own_model, pose
 from bayesecg.tasks.recording import Recording, prepare
 from bayesecg.tasks.stretch import SECONDS, cut, first_good_stretch
@@ -93,7 +93,7 @@ def _posed(
     lead = units.best_lead(recording)
     span = first_good_stretch(np.isfinite(recording.values[:, lead]), recording.fs, seconds)
     if r_peaks is not None:
-        r_peaks = _checked_peaks(r_peaks, recording)
+        r_peaks = checked_peaks(r_peaks, recording)
         r_peaks = r_peaks[(r_peaks >= span.start) & (r_peaks < span.stop)] - span.start
     stretch = cut(recording, span, units.conversion(frame, recording, lead, same_heart=False))
     posed = pose(stretch, model, lead, r_peaks, parameters_of(options.get("fixed") or {}))

@@ -8,19 +8,22 @@ noise are all learned from that window, and so from the past alone. Only a short
 Nothing depends on how the signal was cut into chunks, and nothing is kept but the window.
 """
 
+import os
 import warnings
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
 
+from bayesecg.inference.intake import parameter_draws
 from bayesecg.io import limits
+from bayesecg.io.live_state import save_state, saved_state
 from bayesecg.provenance import stamp
 from bayesecg.signals.beats_rhythm import REFRACTORY
 from bayesecg.signals.phase import TooFewBeats
 from bayesecg.signals.screening import Quality, screen
 from bayesecg.tasks.chunks import checked_chunk
-from bayesecg.tasks.denoise import checked_choice, denoise
+from bayesecg.tasks.denoise import PAPER_MODELS, checked_choice, denoise
 from bayesecg.tasks.recording import prepare
 
 MEMORY = 20.0  # s
@@ -34,7 +37,7 @@ class LiveDenoiser:
 
     Every sample is returned at most `lag` seconds after it arrived, and its estimate has seen at least half
     of that lag beyond it. The other arguments are those of `denoise`. Where a paper's model finds too few
-    beats, the default model stands in. To pause and resume, pickle the object.
+    beats, the default model stands in.
     """
 
     def __init__(
@@ -51,8 +54,9 @@ class LiveDenoiser:
         if lag is None or not LAGS[0] <= lag <= LAGS[1]:
             raise ValueError(f"lag must be from {LAGS[0]:g} to {LAGS[1]:g} s, not {lag}")
         model, params = checked_choice(model, method, params, adapt)
-        self._options = {"model": model, "method": method, "params": params, "adapt": adapt}
+        self._options = {"model": model, "method": method, "params": params, "adapt": bool(adapt)}
         self._attrs = stamp(model or "heart", method or "eks", {"lag": lag}) | {"fs": self._fs}
+        self._lag = float(lag)
         self._hop = int(lag * self._fs / 2)
         self._leads: tuple[int, ...] | None = None  # a chunk's shape after its first axis
         self._window = np.zeros((0, 1))
@@ -91,6 +95,45 @@ class LiveDenoiser:
         self._check_open()
         self._ended = True
         return self._dataset([self._give(self._received - self._given)] if self._received else [])
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write the state to one file, replacing any that is there. `load` goes on from it."""
+        self._check_open()
+        header = {"fs": self._fs, "lag": self._lag, "leads": self._leads, **self._settings()}
+        arrays = {
+            "window": self._window,
+            "counts": [self._received, self._given],
+            "last_beat": self._last_beat,
+        }
+        save_state(
+            path,
+            "LiveDenoiser",
+            header,
+            arrays | ({} if self._preview is None else {"preview": self._preview}),
+        )
+
+    @classmethod
+    def load(cls, path: str | os.PathLike, *, model: Any = None, params: Any = None) -> Self:
+        """The file holds neither `params` nor a `model` that was an object: give those again."""
+        with saved_state(path, "LiveDenoiser") as (header, arrays):
+            options = {name: header[name] for name in ("method", "lag", "adapt")}
+            (received, given), window = arrays["counts"].tolist(), arrays["window"]
+        named = header["model"] if model is None and header["model"] in PAPER_MODELS else model
+        live = cls(header["fs"], model=named, params=params, **options)
+        if lacking := [name for name, value in live._settings().items() if header[name] != value]:
+            raise ValueError(f"{path} was saved with other {' and '.join(lacking)}: pass the same to load")
+        live._leads = None if header["leads"] is None else tuple(header["leads"])
+        live._window, live._preview, live._last_beat = (
+            window,
+            arrays.get("preview"),
+            float(arrays["last_beat"]),
+        )
+        live._received, live._given = received, given
+        return live
+
+    def _settings(self) -> dict[str, Any]:
+        params = stamp("", "", parameter_draws(self._options["params"])[0])["parameters"]
+        return self._options | {"model": self._attrs["model"], "params": params}
 
     def _check_open(self) -> None:
         if self._ended:

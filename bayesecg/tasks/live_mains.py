@@ -1,24 +1,19 @@
 """Remove mains hum from samples as they arrive."""
 
 import dataclasses
-import json
 import os
-import zipfile
-from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 import xarray as xr
 
 from bayesecg.io import limits
-from bayesecg.io.store import staged
+from bayesecg.io.live_state import save_state, saved_state
 from bayesecg.provenance import stamp
 from bayesecg.tasks.chunks import checked_chunk
 from bayesecg.tasks.hum.follower import Follower
 from bayesecg.tasks.hum.labels import quick_dataset
 from bayesecg.tasks.hum.options import DEFAULT, WARMERDAM, Options, checked
-
-_FORMAT = "bayesecg LiveMains 1"
 
 
 class LiveMains:
@@ -75,20 +70,13 @@ class LiveMains:
     def save(self, path: str | os.PathLike) -> None:
         """Write the state to one file, replacing any that is there. `load` goes on from it."""
         self._check_open()
-        header = {"format": _FORMAT, "options": dataclasses.asdict(self._options), "leads": self._leads}
-        state = self._follower.state() if self._follower else {}
-        with staged(Path(path), force=True) as draft, draft.open("wb") as file:
-            np.savez(file, header=json.dumps(header), **state)
+        header = {"options": dataclasses.asdict(self._options), "leads": self._leads}
+        save_state(path, "LiveMains", header, self._follower.state() if self._follower else {})
 
     @classmethod
     def load(cls, path: str | os.PathLike) -> Self:
         live = cls.__new__(cls)
-        try:
-            with np.load(path) as archive:
-                state = dict(archive)
-            header = json.loads(str(state["header"]))
-            if header["format"] != _FORMAT:
-                raise ValueError
+        with saved_state(path, "LiveMains") as (header, state):
             live._begin(Options(**header["options"]))
             if "recent" in state:
                 live._follower, live._leads = (
@@ -96,10 +84,6 @@ class LiveMains:
                     tuple(header["leads"]),
                 )
                 live._follower.restore(state)
-        except OSError as error:
-            raise ValueError(f"cannot read {path}: {error.strerror}") from None
-        except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
-            raise ValueError(f"{path} is not a state that LiveMains.save wrote") from None
         return live
 
     def _check_open(self) -> None:

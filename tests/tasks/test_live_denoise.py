@@ -45,14 +45,17 @@ def test_the_future_beyond_the_lag_is_not_used(record, at_once):
     assert live(changed).isel(time=slice(2100 - 2 * FS)).identical(at_once.isel(time=slice(2100 - 2 * FS)))
 
 
-def test_keeps_up_in_constant_memory_and_resumes_from_a_pickle():
+def test_keeps_up_in_constant_memory_and_resumes_from_a_file(tmp_path):
     denoiser, given, sizes = LiveDenoiser(FS, model="sameni2007", lag=4), 0, []
     for count, chunk in enumerate(np.split(simulate_ecg(60).signal.values, 6), start=1):
         given += denoiser.push(chunk).sizes["time"]
         assert count * len(chunk) - given <= denoiser.delay * FS == 4 * FS
         sizes.append(len(pickle.dumps(denoiser)))
     assert np.ptp(sizes[2:]) < 50
-    assert pickle.loads(pickle.dumps(denoiser)).flush().identical(denoiser.flush())
+    denoiser.save(tmp_path / "state")
+    assert LiveDenoiser.load(tmp_path / "state").flush().identical(denoiser.flush())
+    with pytest.raises(ValueError, match="saved with other params"):
+        LiveDenoiser.load(tmp_path / "state", params={"noise": 1.0})
 
 
 def test_goes_on_when_the_electrodes_start_off():
