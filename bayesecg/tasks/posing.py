@@ -69,6 +69,7 @@ def pose(
             str(model), model, data, in_signal_units=(hookup.site,), attrs={} if hookup.shape else named
         )
     centred, data, guess = entry.fitting_problem(recording, model, lead=lead, r_peaks=peaks)
+    data["time"].attrs["units"] = "s"
     priors = declared(centred)
     return Posed(
         str(centred),
