@@ -1,6 +1,6 @@
 """Blocks for what is recorded along with a heart: wander, coloured noise and white noise.
 
-Each adds its share to the site `y`. In a sum, a parameter is spelled with its part's name:
+Each adds its share to the site `y`. Its parameters start with its name, so
 
     Heart(fs) + Wander(fs) + ColouredNoise(fs).named("muscle") + WhiteNoise()
 
@@ -41,14 +41,16 @@ class ColouredNoise(Model):
 
     def priors(self) -> Values:
         return {
-            "scale": positive("scale", 0.1, 2.0),
-            "frequency": positive("frequency", 20.0, 0.8),
-            "damping": positive("damping", 0.7, 0.8),
-            "tilt": numpyro.sample("tilt", dist.Beta(1.5, 1.5)),
+            f"{self}_scale": positive(f"{self}_scale", 0.1, 2.0),
+            f"{self}_frequency": positive(f"{self}_frequency", 20.0, 0.8),
+            f"{self}_damping": positive(f"{self}_damping", 0.7, 0.8),
+            f"{self}_tilt": numpyro.sample(f"{self}_tilt", dist.Beta(1.5, 1.5)),
         }
 
     def oscillator(self, params: Values) -> Oscillator:
-        return Oscillator(params["frequency"] / self.fs, params["damping"], params["tilt"])
+        return Oscillator(
+            params[f"{self}_frequency"] / self.fs, params[f"{self}_damping"], params[f"{self}_tilt"]
+        )
 
     def initial(self, params: Values, inputs: Values) -> Values:  # type: ignore[override]
         level = inputs[self.level] if self.level else 1.0
@@ -59,7 +61,7 @@ class ColouredNoise(Model):
         return self.oscillator(params).step(state, level * standard("kick"))
 
     def observe(self, params: Values, state: Values, inputs: Values) -> None:
-        numpyro.sample("y", dist.Delta(params["scale"] * self.oscillator(params).output(state)))
+        numpyro.sample("y", dist.Delta(params[f"{self}_scale"] * self.oscillator(params).output(state)))
 
 
 @dataclass(frozen=True)
@@ -68,13 +70,13 @@ class Wander(ColouredNoise):
 
     def priors(self) -> Values:
         return {
-            "scale": positive("scale", 0.3, 2.0),
-            "frequency": positive("frequency", 0.3, 0.8),
-            "damping": positive("damping", 1.0, 0.8),
+            f"{self}_scale": positive(f"{self}_scale", 0.3, 2.0),
+            f"{self}_frequency": positive(f"{self}_frequency", 0.3, 0.8),
+            f"{self}_damping": positive(f"{self}_damping", 1.0, 0.8),
         }
 
     def oscillator(self, params: Values) -> Oscillator:
-        return Oscillator(params["frequency"] / self.fs, params["damping"], 0.0)
+        return Oscillator(params[f"{self}_frequency"] / self.fs, params[f"{self}_damping"], 0.0)
 
 
 @dataclass(frozen=True)
@@ -84,7 +86,7 @@ class WhiteNoise(Model):
     level: str | None = None
 
     def priors(self) -> Values:
-        return {"scale": positive("scale", 0.1, 2.0)}
+        return {f"{self}_scale": positive(f"{self}_scale", 0.1, 2.0)}
 
     def initial(self, params: Values) -> Values:
         return {}
@@ -93,4 +95,6 @@ class WhiteNoise(Model):
         return {}
 
     def observe(self, params: Values, state: Values, inputs: Values) -> None:
-        numpyro.sample("y", dist.Normal(0.0, params["scale"] * (inputs[self.level] if self.level else 1.0)))
+        numpyro.sample(
+            "y", dist.Normal(0.0, params[f"{self}_scale"] * (inputs[self.level] if self.level else 1.0))
+        )

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from numpyro import handlers
 from scipy import signal
 
 import bayesecg
@@ -74,3 +75,7 @@ def test_the_smoother_covers_a_simulated_heart(truth, inputs):
 def test_bad_inputs_are_refused(index, peaks):
     with pytest.raises(ValueError, match=r"r_index|r_peaks"):
         Heart(FS).inputs(BEAT, index, peaks, STEPS)
+
+
+def test_the_priors_name_every_parameter():
+    assert set(handlers.seed(MODEL.priors, 0)()) == set(PARAMS)
