@@ -46,7 +46,7 @@ def _terms(comparison: Found, mark: str) -> Found:
 
 
 def fit_error_bar(databases: Sequence[Found], mark: str) -> dict[str, float]:
-    """Minimise the interval score (Gneiting and Raftery), and each database's distance from COVERAGE."""
+    """Minimise width plus 40 times any miss, and each database's distance from COVERAGE."""
     hits = [np.isfinite(each[mark]) for each in databases]
     errors = [np.abs(each[mark][hit]) / UNIT for each, hit in zip(databases, hits, strict=True)]
     terms = [

@@ -2,7 +2,7 @@
 
     python -m benchmarks.waves_lin [--every N]
 
-The filters start 5 s before a record's first marked beat, and run for 40 beats.
+The filters run from 5 s before a record's first marked beat to 30 s after it.
 """
 
 import argparse
@@ -27,15 +27,16 @@ PAPER_ERRORS = {
     "t_end": "-3.8 ± 14.2",
 }
 PRINTED = {"noise_variance": 0.1}
-BEATS = 40
+SECONDS = 30
 
 
 def shortened(excerpt: data.Excerpt) -> tuple[data.Excerpt, np.ndarray]:
     """The R peaks to be filtered, and the excerpt with only the marks among them."""
-    peaks = find_r_peaks(excerpt.signal, excerpt.fs)
-    peaks = peaks[peaks > (excerpt.marks["qrs_peak"][0] - 5) * excerpt.fs][:BEATS]
-    marks = {name: times[times < peaks[-1] / excerpt.fs] for name, times in excerpt.marks.items()}
-    return replace(excerpt, marks=marks), peaks
+    peaks, first = find_r_peaks(excerpt.signal, excerpt.fs), excerpt.marks["qrs_peak"][0]
+    marks = {name: times[times < first + SECONDS - 2] for name, times in excerpt.marks.items()}
+    return replace(excerpt, marks=marks), peaks[
+        (peaks / excerpt.fs > first - 5) & (peaks / excerpt.fs < first + SECONDS)
+    ]
 
 
 def nmse(result: xr.Dataset, excerpt: data.Excerpt) -> float:

@@ -1,4 +1,4 @@
-"""Lin, Bugallo, Mailhes and Tourneret (2012): a P or T wave in its search interval, beat by beat."""
+"""Lin et al. (2012): a P or T wave in its search interval, beat by beat."""
 
 import dataclasses
 from functools import cache

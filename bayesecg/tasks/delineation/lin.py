@@ -4,10 +4,12 @@ Each beat needs only its neighbours, so the same code serves a whole record and 
 """
 
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from scipy import ndimage
 
 from bayesecg.inference.streaming import stream
@@ -22,6 +24,7 @@ from bayesecg.tasks.delineation.templates import Stretches, Template
 
 PARTICLES = 200
 RESAMPLE_BELOW = 0.7
+BATCH = 16
 LONGEST_SEARCH = 0.6 * RATE
 """Across a pause, the T and P intervals stay this long, and no longer meet."""
 TALLEST = 1.5
@@ -73,14 +76,11 @@ class LinFilter:
         p = Intervals((onsets - count * steps[:-1])[rows], steps[:-1][rows], r_height[rows])
         smooth = np.where(np.isnan(level), np.nan, blurred(bridged(level), 0.6))
 
-        t_posterior = self.filters["t"].push({"y": t.samples(smooth, count + extra)})
         meets = (halves[1:] <= LONGEST_SEARCH)[rows] * np.nan_to_num(t.r_height)
-        spills = np.vstack([self.spill, t_posterior["wave"].values[:, count:] * meets[:, None]])
-        self.spill = spills[-1]
-        y = np.pad(p.samples(smooth, count), ((0, 0), (0, extra)), constant_values=np.nan)
-        y[:, :extra] -= spills[:-1] / p.r_height[:, None]
-        p_posterior = self.filters["p"].push({"y": y})
-
+        p_samples = np.pad(p.samples(smooth, count), ((0, 0), (0, extra)), constant_values=np.nan)
+        t_posterior, p_posterior = self._filter(
+            t.samples(smooth, count + extra), p_samples, meets, p.r_height
+        )
         waves = {
             "p": self._wave("p", p, p_posterior, count),
             "qrs": qrs.rows(rows),
@@ -90,6 +90,23 @@ class LinFilter:
         for wave in waves.values():
             wave.marks[cut_off(wave.marks, missing, fs)] = np.nan
         return Beats("lin2012", r_peaks[rows] / fs, intervals_before(r_peaks, missing, fs)[rows], waves)
+
+    def _filter(
+        self, t_samples: np.ndarray, p_samples: np.ndarray, t_scale: np.ndarray, p_scale: np.ndarray
+    ) -> tuple[xr.Dataset, xr.Dataset]:
+        """Both posteriors. A P interval waits for the last T wave, so the T filter runs ahead on a thread."""
+        batches = [slice(start, start + BATCH) for start in range(0, len(t_samples), BATCH)]
+        t_parts, p_parts = [], []
+        with ThreadPoolExecutor(1) as thread:
+            ahead = thread.map(lambda batch: self.filters["t"].push({"y": t_samples[batch]}), batches)
+            for batch, t_part in zip(batches, ahead, strict=True):
+                crossing = t_part["wave"].values[:, self.model.positions :] * t_scale[batch, None]
+                y = p_samples[batch].copy()
+                y[:, : len(self.spill)] -= np.vstack([self.spill, crossing[:-1]]) / p_scale[batch, None]
+                self.spill = crossing[-1]
+                t_parts.append(t_part)
+                p_parts.append(self.filters["p"].push({"y": y}))
+        return xr.concat(t_parts, "time"), xr.concat(p_parts, "time")
 
     def _qrs(self, steady: np.ndarray, level: np.ndarray, anchors: np.ndarray, rr: np.ndarray) -> Wave:
         """The paper takes QRS limits as given. These come from the default's rule, on each beat alone."""
@@ -108,7 +125,7 @@ class LinFilter:
         wave.amplitude_sd[:, 0] = np.nan_to_num(pq_segments).std(axis=1)
         return wave
 
-    def _wave(self, name: str, intervals: Intervals, posterior: Any, length: int) -> Wave:
+    def _wave(self, name: str, intervals: Intervals, posterior: xr.Dataset, length: int) -> Wave:
         """Read marks from the posterior mean of the placed waveform, B H α."""
         means, sds = posterior["wave"].values[:, :length], posterior["wave_sd"].values[:, :length]
         chances = posterior["position_probability"].values

@@ -29,7 +29,7 @@ def checked(model: Any, method: str, params: Any, particles: int | None, seed: i
         model = {None: Waves(), "waves": Waves(), "lin2012": Lin2012()}.get(model, model)
     if not isinstance(model, Waves | Lin2012):
         raise ValueError(
-            f"cannot delineate with the model {model!r}: leave it out for the default, or use lin2012"
+            f"cannot delineate with the model {model}: leave it out for the default, or use lin2012"
         )
     if method not in ("auto", "mpf", None):
         raise ValueError(
