@@ -1,5 +1,7 @@
 """Pictures and a table that say whether to believe a fit: its chains, and its residuals."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -37,7 +39,7 @@ def summary(fit: xr.DataTree) -> pd.DataFrame:
 
 def draw_fit(figure: FigureBase, fit: xr.DataTree) -> None:
     """Each parameter's chains, above the residual checks. Of many parameters, those with the worst R-hat."""
-    above, below = figure.subfigures(2, 1, height_ratios=(2.1, 1))
+    above, below = np.ravel(figure.subfigures(2, 1, height_ratios=(2.1, 1), squeeze=False))
     (names, units, draws), table = _elements(fit), summary(fit)
     order = np.argsort(-table["r_hat"].to_numpy()) if "r_hat" in table else np.arange(len(names))
     shown = np.sort(order[:_MOST_PANELS])
@@ -58,7 +60,7 @@ def draw_checks(figure: FigureBase, checks: xr.Dataset) -> None:
     whiteness, gamma, calibration = map(tidy, figure.subplots(1, 3, width_ratios=(1, 1.3, 0.8)))
     for name, colour in zip(shown, COLOURS, strict=False):
         own = checks.sel(series=name)
-        look = {"color": colour, "linewidth": 1.0}
+        look: dict[str, Any] = {"color": colour, "linewidth": 1.0}
         p = float(own["whiteness_p"])
         label = f"{name}: Ljung-Box p " + ("< 0.001" if p < 0.001 else f"= {p:.2g}")
         whiteness.plot(own["lag"], own["autocorrelation"], ".-", label=label, **look)
@@ -66,14 +68,13 @@ def draw_checks(figure: FigureBase, checks: xr.Dataset) -> None:
         label = f"{name}: {float(own['coverage'].sel(level=0.95)):.1%} within 95%"
         calibration.plot(own["level"], own["coverage"], ".-", label=label, **look)
 
-    chance = {"color": INPUT, "alpha": 0.35, "linewidth": 0}
+    chance: dict[str, Any] = {"color": INPUT, "alpha": 0.35, "linewidth": 0}
     limit, window = Z95 / np.sqrt(float(checks["count"].sel(series=shown).min())), checks.attrs["window"]
     whiteness.axhspan(-limit, limit, **chance)
     whiteness.set(title="Whiteness of the innovations", xlabel="lag (steps)", ylabel="autocorrelation")
-    # Wilson and Hilferty's limits for a chi-square over its degrees of freedom.
-    gamma.axhspan(
-        *(max(1 - 2 / (9 * window) + z * np.sqrt(2 / (9 * window)), 0) ** 3 for z in (-Z95, Z95)), **chance
-    )
+    bend = 2 / (9 * window)  # Wilson and Hilferty's limits for a chi-square over its degrees of freedom
+    low, high = (max(1 - bend + z * np.sqrt(bend), 0) ** 3 for z in (-Z95, Z95))
+    gamma.axhspan(low, high, **chance)
     unit = checks["time"].attrs.get("units")
     gamma.set(
         title=f"Sameni's γ over {window} steps", xlabel=f"time ({unit})" if unit else "time", ylabel="γ"
@@ -93,7 +94,7 @@ def _has_chains(fit: xr.DataTree) -> bool:
 def _elements(fit: xr.DataTree) -> tuple[list[str], list[str], np.ndarray]:
     """The name, the unit and the draws (chain, draw, element) of each element of the posterior."""
     names, units, columns = [], [], []
-    for name, variable in fit["posterior"].data_vars.items():
+    for name, variable in fit["posterior"].to_dataset().items():
         variable = variable.transpose(..., "chain", "draw")
         for index in np.ndindex(variable.shape[:-2]):
             labels = ", ".join(
@@ -108,7 +109,9 @@ def _elements(fit: xr.DataTree) -> tuple[list[str], list[str], np.ndarray]:
 def _draw_draws(axes: Axes, fit: xr.DataTree, draws: np.ndarray) -> None:
     if draws.size == 1:
         axes.set_axis_off()
-        axes.text(0.5, 0.75, f"{draws.item():.4g}", ha="center", va="center", fontsize=14, color=ESTIMATE)
+        axes.text(
+            0.5, 0.6, f"{draws.item():.4g}", ha="center", size=14, color=ESTIMATE, transform=axes.transAxes
+        )
     elif _has_chains(fit):
         for chain, own in enumerate(draws):
             axes.plot(own, color=COLOURS[chain % len(COLOURS)], linewidth=0.5, alpha=0.7)

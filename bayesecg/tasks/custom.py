@@ -35,7 +35,7 @@ from bayesecg.tasks.recording import Recording
 from bayesecg.tasks.stretch import SECONDS, first_good_stretch
 
 # The engine, and the lag: 0 for a filter, None for the whole record.
-METHODS = {
+METHODS: dict[str | None, tuple[str, int | None]] = {
     None: ("auto", None),
     **{name: (name, 0) for name in ("kf", "ekf", "ukf")},
     **{"eks": ("ekf", None), "uks": ("ukf", None), "pf": ("pf", None), "mpf": ("mpf", None)},
@@ -135,7 +135,7 @@ def _completed(model: Model, params: Any, data: Columns, hookup: Hookup, fs: flo
         if survey(model, Settings(draws[0], {})).example.keys() <= draws[0].keys():
             return draws
     costly = hookup.program.structure.choose(engine) in PARTICLES
-    usable = np.isfinite(data[hookup.site]).reshape(len(data["time"]), -1).any(axis=1)
+    usable = np.isfinite(data[hookup.site]).reshape(len(data["time"]), -1).sum(axis=1) > 0
     span = first_good_stretch(usable, fs, _PARTICLE_SECONDS if costly else SECONDS)
     mode = most_probable(model, {name: column[span] for name, column in data.items()}, draws[0], engine)
     return [mode | draw for draw in draws]
@@ -194,7 +194,7 @@ def simulate_custom(
                 f"unknown model {model!r}: simulate takes mcsharry, {', '.join(MODELS)}, or a file"
             )
         paper = model = dataclasses.replace(MODELS[model], fs=fs)
-        defaults = paper.typical() | paper.rhythm(omega, _VARIABILITY * omega)
+        defaults: dict[str, Any] = paper.typical() | paper.rhythm(omega, _VARIABILITY * omega)
     else:
         defaults = draw_priors(model, seed)
     values = defaults | draws[rng.integers(len(draws))]

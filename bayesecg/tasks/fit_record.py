@@ -129,5 +129,5 @@ def _label_units(result: xr.DataTree, names: Sequence[str], unit: str) -> None:
     )
     for group in result.children.keys() - {"log_likelihood"} if unit else ():
         for name, variable in result[group].data_vars.items():
-            if name.removesuffix(CENTRE).removesuffix("_sd").removesuffix("_innovation") in names:
+            if str(name).removesuffix(CENTRE).removesuffix("_sd").removesuffix("_innovation") in names:
                 variable.attrs["units"] = unit

@@ -23,7 +23,10 @@ class Sampler(Protocol):
     warmup: int  # the defaults, for each chain
     least_draws: int
     most_draws: int
-    windows: tuple[float, ...]  # shares of the warm-up
+
+    @property
+    def windows(self) -> tuple[float, ...]:
+        """Shares of the warm-up."""
 
     def step(self, chain: int, tuning: bool) -> dict[str, Any]:
         """Move one chain. Calls for different chains may run at once."""

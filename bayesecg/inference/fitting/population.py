@@ -13,6 +13,7 @@ record's likelihood would put it. That is a change of variables, so the sketch n
 
 import dataclasses
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -75,7 +76,8 @@ class Population:
     def log_density(self, point: Array, cohort: Cohort, seed: Any = 0) -> Array:
         points, density = self._records(point, cohort)
         each = points, cohort.records, seed + jnp.arange(len(points))
-        return density + lax.map(lambda own: self.record.log_density(*own, without=self.pooled), each).sum()
+        own = partial(self.record.log_density, without=self.pooled)
+        return density + lax.map(lambda arguments: own(*arguments), each).sum()
 
     def values(self, point: Array, cohort: Cohort) -> Arrays:
         (centre, log_spread, _), (points, _) = self._parts(point), self._records(point, cohort)
