@@ -55,7 +55,7 @@ class LiveDenoiser:
             raise ValueError(f"lag must be from {LAGS[0]:g} to {LAGS[1]:g} s, not {lag}")
         model, params = checked_choice(model, method, params, adapt)
         self._options = {"model": model, "method": method, "params": params, "adapt": bool(adapt)}
-        self._attrs = stamp(model or "heart", method or "eks", {"lag": lag}) | {"fs": self._fs}
+        self._attrs = stamp(model or "heart", method or "eks", {"lag": float(lag)}) | {"fs": self._fs}
         self._lag = float(lag)
         self._hop = int(lag * self._fs / 2)
         self._leads: tuple[int, ...] | None = None  # a chunk's shape after its first axis
