@@ -13,6 +13,7 @@ Columns = dict[str, np.ndarray]
 _CHUNK_NUMBERS = 2**18  # two megabytes, so that a chunk stays in the processor's cache
 _KEPT_NUMBERS = 2**24  # a smoother keeps this much, and filters earlier chunks a second time
 _QUEUED_NUMBERS = 2**25
+_LONG_CHUNK = 4096
 _LIVE_STEPS = 64
 
 
@@ -24,6 +25,8 @@ def chunk_size(kernels: Kernels, lag: int = 0, live: bool = False) -> int:
             f"a lag of {lag} steps needs too much memory: use at most {most}, or the whole record"
         )
     fitting = 2 ** int(np.log2(max(_CHUNK_NUMBERS // kernels.width, 16)))
+    if fitting >= _LONG_CHUNK // 8:  # cheap steps: a shorter chunk would spend its time in Python
+        fitting = max(fitting, _LONG_CHUNK)
     return max(min(fitting, _LIVE_STEPS) if live else fitting, 1 << (2 * lag - 1).bit_length())
 
 
