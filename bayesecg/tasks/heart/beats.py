@@ -8,6 +8,7 @@ from scipy import ndimage
 from bayesecg.signals.filters import bridged
 from bayesecg.tasks.heart.beat_types import sort_by_shape
 from bayesecg.tasks.heart.matching import Matcher, whitened
+from bayesecg.tasks.heart.segments import PAUSE
 from bayesecg.tasks.heart.spectra import Fourier, around
 
 MATCHING_RATE = 170.0  # Hz, at least; faster signals are thinned by a whole factor
@@ -37,10 +38,17 @@ class Beats:
         return float(np.clip(1.5 * np.mean(self.kind != 0), np.mean(steps > 0.15), 1))
 
     def runs(self, length: int, fs: float) -> np.ndarray:
-        """True through every fast run of unusual beats, which merge and change too much for templates."""
-        unusual = self.kind != 0
-        linked = unusual[1:] & unusual[:-1] & (np.diff(self.position) < 0.55 * fs)
-        return around(self.position[1:-1][linked[1:] & linked[:-1]], 0.5 * fs, 0.7 * fs, length)
+        """True where beats merge or change too much for templates: in fast runs, and beside a lull.
+
+        A lull in the beats may be flutter, which seldom starts or stops cleanly.
+        """
+        unusual, intervals = self.kind != 0, np.diff(self.position)
+        fast = intervals < 0.55 * fs
+        linked = fast & ((unusual[1:] & unusual[:-1]) | (intervals < 0.6 * self.interval))
+        within = self.position[1:-1][linked[1:] & linked[:-1]]
+        lulls = intervals > PAUSE * fs
+        beside = np.r_[self.position[:-1][lulls] + 0.3 * fs, self.position[1:][lulls] - 0.6 * fs]
+        return around(np.r_[within, beside], 0.5 * fs, 0.7 * fs, length)
 
     def members(self) -> list[np.ndarray]:
         return [np.flatnonzero(self.kind == kind) for kind in range(self.kind.max(initial=-1) + 1)]

@@ -10,16 +10,17 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft, ndimage
 
-from bayesecg.signals.filters import bridged, zero_phase
+from bayesecg.signals.filters import bridged
 from bayesecg.signals.screening import runs
-from bayesecg.tasks.heart.spectra import around
+from bayesecg.tasks.heart.spectra import Frames, around
 
 SEGMENT, MARGIN, FADE = 120.0, 3.0, 2.0  # s; a margin is seen and then thrown away
 PAUSE = 3.0  # s; an interval longer than this has no beats
 T_END, P_START = 0.7, 0.45  # s; how far a beat reaches into a pause, after and before its R peak
-FLUTTER = 0.45  # s; the longest period of a flutter wave
+FLUTTER = (2.2, 8.0)  # Hz
 GUARD = 0.25  # s; both models see this much of a pause's edge, and are faded across it
 
 
@@ -32,17 +33,19 @@ class Piece(NamedTuple):
 
 def fluttering(values: np.ndarray, peaks: np.ndarray, fs: float) -> np.ndarray:
     """True through seconds of rapid waves that are close to a sine across the leads: those are no beats."""
-    flutter, intervals = np.zeros(len(values), bool), np.diff(peaks)
-    for first, last in runs(ndimage.median_filter(intervals, 3, mode="nearest") < FLUTTER * fs):
-        if last - first < 6:
-            continue
-        edges = peaks[first : last + 1] - peaks[first]
-        waves = zero_phase(bridged(values[peaks[first] : peaks[last]]), fs, low=1.0, high=20.0)
-        turn = np.exp(2j * np.pi * np.interp(np.arange(len(waves)), edges, np.arange(len(edges))))
-        sine = 2 * np.abs(np.add.reduceat(waves * turn[:, None], edges[:-1])) ** 2 / np.diff(edges)[:, None]
-        share = sine.sum(axis=1) / np.add.reduceat(waves**2, edges[:-1]).sum(axis=1).clip(min=1e-300)
-        for start, stop in first + runs(ndimage.median_filter(share, 7, mode="mirror") > 0.75):
-            flutter[peaks[start] : peaks[stop] + 1] = peaks[stop] - peaks[start] > 2 * fs
+    flutter, frames = np.zeros(len(values), bool), Frames(len(values), fs)
+    width, hop = round(2 * frames.rate), round(0.25 * frames.rate)
+    coarse = np.pad(frames.mean(bridged(values).T)[:, :-1], ((0, 0), (width // 2, width // 2 + 1)), "reflect")
+    windows = sliding_window_view(coarse, width, axis=1)[:, ::hop]
+    spectra = fft.rfft((windows - windows.mean(axis=2, keepdims=True)) * np.hanning(width))
+    power, frequency = (np.abs(spectra) ** 2).sum(axis=0), fft.rfftfreq(width, 1 / frames.rate)
+    line = 3 * ndimage.uniform_filter1d(power, 3)[:, (frequency > FLUTTER[0]) & (frequency < FLUTTER[1])]
+    is_sine = line.max(axis=1) > 0.75 * power[:, frequency > 1.2].sum(axis=1)
+    for start, stop in runs(ndimage.median_filter(is_sine, 5)) * hop * frames.step:
+        intervals = np.diff(peaks[(peaks > start - fs) & (peaks < stop + fs)])
+        # A heart that beats on, slowly and steadily, is only under a tremor.
+        beats_on = len(intervals) > 2 and intervals.min() > max(0.5 * fs, 0.75 * intervals.max())
+        flutter[start:stop] = stop - start > 2 * fs and not beats_on
     return flutter
 
 
