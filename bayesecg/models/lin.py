@@ -57,7 +57,7 @@ class Lin2012(Model):
         return hermite_functions(2 * self.half_width + 1, self.functions)
 
     def priors(self) -> Values:
-        """The paper prints σw² = 0.1, noise a third as tall as the R peak, which hides every P wave."""
+        """The paper prints σw² = 0.1, noise a third as tall as the R peak, which hides most P waves."""
         return {"walk_variance": 0.01, "noise_variance": 1e-4}
 
     def initial(self, params: Values) -> Values:

@@ -149,11 +149,12 @@ def limits(wave: np.ndarray, sd: np.ndarray, positions: int, reach: int) -> tupl
 
     One grows with the height of the next tallest lobe. The other is the band's width over the flank's slope.
     """
-    smooth = blurred(wave, 1.0)
+    smooth = blurred(wave, 2.0)
     held = np.pad(smooth, reach // 2, mode="edge")
     rise, fall = smooth - held[: len(wave)], smooth - held[-len(wave) :]
     turning = np.diff(np.sign(np.diff(smooth[:positions]))) * np.sign(rise[1 : positions - 1]) < 0
-    standing = np.sqrt(np.maximum(rise * fall, 0)) + 0.3 * smooth * np.sign(rise)
+    lateness = np.minimum(2 * np.arange(len(wave)) / positions, 1)  # early lobes are ST segments, or U waves
+    standing = np.sqrt(np.maximum(rise * fall, 0)) * lateness
     top = 1 + int(np.where(turning, standing[1 : positions - 1], -np.inf).argmax())
     upright = smooth * (np.sign(rise[top]) or 1)
     before, here, after = upright[top - 1 : top + 2]
