@@ -52,7 +52,7 @@ def added_variances(
     if (running := beats.runs(len(known), fs)).any():
         fourier = residual.fourier
         power = fourier.back(residual.transform * (1 - fourier.below(1.0)) * fourier.below(15.0)) ** 2
-        unexplained = ndimage.uniform_filter1d(power, round(0.5 * fs)) - power[residual.quiet > 0].mean()
+        unexplained = ndimage.uniform_filter1d(power, round(0.5 * fs)) - 2 * power[residual.quiet > 0].mean()
         slow, detail = (
             slow + running * unexplained.clip(min=0),
             detail + 0.1 * running * unexplained.clip(min=0),

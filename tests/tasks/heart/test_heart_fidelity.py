@@ -61,7 +61,8 @@ def test_a_pause_gets_no_beat(strip, seconds):
     beats = beats[(beats < 20) | (beats > 20 + seconds)]
     result = denoised(record.normal(beats), record.noise(0.1))
     pause = (record.time > beats[beats < 20][-1] + 0.5) & (record.time < beats[beats > 20][0] - 0.3)
-    assert np.ptp(result.ecg.values[pause]) < 0.12
+    assert np.abs(record.error(result)[pause]).max() < 0.12  # less than a P wave, at the very edges too
+    assert record.error(result)[pause].std() < 0.025
     np.testing.assert_allclose(result.r_peak, beats, atol=0.01)
     assert no_beats(result)[pause].any() == (seconds > 3)
     assert not no_beats(result)[~pause].any()
