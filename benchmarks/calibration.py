@@ -1,9 +1,9 @@
-"""Simulation-based calibration of `fit` (Talts et al. 2018), for a linear model and a small phase model.
+"""Simulation-based calibration of `fit` (Talts et al. 2018), for a linear model and two phase models.
 
     python -m benchmarks.calibration [--simulations N] [--model NAME]
 
 Parameters are drawn from the priors, a record is simulated, and it is fitted. If the posterior is right,
-the true value's rank among the draws is uniform. Under the phase model that tests the EKF's likelihood too.
+the true value's rank among the draws is uniform. Under the phase models that tests the EKF's likelihood too.
 """
 
 import argparse
@@ -11,6 +11,7 @@ import json
 import time
 import warnings
 
+import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -42,9 +43,36 @@ class Autoregression(bayesecg.Model):
         numpyro.sample("y", dist.Normal(state["level"], params["noise"]))
 
 
+class Bump(bayesecg.Model):
+    """One wave on a phase that wanders, and is seen only roughly."""
+
+    angles = ("phase", "phase_observed")
+
+    def priors(self):
+        return {
+            "amplitude": numpyro.sample("amplitude", dist.Normal(1.0, 0.3)),
+            "width": numpyro.sample("width", dist.LogNormal(np.log(0.5), 0.25)),
+            "centre": numpyro.sample("centre", dist.Normal(0.0, 0.3)),
+            "wander": numpyro.sample("wander", dist.LogNormal(np.log(0.015), 0.4)),
+            "noise": numpyro.sample("noise", dist.LogNormal(np.log(0.1), 0.5)),
+        }
+
+    def initial(self, params):
+        return {"phase": numpyro.sample("start", dist.Normal(-2.0, 0.1))}
+
+    def transition(self, params, state, inputs):
+        return {"phase": numpyro.sample("next", dist.Normal(state["phase"] + 0.12, params["wander"]))}
+
+    def observe(self, params, state, inputs):
+        numpyro.sample("phase_observed", dist.Normal(state["phase"], 0.1))
+        wave = jnp.exp((jnp.cos(state["phase"] - params["centre"]) - 1) / params["width"] ** 2)
+        numpyro.sample("y", dist.Normal(params["amplitude"] * wave, params["noise"]))
+
+
 MODELS = {
     "linear": (Autoregression(), 200),
-    "phase": (bayesecg.models.Sameni2007(fs=128.0, kernels=1), 256),
+    "phase": (Bump(), 200),
+    "sameni2007": (bayesecg.models.Sameni2007(fs=128.0, kernels=1), 256),
 }
 
 
