@@ -110,11 +110,11 @@ def report(name: str, simulations: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--simulations", type=int, default=200)
+    parser.add_argument("--simulations", type=int, help="for each model; by default 200, and 400 for phase")
     parser.add_argument("--model", choices=MODELS)
     arguments = parser.parse_args()
     for name in [arguments.model] if arguments.model else MODELS:
-        report(name, arguments.simulations)
+        report(name, arguments.simulations or (400 if name == "phase" else 200))
 
 
 if __name__ == "__main__":
