@@ -102,7 +102,7 @@ def _elements(fit: xr.DataTree) -> tuple[list[str], list[str], np.ndarray]:
             )
             names.append(f"{name}[{labels}]" if index else str(name))
             units.append(variable.attrs.get("units", ""))
-            columns.append(variable.values[index].astype(float))
+            columns.append(np.asarray(variable, float)[index])
     return names, units, np.stack(columns, axis=-1)
 
 
