@@ -2,11 +2,14 @@
 
 import json
 import re
+import shlex
 from pathlib import Path
 
 import nbformat
 import pytest
 from nbclient import NotebookClient
+
+from bayesecg.cli import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -28,6 +31,27 @@ def test_a_pages_examples_run_in_order(page, tmp_path, monkeypatch):
     namespace = {"__name__": "__main__"}
     for code in examples(page):
         exec(compile(code, label(page), "exec"), namespace)
+
+
+def commands(page):
+    """The arguments of each `bayesecg` command that a page shows."""
+    lines = re.findall(
+        r"(?:^ *|`|\| )bayesecg ([a-z]+ [^`|#\n]*)(?=`| \| bayesecg| +#|$)", page.read_text(), re.MULTILINE
+    )
+    return [words for words in map(shlex.split, lines) if words[0] in main.cli.commands]
+
+
+def test_the_readmes_commands_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert [main.run(words) for words in commands(ROOT / "README.md")] == [0, 0, 0, 0]
+
+
+def test_every_flag_in_the_manual_exists():
+    shown = [words for page in PAGES for words in commands(page)]
+    assert len(shown) > 15
+    for name, *words in shown:
+        flags = {flag for option in main.cli.commands[name].params for flag in option.opts}
+        assert {word for word in words if re.match(r"--?[a-z]", word)} <= flags | {"--help"}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=label)

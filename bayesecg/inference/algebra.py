@@ -140,11 +140,12 @@ def update(cov: Array, evidence: Evidence) -> tuple[Array, Array, Array]:
         used = datum.present & (variance != 0)
         variance = jnp.where(used, variance, 1)
         residual = datum.residual - (datum.slope * change).sum()
-        gain = jnp.where(used, spread / variance, 0)
+        weight = jnp.where(used, 1 / variance, 0)
+        gain = spread * weight
         # Joseph's form (I - k h') P (I - k h')' + r k k', in O(n²).
         half = cov - gain[:, None] * spread
         cov = half - ((half * datum.slope).sum(1) - datum.variance * gain)[:, None] * gain
-        term = jnp.where(used, -0.5 * (LOG_TAU + jnp.log(variance) + residual**2 / variance), 0)
+        term = jnp.where(used, -0.5 * (LOG_TAU + jnp.log(variance) + residual**2 * weight), 0)
         return (change + gain * residual, cov, total + term), None
 
     carry = (jnp.zeros(size), cov, jnp.zeros(()))

@@ -81,6 +81,9 @@ class Tape:
             elif name == "dot_general" and _is_small(eqn):
                 product = partial(_written_out, dims=eqn.params["dimension_numbers"])
                 results = self._record(jax.make_jaxpr(product)(*(var.aval for var in eqn.invars)), operands)
+            elif name == "div" and _by_invariant(eqn, operands):
+                quotient = jax.make_jaxpr(lambda a, b: a * (1 / b))(*(var.aval for var in eqn.invars))
+                results = self._record(quotient, operands)
             else:
                 results = self._note(eqn, operands)
             values.update(zip(eqn.outvars, results, strict=True))
@@ -120,6 +123,11 @@ class Tape:
         return jax.tree.unflatten(
             jax.tree.structure(self.shapes), [values.get(r, r.now) for r in self._results]
         )
+
+
+def _by_invariant(eqn: Any, operands: Sequence[_Value]) -> bool:
+    """Whether a division can be a product with a reciprocal that is computed once."""
+    return operands[0].now is None and operands[1].now is not None and eqn.outvars[0].aval.dtype == np.float64
 
 
 def _is_small(eqn: Any) -> bool:
