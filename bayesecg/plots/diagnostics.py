@@ -116,7 +116,7 @@ def _draw_draws(axes: Axes, fit: xr.DataTree, draws: np.ndarray) -> None:
         for chain, own in enumerate(draws):
             axes.plot(own, color=COLOURS[chain % len(COLOURS)], linewidth=0.5, alpha=0.7)
         if "diverging" in fit["sample_stats"].data_vars:
-            where = fit["sample_stats"]["diverging"].values.astype(bool)
+            where = fit["sample_stats"].to_dataset()["diverging"].values.astype(bool)
             axes.plot(np.nonzero(where)[1], draws[where], "kx", markersize=4)
     else:
         axes.hist(draws.ravel(), 25, color=ESTIMATE)
