@@ -62,7 +62,8 @@ def sort_beats(values: np.ndarray, peaks: np.ndarray) -> Families:
     """Peel off the commonest QRS shape among the remaining beats, until none remain."""
     smooth = blurred(np.nan_to_num(values), 1.5)
     anchors = peaks.astype(float)
-    remaining, kinds, needed = np.arange(len(peaks)), [], LIKENESS
+    remaining, needed = np.arange(len(peaks)), LIKENESS
+    kinds: list[np.ndarray] = []
     while len(remaining):
         sample = remaining[:: -(-len(remaining) // COMPARED)]
         shapes = _shapes(smooth, peaks[sample])
