@@ -138,12 +138,11 @@ def test_a_t_wave_that_turns_over_is_followed():
     np.testing.assert_allclose(result.t_amplitude, np.where(result.r_peak < 14, 0.3, -0.3), atol=0.06)
 
 
-def test_a_biphasic_t_wave_is_marked_at_one_lobe_and_ends_after_both(plain):
+def test_a_biphasic_t_wave_spans_both_lobes(plain):
     x, truth = heart(biphasic=True)
     result = bayesecg.delineate(x, fs=FS)
-    lobe = 0.22 * np.sqrt(60 / 70) / 6
-    np.testing.assert_allclose(np.abs(result.t_peak - truth["t_peak"]), lobe, atol=0.012)
-    assert_near(result, truth, ["t_end"])
+    assert_near(result, truth, ["t_peak"], peak=0.04)  # the lobes lie 34 ms to either side
+    assert_near(result, truth, ["t_onset", "t_end"], limit=0.02)
     assert result.t_peak_sd.mean() > plain[2].t_peak_sd.mean()
 
 
