@@ -41,7 +41,7 @@ class Engine(Protocol):
     def end(self, record: Any) -> Any:
         """The hindsight of the last step."""
 
-    def back(self, record: Any, hindsight: Any) -> Any:
+    def back(self, params: Values, record: Any, row: Values, hindsight: Any) -> Any:
         """The hindsight of the step before this one."""
 
     def describe(self, params: Values, record: Any, row: Values, hindsight: Any) -> Arrays:

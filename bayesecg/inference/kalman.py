@@ -132,7 +132,7 @@ class Kalman:
         belief = Belief(record.belief.mean + deviation.mean, deviation.cov)
         return report(self.program, *self.steps.describe(params, belief, record.known, row))
 
-    def back(self, record: Record, deviation: Belief) -> Belief:
+    def back(self, params: Values, record: Record, row: Values, deviation: Belief) -> Belief:
         earlier = record.link.back(deviation)
         return Belief(earlier.mean, symmetric(earlier.cov))
 

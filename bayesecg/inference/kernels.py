@@ -98,7 +98,7 @@ class Kernels:
         def step(hindsight: Any, index: Array) -> tuple[Any, Any]:
             record, notes = stored.at(index)
             description = self.engine.describe(params, record, rows.at(index), hindsight)
-            return self.engine.back(record, hindsight), description | notes
+            return self.engine.back(params, record, rows.at(index), hindsight), description | notes
 
         start = layout.unpack(jnp.where(counts[1] == 1, layout.flat(final), later))
         earliest, outputs = loop(step, start, counts[0], len(matrix), reverse=True)

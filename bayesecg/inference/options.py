@@ -6,7 +6,7 @@ from functools import lru_cache
 from numbers import Integral
 
 from bayesecg.inference.adaptation import Adaptation
-from bayesecg.inference.engine import Engine
+from bayesecg.inference.adjoint import Adjoint
 from bayesecg.inference.kalman import Kalman
 from bayesecg.inference.kernels import Kernels
 from bayesecg.inference.moments import Unscented
@@ -61,6 +61,12 @@ def kernels_for(
         return method, _kernels(Bootstrap if method == "pf" else Marginalized, program, count, resample_below)
 
 
+def quick_smoother(program: Program) -> Kernels | None:
+    """For a model that kf fits, with no adaptation."""
+    with _lock:
+        return _kernels(Adjoint, program) if Adjoint.suits(program) else None
+
+
 @lru_cache(maxsize=64)
-def _kernels(engine: type[Engine], *arguments: object) -> Kernels:
+def _kernels(engine: type, *arguments: object) -> Kernels:
     return Kernels(engine(*arguments))

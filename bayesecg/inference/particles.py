@@ -140,7 +140,9 @@ class Particles:
     def end(self, record: Generation) -> tuple[Lines, Lines]:
         return self._lines(record), self._lines(record)
 
-    def back(self, record: Generation, both: tuple[Lines, Lines]) -> tuple[Lines, Lines]:
+    def back(
+        self, params: Values, record: Generation, row: Values, both: tuple[Lines, Lines]
+    ) -> tuple[Lines, Lines]:
         (old, young), least = both, np.sqrt(self.count)
         distinct = self._distinct(old)
         spent = distinct < least

@@ -8,10 +8,11 @@ from typing import Any, TypeVar
 import numpy as np
 from scipy.special import logsumexp
 
+from bayesecg.inference.adjoint import MOST_SHRINKAGE, SHRINKAGE
 from bayesecg.inference.failures import check
 from bayesecg.inference.fixed_lag import FixedLag
 from bayesecg.inference.intake import bind, columns_of, parameter_draws, used_columns
-from bayesecg.inference.options import kernels_for, whole
+from bayesecg.inference.options import kernels_for, quick_smoother, whole
 from bayesecg.inference.passes import Columns, Forward, chunk_size, joined, length
 from bayesecg.statespace.angles import wrap
 from bayesecg.statespace.model import Model
@@ -31,6 +32,8 @@ class Problem:
         self.program = bind(model, self.draws[0], columns)
         self.data = used_columns(self.program, columns)
         self.method, self.kernels = kernels_for(self.program, method, **options)
+        exact = self.method == "kf" and not options.get("adapt")
+        self._quick = quick_smoother(self.program) if exact else None
 
     def forwards(self, lag: int = 0, live: bool = False) -> list[Forward]:
         size = chunk_size(self.kernels, lag, live)
@@ -44,6 +47,13 @@ class Problem:
             lag = None
 
         def one(forward: Forward) -> Columns:
+            if lag is None and self._quick:
+                quick = Forward(
+                    self._quick, forward.kernels.params.unpack(forward.params), 0, chunk_size(self._quick)
+                )
+                result = quick.smooth(self.data)
+                if result.pop(SHRINKAGE).max() <= MOST_SHRINKAGE:
+                    return check(quick, self.data, result)
             if lag is None:
                 return check(forward, self.data, forward.smooth(self.data))
             smoother = FixedLag(forward, int(lag))
