@@ -1,4 +1,4 @@
-"""A quicker whole-record smoother for linear models with many states and one observation (Bryson and Frazier).
+"""A quicker smoother for linear models with many states and one observation (Bryson and Frazier).
 
 What later data say about a step is the gradient r and the curvature N of their log likelihood:
 
