@@ -20,11 +20,10 @@ def check(
     It begins at step `first_step` of the record, and at row `first_row` of `data`.
     """
     program = forward.kernels.engine.program
-    labels = program.labels.values()
-    for name in ("log_likelihood", *labels, *(f"{label}_sd" for label in labels)):
+    for name in program.estimates:
         if name in result and not math.isfinite(np.add.reduce(result[name], None)):
             step = int(np.argmin(np.isfinite(result[name]).reshape(len(result[name]), -1).all(1)))
-            cause = _cause(program, forward.kernels.params.unpack(forward.params), data, first_row + step)
+            cause = _cause(program, forward.values, data, first_row + step)
             raise ValueError(
                 f"{name} is not finite at step {first_step + step} under {program.model}: {cause}"
             )

@@ -31,6 +31,10 @@ def numeric(value: Any) -> Any:
 
 def columns_of(data: Any) -> Columns:
     """The numeric columns, time first. Others cannot be sites or inputs, and are passed over."""
+    if type(data) is dict and all(
+        type(v) is np.ndarray and v.dtype == np.float64 and v.ndim for v in data.values()
+    ):
+        return data  # as a live task gives them, many times a second
     if isinstance(data, xr.Dataset):
         along = {
             str(name): v for name, v in data.variables.items() if "time" in v.dims or "time" not in data.dims

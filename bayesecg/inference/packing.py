@@ -36,7 +36,7 @@ class Layout:
     def fill(self, matrix: np.ndarray, tree: Any) -> np.ndarray:
         """Write a tree of NumPy arrays into a row, or into a matrix."""
         for where, leaf in zip(self.slices, self.tree.flatten_up_to(tree), strict=True):
-            matrix[..., where] = np.reshape(leaf, (*matrix.shape[:-1], where.stop - where.start))
+            matrix[..., where] = np.asarray(leaf).reshape(*matrix.shape[:-1], where.stop - where.start)
         return matrix
 
     def flat(self, tree: Any) -> jax.Array:

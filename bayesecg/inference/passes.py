@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+import jax
 import numpy as np
 
 from bayesecg.inference.kernels import Kernels
@@ -45,7 +46,9 @@ class Forward:
 
     def __init__(self, kernels: Kernels, params: Values, seed: int, size: int) -> None:
         self.kernels, self.seed, self.size = kernels, seed, size
-        self.params = kernels.params.fill(np.empty(kernels.params.width), dict(params))
+        self.values = params
+        with jax.enable_x64(True):
+            self.params = jax.device_put(kernels.params.fill(np.empty(kernels.params.width), dict(params)))
         self.carry, self.step = np.zeros(kernels.carry.width), 0
 
     def rows(self, data: Columns, start: int, most: int | None = None) -> tuple[np.ndarray, int]:

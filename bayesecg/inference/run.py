@@ -48,9 +48,7 @@ class Problem:
 
         def one(forward: Forward) -> Columns:
             if lag is None and self._quick:
-                quick = Forward(
-                    self._quick, forward.kernels.params.unpack(forward.params), 0, chunk_size(self._quick)
-                )
+                quick = Forward(self._quick, forward.values, 0, chunk_size(self._quick))
                 result = quick.smooth(self.data)
                 if result.pop(SHRINKAGE).max() <= MOST_SHRINKAGE:
                     return check(quick, self.data, result)

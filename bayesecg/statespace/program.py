@@ -45,6 +45,8 @@ class Program:
         )
         self.observed = self.sites["observe"]
         self.labels = labels([*self.states, *self.derived])
+        names = self.labels.values()
+        self.estimates = ("log_likelihood", *names, *(f"{name}_sd" for name in names))  # never to be NaN
         self.angles = self._angles()
         self.structure = Structure(self)
 

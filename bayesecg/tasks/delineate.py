@@ -18,8 +18,10 @@ from bayesecg.tasks.delineation.table import tabulate
 from bayesecg.tasks.mains import without_hum
 from bayesecg.tasks.peaks import checked_peaks
 from bayesecg.tasks.recording import prepare
+from bayesecg.tasks.threads import one_blas_thread
 
 
+@one_blas_thread()
 def delineate(
     signal: Any,
     *,

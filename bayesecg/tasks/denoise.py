@@ -10,11 +10,13 @@ from bayesecg.statespace.model import Model
 from bayesecg.tasks.mains import without_hum
 from bayesecg.tasks.peaks import checked_peaks
 from bayesecg.tasks.recording import Recording, prepare
+from bayesecg.tasks.threads import one_blas_thread
 
 PAPER_MODELS = ("sameni2007", "akhbari2012", "akhbari2012-2", "dipole")
 METHODS = ("ekf", "ukf", "eks", "uks")
 
 
+@one_blas_thread()
 def denoise(
     signal: Any,
     *,

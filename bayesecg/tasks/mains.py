@@ -11,8 +11,10 @@ from bayesecg.signals.hum_lines import Spectrum, find_lines, find_mains
 from bayesecg.statespace.model import Model
 from bayesecg.tasks.hum.options import DEFAULT, WARMERDAM, Options, checked, checked_lag
 from bayesecg.tasks.recording import Quality, Recording, prepare
+from bayesecg.tasks.threads import one_blas_thread
 
 
+@one_blas_thread()
 def remove_mains(
     signal: Any,
     *,

@@ -13,14 +13,16 @@ def quick_dataset(arrays: dict[str, np.ndarray], time: np.ndarray, attrs: dict[s
     dims = ("time", "lead")[: len(shape)]
     variables = {name: xr.Variable(dims, array, fastpath=True) for name, array in arrays.items()}
     try:
-        index = xr.indexes.PandasIndex(
-            pd.Index(time, name="time", copy=False), "time", time.dtype, fastpath=True
+        from xarray.core.indexing import PandasIndexingAdapter
+
+        times = pd.Index._simple_new(time, name="time")
+        index = xr.indexes.PandasIndex(times, "time", time.dtype, fastpath=True)
+        clock = xr.IndexVariable(
+            "time", PandasIndexingAdapter(times, time.dtype), {"units": "s"}, fastpath=True
         )
-        (clock,) = index.create_variables().values()
-        clock.attrs = {"units": "s"}
         sizes = dict(zip(dims, shape, strict=True))
         return xr.Dataset._construct_direct(
             variables | {"time": clock}, {"time"}, sizes, attrs, {"time": index}
         )  # type: ignore[arg-type]
-    except (AttributeError, TypeError):  # the short cut is not part of xarray's public interface
+    except (AttributeError, ImportError, TypeError):  # the short cut is no public interface
         return xr.Dataset(variables, {"time": ("time", time, {"units": "s"})}, attrs)

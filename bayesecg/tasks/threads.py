@@ -1,0 +1,31 @@
+"""Tasks spread their leads and segments over the cores, so BLAS's own threads only get in the way.
+
+Those threads spin between small products, which makes the default denoiser half as slow again.
+"""
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import scipy.linalg  # noqa: F401 (it brings a BLAS of its own, which the controller must see)
+from threadpoolctl import ThreadpoolController
+
+_controller = cache(ThreadpoolController)
+_lock = threading.Lock()
+_limits: list[Any] = []  # one entry for each task that is running; all share the first's limit
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """The caller's setting is back as soon as no task runs."""
+    with _lock:
+        _limits.append(_limits[0] if _limits else _controller().limit(limits=1, user_api="blas"))
+    try:
+        yield
+    finally:
+        with _lock:
+            limit = _limits.pop()
+            if not _limits:
+                limit.restore_original_limits()
