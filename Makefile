@@ -11,7 +11,8 @@ demo: $(VENV)/.plain
 	$(BIN)/bayesecg demo
 
 test: $(VENV)/.test
-	$(BIN)/pytest -q -n $(WORKERS) --dist loadfile $(TESTS)
+	JAX_COMPILATION_CACHE_DIR=$(abspath $(VENV))/compiled JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0 \
+		$(BIN)/pytest -q -n $(WORKERS) --dist loadfile $(TESTS)
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .
