@@ -34,12 +34,21 @@ def loop(
 
 
 def each(function: Callable[..., Any], count: int, *batches: Any) -> Any:
-    """`jax.vmap` as a loop, which keeps one item's matrices in the processor's cache."""
+    """`jax.vmap` as a loop, which keeps one item's matrices in the processor's cache.
 
-    def one(_: None, index: Array) -> tuple[None, Any]:
-        return None, function(*at(batches, index))
+    An item that equals the one before, as resampled particles often do, is not computed again.
+    """
+    tape = Tape(function, *at(batches, 0))
 
-    results = loop(one, None, count, count)[1]
+    def one(last: Any, index: Array) -> tuple[Any, Any]:
+        item, before = at(batches, index), at(batches, jnp.maximum(index - 1, 0))
+        equal = jax.tree.leaves(jax.tree.map(lambda a, b: (a == b).all(), item, before))
+        same = jnp.stack([index > 0, *equal]).all()
+        result = lax.cond(same, lambda: last, lambda: tape.play(*item, pinned=fusable(tape.equations)))
+        return result, result
+
+    blank = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), tape.shapes)
+    results = loop(one, blank, count, count)[1]
     return results.layout.unpack(results.matrix)
 
 
