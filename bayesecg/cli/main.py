@@ -1,5 +1,6 @@
 """The `bayesecg` command. Nothing heavy is imported until a command runs, so that `--help` is instant."""
 
+import gc
 import os
 import signal
 import sys
@@ -30,7 +31,11 @@ def main() -> NoReturn:
     warnings.showwarning = lambda message, *_, **__: console.note(str(message))
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))  # so that drafts are removed
     sys.unraisablehook = _repeat_interruption
-    sys.exit(run(sys.argv[1:]))
+    # Importing and tracing make many lasting objects. Searching them for garbage slows a short run.
+    gc.set_threshold(20_000)
+    status = run(sys.argv[1:])
+    gc.freeze()
+    sys.exit(status)
 
 
 def run(arguments: list[str]) -> int:
