@@ -7,11 +7,11 @@ import jax
 import numpy as np
 import xarray as xr
 
+from bayesecg.inference.passes import Columns
 from bayesecg.statespace.model import Model, Values
 from bayesecg.statespace.program import Program, program
 from bayesecg.statespace.sites import DeclarationError
 
-Columns = dict[str, np.ndarray]
 DRAWS = 16  # of a fit's posterior, over which bands are pooled
 _TYPES = {"f": np.float64, "i": np.int64, "u": np.int64, "b": np.bool_}
 

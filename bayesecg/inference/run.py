@@ -32,8 +32,7 @@ class Problem:
         self.program = bind(model, self.draws[0], columns)
         self.data = used_columns(self.program, columns)
         self.method, self.kernels = kernels_for(self.program, method, **options)
-        exact = self.method == "kf" and not options.get("adapt")
-        self._quick = quick_smoother(self.program) if exact else None
+        self._exact = self.method == "kf" and not options.get("adapt")
 
     def forwards(self, lag: int = 0, live: bool = False) -> list[Forward]:
         size = chunk_size(self.kernels, lag, live)
@@ -47,8 +46,8 @@ class Problem:
             lag = None
 
         def one(forward: Forward) -> Columns:
-            if lag is None and self._quick:
-                quick = Forward(self._quick, forward.values, 0, chunk_size(self._quick))
+            if lag is None and self._exact and (kernels := quick_smoother(self.program)):
+                quick = Forward(kernels, forward.values, 0, chunk_size(kernels))
                 result = quick.smooth(self.data)
                 if result.pop(SHRINKAGE).max() <= MOST_SHRINKAGE:
                     return check(quick, self.data, result)
