@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 import wfdb
 
-from bayesecg.signals.beats import find_r_peaks
+from bayesecg.beats.detect import find_r_peaks
 from benchmarks.common import DATA, table
 from benchmarks.corruption import corrupted, high_passed
 

@@ -6,8 +6,8 @@ import numpy as np
 import wfdb
 from scipy import signal
 
-from bayesecg.signals.filters import zero_phase
-from bayesecg.signals.noise import at_snr, coloured_noise
+from bayesecg.papers.noise import at_snr, coloured_noise
+from bayesecg.recording.filters import zero_phase
 from benchmarks.common import DATA
 
 

@@ -14,8 +14,8 @@ from functools import partial
 import numpy as np
 from scipy import io
 
-from bayesecg.signals.beats import find_r_peaks
-from bayesecg.signals.filters import zero_phase
+from bayesecg.beats.detect import find_r_peaks
+from bayesecg.recording.filters import zero_phase
 from benchmarks.common import DATA, table
 from benchmarks.corruption import corrupted, high_passed
 from benchmarks.phase_models import FS, RECORDS, bayesian, wavelet

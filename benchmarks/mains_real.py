@@ -10,7 +10,7 @@ import wfdb
 from scipy import signal
 
 import bayesecg
-from bayesecg.signals.filters import bridged
+from bayesecg.recording.filters import bridged
 from benchmarks.common import DATA, table
 from benchmarks.mains_tables import notch
 

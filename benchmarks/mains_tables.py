@@ -13,8 +13,8 @@ import numpy as np
 from scipy import signal
 
 import bayesecg
-from bayesecg.signals.beats import find_r_peaks
-from bayesecg.signals.hum_whitening import QRS_WIDTHS
+from bayesecg.beats.detect import find_r_peaks
+from bayesecg.hum.whitening import QRS_WIDTHS
 from benchmarks.common import DATA, table
 
 FS, SECONDS, HEIGHT = 500, 60, 200**0.5

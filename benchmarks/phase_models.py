@@ -12,7 +12,7 @@ import numpy as np
 from scipy import io, signal
 
 import bayesecg
-from bayesecg.signals.beats import find_r_peaks
+from bayesecg.beats.detect import find_r_peaks
 from benchmarks.common import DATA, table
 from benchmarks.corruption import corrupted, high_passed
 

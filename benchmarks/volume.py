@@ -17,8 +17,8 @@ import numpy as np
 import xarray as xr
 
 from bayesecg.io.reading import open_record
-from bayesecg.tasks.blocks import FADE_SECONDS, boundaries
-from bayesecg.tasks.synthetic import simulate_ecg
+from bayesecg.papers.synthetic import simulate_ecg
+from bayesecg.recording.blocks import FADE_SECONDS, boundaries
 from benchmarks.common import table
 
 FS, GAIN = 250, 1000

@@ -15,8 +15,8 @@ from functools import partial
 import numpy as np
 
 import bayesecg
-from bayesecg.tasks.delineation.marks import MARKS
-from bayesecg.tasks.delineation.table import INTERVALS
+from bayesecg.waves.marks import MARKS
+from bayesecg.waves.table import INTERVALS
 from benchmarks import waves_data as data
 from benchmarks.common import table
 

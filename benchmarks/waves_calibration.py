@@ -16,14 +16,14 @@ from pathlib import Path
 import numpy as np
 from scipy import optimize, special
 
-from bayesecg.signals.beats import find_r_peaks
-from bayesecg.tasks.delineation.default import delineate_default, surveyed
-from bayesecg.tasks.delineation.error_bars import UNIT, doubts, error_bar
-from bayesecg.tasks.delineation.lin import LinFilter
-from bayesecg.tasks.delineation.marks import MARKS, Beats
-from bayesecg.tasks.delineation.options import checked
-from bayesecg.tasks.delineation.rules import Rules, shipped_rules
-from bayesecg.tasks.delineation.table import tabulate
+from bayesecg.beats.detect import find_r_peaks
+from bayesecg.waves.default import delineate_default, surveyed
+from bayesecg.waves.error_bars import UNIT, doubts, error_bar
+from bayesecg.waves.lin import LinFilter
+from bayesecg.waves.marks import MARKS, Beats
+from bayesecg.waves.options import checked
+from bayesecg.waves.rules import Rules, shipped_rules
+from bayesecg.waves.table import tabulate
 from benchmarks import waves_data as data
 from benchmarks.common import table
 from benchmarks.waves_data import Excerpt
@@ -148,7 +148,7 @@ def main() -> None:
         rules |= fit_error_bars("waves", results) | lin_error_bars(
             [e for e, _ in beats if e.lead in ("0", "ii")], rules
         )
-        path = Path(str(resources.files("bayesecg.tasks.delineation") / "rules.json"))
+        path = Path(str(resources.files("bayesecg.waves") / "rules.json"))
         path.write_text(json.dumps(rules, indent=1) + "\n", encoding="utf-8")
 
 

@@ -10,7 +10,7 @@ import wfdb
 import xarray as xr
 from scipy import signal, stats
 
-from bayesecg.tasks.delineation.marks import MARKS
+from bayesecg.waves.marks import MARKS
 from benchmarks.common import DATA
 
 TOLERANCE = 0.15

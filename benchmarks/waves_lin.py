@@ -12,8 +12,8 @@ import numpy as np
 import xarray as xr
 
 import bayesecg
-from bayesecg.signals.beats import find_r_peaks
-from bayesecg.tasks.delineation.lin import without_median_baseline
+from bayesecg.beats.detect import find_r_peaks
+from bayesecg.waves.lin import without_median_baseline
 from benchmarks import waves_data as data
 from benchmarks.common import table
 

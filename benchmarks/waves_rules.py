@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesecg.tasks.delineation.grid import RATE
-from bayesecg.tasks.delineation.rules import Question, Rules
-from bayesecg.tasks.delineation.survey import Survey
+from bayesecg.waves.grid import RATE
+from bayesecg.waves.rules import Question, Rules
+from bayesecg.waves.survey import Survey
 from benchmarks.waves_data import TOLERANCE, Excerpt
 
 RIDGE = 0.1

@@ -10,7 +10,7 @@ import pytest
 import bayesecg
 from bayesecg.cli import main
 from bayesecg.cli.arguments import load_model
-from bayesecg.tasks.custom_inputs import clock, rhythm
+from bayesecg.papers.hookup import clock, rhythm
 
 GALLERY = Path(__file__).parents[1] / "models"
 FS = 100

@@ -21,9 +21,9 @@ from bayesecg.cli.outputs import STANDARD, Outputs
 from bayesecg.io import store
 from bayesecg.io.reading import Record, files_behind, open_record
 from bayesecg.plots.excerpts import Subject
-from bayesecg.signals.screening import Quality
-from bayesecg.tasks import blocks
-from bayesecg.tasks.volume import computed
+from bayesecg.recording import blocks
+from bayesecg.recording.screening import Quality
+from bayesecg.recording.volume import computed
 
 FUNCTIONS = {"denoise": "denoise", "mains": "remove_mains", "delineate": "delineate"}
 

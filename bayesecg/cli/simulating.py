@@ -19,7 +19,7 @@ def run_simulate(output: Path | None, plot: Path | None, force: bool, **flags: A
     outputs.check("samples")
     settings = arguments.resolved({name: value for name, value in flags.items() if value is not None})
     if settings.get("model", "mcsharry") == "mcsharry":
-        from bayesecg.tasks.synthetic import simulate_ecg
+        from bayesecg.papers.synthetic import simulate_ecg
 
         if "params" in settings:
             raise ValueError("--params needs the --model that they belong to")
@@ -28,7 +28,7 @@ def run_simulate(output: Path | None, plot: Path | None, force: bool, **flags: A
             settings["snr"] = None
         record = simulate_ecg(**settings)
     else:
-        from bayesecg.tasks.custom import simulate_custom
+        from bayesecg.papers.custom import simulate_custom
 
         if unused := [name for name in GENERATOR_ONLY if name in settings]:
             raise ValueError(f"--{unused[0]} is for McSharry's generator: a --model is set by --params")
@@ -42,8 +42,8 @@ def run_simulate(output: Path | None, plot: Path | None, force: bool, **flags: A
 
 
 def run_demo(plot: Path | None, output: Path | None, seed: int | None, force: bool) -> None:
+    from bayesecg.papers.synthetic import simulate_ecg
     from bayesecg.plots.excerpts import as_record
-    from bayesecg.tasks.synthetic import simulate_ecg
 
     picture = Outputs(plot=plot or DEMO_PICTURE, force=force or plot is None)
     kept = Outputs(output, force=force)

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bayesecg.inference.compiling.packing import Packed
 from bayesecg.inference.failures import check
-from bayesecg.inference.packing import Packed
 from bayesecg.inference.passes import Collector, Columns, Forward, length, on_host
 
 

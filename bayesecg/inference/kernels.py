@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bayesecg.inference.compiled import Compiled
-from bayesecg.inference.engine import Clock, Engine, Step
-from bayesecg.inference.loops import loop
-from bayesecg.inference.packing import Layout, Packed, layout_of
+from bayesecg.inference.compiling.compiled import Compiled
+from bayesecg.inference.compiling.loops import loop
+from bayesecg.inference.compiling.packing import Layout, Packed, layout_of
+from bayesecg.inference.engines.engine import Clock, Engine, Step
 
 
 class Kernels:

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bayesecg.inference.compiled import Compiled
-from bayesecg.inference.engine import Clock, Engine
+from bayesecg.inference.compiling.compiled import Compiled
+from bayesecg.inference.compiling.loops import at, loop
+from bayesecg.inference.engines.engine import Clock, Engine
 from bayesecg.inference.intake import bind, columns_of, parameter_draws, used_columns
-from bayesecg.inference.loops import at, loop
 from bayesecg.inference.options import PARTICLES, kernels_for, whole
 from bayesecg.inference.passes import length
 from bayesecg.statespace.model import Model

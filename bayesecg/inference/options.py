@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from functools import lru_cache
 from numbers import Integral
 
-from bayesecg.inference.adaptation import Adaptation
-from bayesecg.inference.adjoint import Adjoint
-from bayesecg.inference.kalman import Kalman
+from bayesecg.inference.engines.adaptation import Adaptation
+from bayesecg.inference.engines.adjoint import Adjoint
+from bayesecg.inference.engines.kalman import Kalman
+from bayesecg.inference.engines.moments import Unscented
 from bayesecg.inference.kernels import Kernels
-from bayesecg.inference.moments import Unscented
 from bayesecg.statespace.program import Program
 
 Adapt = Adaptation | Sequence[Adaptation] | None
@@ -55,8 +55,8 @@ def kernels_for(
                 f"resample_below is a share of the particles, from 0 to 1; got {resample_below!r}"
             )
         count = whole("particles", PARTICLES[method] if particles is None else particles, 1, MOST_PARTICLES)
-        from bayesecg.inference.bootstrap import Bootstrap
-        from bayesecg.inference.marginalized import Marginalized
+        from bayesecg.inference.engines.bootstrap import Bootstrap
+        from bayesecg.inference.engines.marginalized import Marginalized
 
         return method, _kernels(Bootstrap if method == "pf" else Marginalized, program, count, resample_below)
 

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
+from bayesecg.inference.compiling.packing import Packed
 from bayesecg.inference.kernels import Kernels
-from bayesecg.inference.packing import Packed
 from bayesecg.statespace.model import Values
 
 Columns = dict[str, np.ndarray]

@@ -12,16 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bayesecg.inference.algebra import root
-from bayesecg.inference.compiled import Compiled
+from bayesecg.inference.compiling.compiled import Compiled
+from bayesecg.inference.compiling.loops import loop
+from bayesecg.inference.compiling.packing import Packed
+from bayesecg.inference.engines.algebra import root
+from bayesecg.inference.engines.kalman import Kalman
+from bayesecg.inference.engines.marginalized import Marginalized
+from bayesecg.inference.engines.particles import take
 from bayesecg.inference.failures import check
-from bayesecg.inference.kalman import Kalman
 from bayesecg.inference.kernels import Kernels
-from bayesecg.inference.loops import loop
-from bayesecg.inference.marginalized import Marginalized
 from bayesecg.inference.options import whole
-from bayesecg.inference.packing import Packed
-from bayesecg.inference.particles import take
 from bayesecg.inference.passes import Columns, length, on_host
 from bayesecg.inference.run import Problem
 

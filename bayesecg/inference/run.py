@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 from scipy.special import logsumexp
 
-from bayesecg.inference.adjoint import MOST_SHRINKAGE, SHRINKAGE
+from bayesecg.inference.engines.adjoint import MOST_SHRINKAGE, SHRINKAGE
 from bayesecg.inference.failures import check
 from bayesecg.inference.fixed_lag import FixedLag
 from bayesecg.inference.intake import bind, columns_of, parameter_draws, used_columns

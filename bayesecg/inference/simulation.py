@@ -9,14 +9,14 @@ import numpy as np
 import xarray as xr
 from jax import Array
 
-from bayesecg.inference.compiled import Compiled
+from bayesecg.inference.compiling.compiled import Compiled
+from bayesecg.inference.compiling.loops import loop
+from bayesecg.inference.compiling.packing import Packed, layout_of
+from bayesecg.inference.engines.steps import choose
 from bayesecg.inference.intake import bind, columns_of, parameter_draws, parameters_of, times_of
-from bayesecg.inference.loops import loop
 from bayesecg.inference.options import whole
-from bayesecg.inference.packing import Packed, layout_of
 from bayesecg.inference.passes import Collector, Columns, on_host
 from bayesecg.inference.results import Labels
-from bayesecg.inference.steps import choose
 from bayesecg.provenance import stamp
 from bayesecg.statespace.distributions import gaussian
 from bayesecg.statespace.model import Model, Values

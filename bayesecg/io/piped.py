@@ -11,9 +11,9 @@ import numpy as np
 from bayesecg.io import channels, limits
 from bayesecg.io.reading import Leads
 from bayesecg.io.source import Channel
-from bayesecg.io.text_dialect import encoding_of, sniff
-from bayesecg.io.text_header import parse_header
-from bayesecg.io.text_table import Table
+from bayesecg.io.text.dialect import encoding_of, sniff
+from bayesecg.io.text.header import parse_header
+from bayesecg.io.text.table import Table
 from bayesecg.io.timing import clock_columns
 
 ROWS_TO_JUDGE = 40  # the layout is settled on this many rows, so the first output waits for them

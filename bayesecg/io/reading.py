@@ -142,7 +142,7 @@ def _open(name: str, fs: float | None, decimal: str | None) -> Source:
     # Each reader is imported only when its format turns up: their libraries are slow to load.
     path = Path(name).expanduser()
     if name.startswith(PHYSIONET) or (header := wfdb_header(path)):
-        from bayesecg.io import wfdb_records
+        from bayesecg.io.formats import wfdb_records
 
         if name.startswith(PHYSIONET):
             return wfdb_records.open_physionet(name.removeprefix(PHYSIONET))
@@ -158,7 +158,7 @@ def _open(name: str, fs: float | None, decimal: str | None) -> Source:
     if not magic:
         raise ValueError("the file is empty")
 
-    from bayesecg.io import arrays
+    from bayesecg.io.formats import arrays
 
     suffix = path.suffix.lower()
     if suffix == ".mat" or magic.startswith(b"MATLAB "):
@@ -170,13 +170,13 @@ def _open(name: str, fs: float | None, decimal: str | None) -> Source:
     if suffix in (".edf", ".bdf") or (
         magic.startswith(b"0       ") and b"\n" not in magic and b"\r" not in magic
     ):
-        from bayesecg.io.edf import open_edf
+        from bayesecg.io.formats.edf import open_edf
 
         return open_edf(path)
     if suffix in (".xls", ".xlsx", ".ods", ".numbers"):
         raise ValueError("it is a spreadsheet: save it as CSV")
 
-    from bayesecg.io.text import open_text
+    from bayesecg.io.text.reader import open_text
 
     return open_text(path, fs, decimal)
 

@@ -9,8 +9,8 @@ import xarray as xr
 
 from bayesecg.io.reading import Record
 from bayesecg.io.source import from_arrays
-from bayesecg.signals.screening import screen
-from bayesecg.tasks.recording import describe
+from bayesecg.recording.intake import describe
+from bayesecg.recording.screening import screen
 
 SURVEY_SAMPLES = 500_000
 

@@ -16,7 +16,7 @@ from bayesecg.io.reading import Record
 from bayesecg.io.store import is_beat_table
 from bayesecg.plots import figures, marks, style
 from bayesecg.plots.excerpts import Subject, lead_names
-from bayesecg.signals.screening import Quality, runs
+from bayesecg.recording.screening import Quality, runs
 
 MOST_STRIPS, MOST_STRETCHES = 6, 12
 

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import FigureBase
 
 from bayesecg.plots.excerpts import Excerpt
-from bayesecg.signals.screening import Quality, runs
+from bayesecg.recording.screening import Quality, runs
 
 INPUT, ESTIMATE, REMOVED, TRUTH, FLAGGED = "#a6a6a6", "#0060a8", "#d55e00", "#111111", "#f0c830"
 WAVES = {"p": "#009e73", "qrs": "#d55e00", "t": "#8a4fb8"}

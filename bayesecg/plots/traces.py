@@ -62,7 +62,7 @@ def draw_spectra(figure: FigureBase, excerpt: Excerpt) -> None:
     """Power before and after mains removal, averaged over the leads."""
     from scipy.signal import welch
 
-    from bayesecg.signals.filters import bridged
+    from bayesecg.recording.filters import bridged
 
     fs = (len(excerpt.time) - 1) / np.ptp(excerpt.time)
     axes = style.tidy(figure.subplots())

@@ -3,7 +3,7 @@
 from functools import partial
 
 import bayesecg
-from bayesecg.tasks.synthetic import simulate_ecg
+from bayesecg.papers.synthetic import simulate_ecg
 from benchmarks.common import best_time
 from benchmarks.waves import peers
 

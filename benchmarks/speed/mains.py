@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 import bayesecg
-from bayesecg.tasks.synthetic import simulate_ecg
+from bayesecg.papers.synthetic import simulate_ecg
 from benchmarks.common import best_time, table
 
 FS, OFFLINE_SECONDS, LIVE_SECONDS = 500, 600, 60

@@ -3,7 +3,7 @@
 import numpy as np
 
 import bayesecg
-from bayesecg.signals.beats import find_r_peaks
+from bayesecg.beats.detect import find_r_peaks
 from benchmarks.common import best_time
 
 

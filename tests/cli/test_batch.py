@@ -12,7 +12,7 @@ import pytest
 import bayesecg
 from bayesecg.cli.main import run
 from bayesecg.io.folders import find_records
-from bayesecg.tasks.synthetic import simulate_ecg
+from bayesecg.papers.synthetic import simulate_ecg
 
 distributed = pytest.importorskip("distributed")
 

@@ -12,8 +12,8 @@ import wfdb
 
 import bayesecg
 from bayesecg.cli.main import run
-from bayesecg.tasks import blocks
-from bayesecg.tasks.synthetic import simulate_ecg
+from bayesecg.papers.synthetic import simulate_ecg
+from bayesecg.recording import blocks
 
 COMMAND = [sys.executable, "-m", "bayesecg"]
 TRUTH = simulate_ecg(20, snr=20)

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import bayesecg
-from bayesecg.inference import xla
-from bayesecg.inference.compiled import Compiled
-from bayesecg.inference.tape import Tape
+from bayesecg.inference.compiling import xla
+from bayesecg.inference.compiling.compiled import Compiled
+from bayesecg.inference.compiling.tape import Tape
 
 
 @settings(max_examples=8)

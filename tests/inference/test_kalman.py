@@ -12,7 +12,8 @@ from numpy.testing import assert_allclose
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 import bayesecg
-from bayesecg.inference import passes, xla
+from bayesecg.inference import passes
+from bayesecg.inference.compiling import xla
 from bayesecg.statespace.angles import wrap
 
 

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import bayesecg
-from bayesecg.inference.particles import systematic
+from bayesecg.inference.engines.particles import systematic
 
 
 @dataclass(frozen=True)

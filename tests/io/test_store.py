@@ -7,7 +7,7 @@ import xarray as xr
 import bayesecg
 from bayesecg.io.store import staged
 from bayesecg.provenance import stamp
-from bayesecg.tasks.recording import prepare
+from bayesecg.recording.intake import prepare
 
 
 @pytest.fixture

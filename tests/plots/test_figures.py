@@ -6,10 +6,10 @@ import xarray as xr
 from matplotlib import pyplot
 
 import bayesecg
+from bayesecg.papers.synthetic import simulate_ecg
 from bayesecg.plots.excerpts import as_record
 from bayesecg.plots.report import report
-from bayesecg.tasks.recording import prepare
-from bayesecg.tasks.synthetic import simulate_ecg
+from bayesecg.recording.intake import prepare
 
 TRUTH = simulate_ecg(12, snr=20, leads=2)
 SIGNAL = TRUTH["signal"].assign_coords(lead=["<script>alert(1)</script>", r"$\nonsense$"])

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from bayesecg.inference.engine import Engine
+from bayesecg.inference.engines.engine import Engine
 from bayesecg.inference.fitting.priors import Arrays, Priors, Settings
 from bayesecg.inference.likelihood import Likelihood
 

@@ -1,0 +1,133 @@
+"""`fit_record`: from an ECG to a fit. It finds the beats, takes out hum and wander, and poses the model."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from bayesecg.beats.given import checked_peaks
+from bayesecg.denoising.posing import Posed, checked_model, is_own_model, pose
+from bayesecg.heart import units
+from bayesecg.inference.fitting.api import fit
+from bayesecg.inference.fitting.population import CENTRE, population_priors
+from bayesecg.inference.fitting.priors import declared
+from bayesecg.inference.intake import parameters_of
+from bayesecg.papers.custom import to_millivolts
+from bayesecg.recording.intake import Recording, prepare
+from bayesecg.recording.stretch import SECONDS, cut, first_good_stretch
+from bayesecg.statespace.model import Model
+
+
+def fit_record(
+    signal: Any,
+    *,
+    fs: float | None = None,
+    model: str | Model | None = None,
+    method: str = "nuts",
+    r_peaks: Any = None,
+    seconds: float = SECONDS,
+    seed: int = 0,
+    **options: Any,
+) -> xr.DataTree:
+    """Fit a model to an ECG, for `denoise(params=...)` or for its own sake.
+
+    Args:
+        signal: an array, a DataArray or a path; or a list of them, for a hierarchical fit. A model of one
+            lead is fitted to the first usable one.
+        model: "sameni2007" (the default), "akhbari2012", "akhbari2012-2", "dipole", "heart" (the default of
+            `denoise`), "warmerdam2017", or a declaration.
+        method, seed, options: as for `fit`.
+        r_peaks: the sample indices of the beats; with several records, a list for each.
+        seconds: at most this much is fitted, from the first stretch with few gaps. `math.inf` is all.
+    """
+    model = checked_model(model)
+    several = (
+        isinstance(signal, list | tuple) and len(signal) > 0 and not isinstance(signal[0], int | float | list)
+    )
+    recordings = [prepare(each, fs) for each in (signal if several else [signal])]
+    peaks = r_peaks if several and r_peaks is not None else [r_peaks] * len(recordings)
+    if len(peaks) != len(recordings):
+        raise ValueError(f"there are {len(recordings)} records, so r_peaks must be a list of as many lists")
+    frame = _frame(recordings[0], model, options.get("priors"))
+    posed = [_posed(*each, model, seconds, frame, options) for each in zip(recordings, peaks, strict=True)]
+    if not is_own_model(model) and len({recording.fs for recording in recordings}) > 1:
+        raise ValueError(
+            "the records differ in sampling rate, and this model's noise is counted for each sample"
+        )
+    settings = [_settings(each, options) for each in posed]
+    options |= {name: [each[name] for each in settings] for name in settings[0]}
+    options.setdefault("adapt", posed[0].adapt)
+    result = fit(posed[0].model, [each.data for each in posed], method=method, seed=seed, **options)
+    result.attrs |= frame | {"model": posed[0].name, "fs": recordings[0].fs} | posed[0].attrs
+    _label_units(result, posed[0].in_signal_units, frame["units"])
+    return result
+
+
+def _frame(recording: Recording, model: Any, priors: Any) -> dict[str, Any]:
+    """The units that the fit is in, and the size of the first record's beats in them."""
+    lead = units.best_lead(recording)
+    if isinstance(priors, xr.DataTree) and "scale" in priors.attrs:
+        units.warn_of_another_rate(priors, recording)
+        unit, factor = (
+            priors.attrs["units"],
+            units.conversion(priors.attrs, recording, lead, same_heart=False),
+        )
+    elif is_own_model(model):
+        unit, factor = "mV", to_millivolts(recording, lead)
+    else:
+        unit, factor = recording.units, 1.0
+    return {"units": unit, "scale": factor * units.beat_size(recording, lead)}
+
+
+def _posed(
+    recording: Recording,
+    r_peaks: Any,
+    model: Any,
+    seconds: float,
+    frame: dict[str, Any],
+    options: dict[str, Any],
+) -> Posed:
+    lead = units.best_lead(recording)
+    span = first_good_stretch(np.isfinite(recording.values[:, lead]), recording.fs, seconds)
+    if r_peaks is not None:
+        r_peaks = checked_peaks(r_peaks, recording)
+        r_peaks = r_peaks[(r_peaks >= span.start) & (r_peaks < span.stop)] - span.start
+    stretch = cut(recording, span, units.conversion(frame, recording, lead, same_heart=False))
+    posed = pose(stretch, model, lead, r_peaks, parameters_of(options.get("fixed") or {}))
+    choices = []
+    if "lead" in posed.attrs and len(recording.leads) > 1:
+        choices.append(f"lead {posed.attrs['lead']} (--lead chooses another)")
+    if len(stretch.time) < len(recording.time):
+        choices.append(f"{stretch.time[0]:.0f} to {stretch.time[-1]:.0f} s (seconds= or --stop gives more)")
+    if choices:
+        warnings.warn(f"fitting only {' and only '.join(choices)}", stacklevel=3)
+    return posed
+
+
+def _settings(posed: Posed, options: dict[str, Any]) -> dict[str, Any]:
+    """The record's own priors, constants and first guess, under what the caller gave."""
+    priors, init = options.get("priors"), options.get("init")
+    fixed = posed.constants | dict(options.get("fixed") or {})
+    if isinstance(priors, xr.DataTree):
+        with jax.enable_x64(True):
+            priors = population_priors(priors, declared(posed.model))
+    if not isinstance(priors, dict | None):
+        raise ValueError("priors must map names to NumPyro distributions, or be a fit of several records")
+    return {
+        "priors": {name: each for name, each in (posed.priors | (priors or {})).items() if name not in fixed},
+        "fixed": fixed,
+        "init": init if isinstance(init, xr.DataTree) else posed.guess | dict(init or {}),
+    }
+
+
+def _label_units(result: xr.DataTree, names: Sequence[str], unit: str) -> None:
+    result.attrs["signal_parameters"] = " ".join(
+        name for name in names if name in result.attrs["parameter_names"].split()
+    )
+    for group in result.children.keys() - {"log_likelihood"} if unit else ():
+        for name, variable in result[group].data_vars.items():
+            if str(name).removesuffix(CENTRE).removesuffix("_sd").removesuffix("_innovation") in names:
+                variable.attrs["units"] = unit

@@ -1,0 +1,192 @@
+"""Denoise samples as they arrive.
+
+At fixed sample numbers, the latest `MEMORY` seconds are denoised afresh: hum, R peaks, beat shapes and
+noise are all learned from that window, and so from the past alone. Only a short piece of it is given out:
+
+    |----------------- past, given out before -----------------|-- given out --|-- look-ahead --| now
+
+Nothing depends on how the signal was cut into chunks, and nothing is kept but the window.
+"""
+
+import os
+import warnings
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+
+from bayesecg.beats.phase import TooFewBeats
+from bayesecg.beats.rhythm import REFRACTORY
+from bayesecg.denoising.denoise import PAPER_MODELS, checked_choice, denoise
+from bayesecg.inference.intake import parameter_draws
+from bayesecg.io import limits
+from bayesecg.io.live_state import save_state, saved_state
+from bayesecg.provenance import stamp
+from bayesecg.recording.chunks import checked_chunk
+from bayesecg.recording.intake import prepare
+from bayesecg.recording.screening import Quality, screen
+
+MEMORY = 20.0  # s
+FADE = 0.2  # s over which one window's estimate gives way to the next one's
+LAGS = (1.0, 10.0)  # s
+TRACES = ("ecg", "ecg_sd", "baseline", "mains")
+
+
+class LiveDenoiser:
+    """`denoise` for a signal that comes in chunks of any sizes, in constant memory.
+
+    Every sample is returned at most `lag` seconds after it arrived, and its estimate has seen at least half
+    of that lag beyond it. The other arguments are those of `denoise`. Where a paper's model finds too few
+    beats, the default model stands in.
+    """
+
+    def __init__(
+        self,
+        fs: float,
+        *,
+        model: Any = None,
+        method: str | None = None,
+        lag: float = 2.0,
+        params: Any = None,
+        adapt: bool = False,
+    ) -> None:
+        self._fs = limits.checked_rate(fs)
+        if lag is None or not LAGS[0] <= lag <= LAGS[1]:
+            raise ValueError(f"lag must be from {LAGS[0]:g} to {LAGS[1]:g} s, not {lag}")
+        model, params = checked_choice(model, method, params, adapt)
+        self._options = {"model": model, "method": method, "params": params, "adapt": bool(adapt)}
+        self._attrs = stamp(model or "heart", method or "eks", {"lag": float(lag)}) | {"fs": self._fs}
+        self._lag = float(lag)
+        self._hop = int(lag * self._fs / 2)
+        self._leads: tuple[int, ...] | None = None  # a chunk's shape after its first axis
+        self._window = np.zeros((0, 1))
+        self._preview: np.ndarray | None = None  # the last window's view of the next samples to give out
+        self._received = self._given = 0
+        self._last_beat = -np.inf
+        self._ended = False
+
+    @property
+    def delay(self) -> float:
+        """The longest that a sample is held back, in seconds."""
+        return 2 * self._hop / self._fs
+
+    def push(self, samples: Any) -> xr.Dataset:
+        """Take `(time,)` or `(time, lead)` samples, NaN where missing, and return those that are now ready.
+
+        The result has `ecg`, `ecg_sd`, `baseline`, `mains` and `quality`, as from `denoise`, and `is_r_peak`.
+        All lie along `time`, which counts from the first sample, so results join with `xarray.concat`.
+        """
+        self._check_open()
+        chunk = checked_chunk(samples, self._leads)
+        if self._leads is None:
+            self._leads = chunk.shape[1:]
+            self._window = np.zeros((0, int(np.prod(self._leads))))
+        chunk, pieces = chunk.reshape(len(chunk), self._window.shape[1]), []
+        while len(chunk):
+            taken, chunk = np.split(chunk, [self._given + 2 * self._hop - self._received])
+            self._window = np.concatenate([self._window, taken])[-round(MEMORY * self._fs) :]
+            self._received += len(taken)
+            if self._received == self._given + 2 * self._hop:
+                pieces.append(self._give(self._hop))
+        return self._dataset(pieces)
+
+    def flush(self) -> xr.Dataset:
+        """End the signal, and return the samples that were held back."""
+        self._check_open()
+        self._ended = True
+        return self._dataset([self._give(self._received - self._given)] if self._received else [])
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write the state to one file, replacing any that is there. `load` goes on from it."""
+        self._check_open()
+        header = {"fs": self._fs, "lag": self._lag, "leads": self._leads, **self._settings()}
+        arrays = {
+            "window": self._window,
+            "counts": [self._received, self._given],
+            "last_beat": self._last_beat,
+        }
+        save_state(
+            path,
+            "LiveDenoiser",
+            header,
+            arrays | ({} if self._preview is None else {"preview": self._preview}),
+        )
+
+    @classmethod
+    def load(cls, path: str | os.PathLike, *, model: Any = None, params: Any = None) -> Self:
+        """The file holds neither `params` nor a `model` that was an object: give those again."""
+        with saved_state(path, "LiveDenoiser") as (header, arrays):
+            options = {name: header[name] for name in ("method", "lag", "adapt")}
+            (received, given), window = arrays["counts"].tolist(), arrays["window"]
+        named = header["model"] if model is None and header["model"] in PAPER_MODELS else model
+        live = cls(header["fs"], model=named, params=params, **options)
+        if lacking := [name for name, value in live._settings().items() if header[name] != value]:
+            raise ValueError(f"{path} was saved with other {' and '.join(lacking)}: pass the same to load")
+        live._leads = None if header["leads"] is None else tuple(header["leads"])
+        live._window, live._preview, live._last_beat = (
+            window,
+            arrays.get("preview"),
+            float(arrays["last_beat"]),
+        )
+        live._received, live._given = received, given
+        return live
+
+    def _settings(self) -> dict[str, Any]:
+        params = stamp("", "", parameter_draws(self._options["params"])[0])["parameters"]
+        return self._options | {"model": self._attrs["model"], "params": params}
+
+    def _check_open(self) -> None:
+        if self._ended:
+            raise ValueError("this signal was ended by flush: start a new LiveDenoiser")
+
+    def _give(self, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The next `count` samples: their traces (time, trace, lead), quality flags, and R peak flags."""
+        traces, quality, peaks = self._denoised_window()
+        start = len(self._window) - (self._received - self._given)
+        fresh = traces[start : start + count]
+        if self._preview is not None:
+            old, new = self._preview, fresh[: len(self._preview)]
+            blend = old + np.linspace(0, 1, len(old))[:, None, None] * (new - old)
+            fresh[: len(old)] = np.where(np.isnan(blend), new, blend)
+        self._preview = traces[start + count :][: round(FADE * self._fs)].copy()
+
+        is_peak = np.zeros(count, dtype=bool)
+        for peak in peaks - start:  # one that has moved just behind the last piece's end is still reported
+            if (
+                -0.05 * self._fs <= peak < count
+                and self._given + peak > self._last_beat + REFRACTORY * self._fs
+            ):
+                is_peak[max(peak, 0)], self._last_beat = True, self._given + peak
+        self._given += count
+        return fresh.copy(), quality[start : start + count].copy(), is_peak
+
+    def _denoised_window(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        shortfall = max(int(np.ceil(limits.MIN_SECONDS * self._fs)) - len(self._window), 0)
+        window = np.pad(self._window, ((0, shortfall), (0, 0)), constant_values=np.nan)
+        try:
+            recording = prepare(xr.DataArray(window, dims=("time", "lead")), self._fs)
+        except ValueError as refusal:  # the electrodes are off, say: a live signal goes on regardless
+            warnings.warn(f"a stretch has no estimate: {refusal}", stacklevel=4)
+            quality = np.stack([screen(lead, self._fs) for lead in window.T], axis=1) | np.uint8(
+                Quality.NO_BEATS
+            )
+            return np.full((len(window), len(TRACES), window.shape[1]), np.nan), quality, np.zeros(0, int)
+        try:
+            result = denoise(recording, **self._options)
+        except TooFewBeats:
+            result = denoise(recording)
+        traces = np.stack([result[name].values for name in TRACES], axis=1)
+        return traces, result["quality"].values, np.round(result["r_peak"].values * self._fs).astype(int)
+
+    def _dataset(self, pieces: list[tuple[np.ndarray, np.ndarray, np.ndarray]]) -> xr.Dataset:
+        width = self._window.shape[1]
+        nothing = np.zeros((0, len(TRACES), width)), np.zeros((0, width), np.uint8), np.zeros(0, bool)
+        traces, quality, is_peak = (np.concatenate(parts) for parts in zip(nothing, *pieces, strict=True))
+        arrays = dict(zip(TRACES, traces.swapaxes(0, 1), strict=True)) | {"quality": quality}
+        shaped = {
+            name: (("time", "lead"), x) if self._leads else ("time", x[:, 0]) for name, x in arrays.items()
+        }
+        time = np.arange(self._given - len(is_peak), self._given) / self._fs
+        return xr.Dataset(
+            shaped | {"is_r_peak": ("time", is_peak)}, {"time": ("time", time, {"units": "s"})}, self._attrs
+        )

@@ -1,0 +1,1 @@
+"""The default model on a record: its templates, its noise and its posterior."""

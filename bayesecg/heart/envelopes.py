@@ -1,0 +1,100 @@
+"""Where in the beat the heart's residual and detail are larger than they are on average.
+
+Noise takes no notice of the heartbeat. So power that comes at one phase, beat after beat, is the heart's.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from bayesecg.beats.sorting import Beats
+from bayesecg.heart.layout import Layout
+from bayesecg.heart.noise import PARTS, Residual
+from bayesecg.heart.templates import Templates
+from bayesecg.recording.screening import runs
+from bayesecg.recording.spectra import FLOOR, Frames, around
+
+QRS_CHANGE = 0.03  # of the complex, expected even when too small to measure; twice that in rare types
+UNTYPED = 9.0  # the variance at a beat with no template, in units of the beats' mean square
+
+
+class Band(NamedTuple):
+    """Where a part is measured, in Hz, and over how many seconds."""
+
+    low: float
+    high: float
+    blur: float
+
+
+BANDS = {"detail": Band(5.0, 60.0, 0.01), "residual": Band(1.5, 12.0, 0.03)}
+
+
+def added_variances(
+    layout: Layout, templates: Templates, residual: Residual, size: float
+) -> dict[str, np.ndarray]:
+    """The variance to add to the detail and to the residual over time, in units of `size` squared."""
+    beats, time, fs, known = layout.beats, layout.bumps.time, layout.bumps.fs, templates.known
+    before, after = np.maximum(templates.complexes(), 0.1)
+    rows, surprise = _excess("detail", layout, residual)
+    for kind, template in enumerate(templates.types):
+        who, shape = template.members, template.shape(layout.bumps) / size
+        complex_ = 1 / (1 + (time / np.where(time < 0, before[who[0]], after[who[0]])) ** 8)
+        envelope = complex_ * shape**2 + (0.008 * fs * np.gradient(shape)) ** 2
+        least = ndimage.gaussian_filter1d(envelope, 0.012 * fs) * (QRS_CHANGE * (2 if kind else 1)) ** 2
+        rows[who] = complex_ * rows[who] + least
+    detail = layout.read(rows).clip(min=0) + surprise * around(
+        beats.position, before * fs, after * fs, len(known)
+    )
+    active = 1 / (1 + ((time - 0.08) / 0.36) ** 8)
+    # Motion can keep step with the heart for a while, so only a part of a slow excess is believed.
+    slow = layout.read(0.25 * active * _excess("residual", layout, residual)[0]).clip(min=0)
+    if (running := beats.runs(len(known), fs)).any():
+        fourier = residual.fourier
+        power = fourier.back(residual.transform * (1 - fourier.below(1.0)) * fourier.below(15.0)) ** 2
+        unexplained = ndimage.uniform_filter1d(power, round(0.5 * fs)) - 2 * power[residual.quiet > 0].mean()
+        slow, detail = (
+            slow + running * unexplained.clip(min=0),
+            detail + 0.1 * running * unexplained.clip(min=0),
+        )
+
+    def near(starts: np.ndarray, stops: np.ndarray, before: float, after: float) -> np.ndarray:
+        return around(starts, before * fs, stops - starts + after * fs, len(known))
+
+    untyped, (starts, stops) = beats.position[beats.kind < 0], _hiding_places(beats, known, fs)
+    return {
+        "detail": detail + UNTYPED * near(untyped, untyped, 0.1, 0.12) + near(starts, stops, 0.06, 0.06),
+        "residual": slow + UNTYPED * near(untyped, untyped, 0.1, 0.4) + 0.5 * near(starts, stops, 0.25, 0.35),
+    }
+
+
+def _excess(part: str, layout: Layout, residual: Residual) -> tuple[np.ndarray, np.ndarray]:
+    """A part's variance beyond its average: by type, as (beat, offset), and in surprises, over time."""
+    fourier, quiet, band = residual.fourier, residual.quiet, BANDS[part]
+    frequency, frames = fourier.centres, Frames(fourier.length, fourier.fs)
+    own = residual.parts[PARTS.index(part)]
+    own = own / fourier.variance(own)
+    passed = 1 / (1 + (band.low / frequency) ** 2) / (1 + (frequency / band.high) ** 4)
+    gain = np.sqrt(own * passed) / residual.parts.sum(axis=0)
+    power = fourier.back(residual.transform * fourier.spread(gain)) ** 2 / fourier.variance(gain**2 * own)
+    floor = frames.at(frames.running(frames.mean(power * quiet), frames.mean(quiet), 40 * band.blur)) + FLOOR
+    for _ in range(2):
+        power = ndimage.uniform_filter1d(power, 2 * round(1.2 * band.blur * fourier.fs) + 1)
+    chance = (power / floor)[quiet > 0][::3]
+    rows, doubt = layout.windows.cut(power - floor), 1.5 * chance.std()
+    weights = (floor[layout.beats.position.astype(int)] + 0.3 * floor.mean()) ** -2.0
+    for members in layout.beats.members():
+        weight = weights[members]
+        rows[members] = weight @ rows[members] / weight.sum() - doubt / np.sqrt(weight.sum())
+    return rows.clip(min=0), (power - 2.5 * np.quantile(chance, 0.99) * floor).clip(min=0)
+
+
+def _hiding_places(beats: Beats, known: np.ndarray, fs: float) -> np.ndarray:
+    """The starts and stops of the unseen stretches that have room for a beat, those beyond the ends too."""
+    unseen = np.r_[True, ~known, True]
+    edges = np.r_[-0.3 * fs, beats.position + 1, len(unseen) + 0.2 * fs]
+    needed = min(beats.interval, fs) * np.r_[0.5, np.full(len(beats) - 1, 1.4), 0.7]
+    needed[[0, -1]] += 0.3 * fs, 0.2 * fs
+    room = np.diff(edges) > needed
+    free = around(edges[:-1][room], -0.3 * fs, np.diff(edges)[room] - 0.2 * fs, len(unseen))
+    return runs(unseen & free).T - 1.0

@@ -1,0 +1,95 @@
+"""Lay what was learned of each beat along time, as the inputs of `Heart`."""
+
+import numpy as np
+
+from bayesecg.beats.sorting import Beats
+from bayesecg.heart.bumps import Bumps
+from bayesecg.heart.metric import Metric
+from bayesecg.heart.templates import Templates
+from bayesecg.heart.variation import MODES, covariates, learn_variation
+from bayesecg.recording.spectra import FLOOR
+
+UNTIMED = 0.02  # s; the error of a beat's time before any signal has been aligned
+TIMING_ROOM = 1.5  # a beat already stands where the data put it, so its prior is wider than its error
+LEADING = 2  # signals whose beat-to-beat changes help to predict the others'
+
+
+class Layout:
+    """The beats of a segment, shared by all its signals, with what the clearest have shown of them.
+
+    Each sample belongs to one beat, which begins before its P wave or as the last T wave ends.
+    """
+
+    def __init__(self, beats: Beats, length: int, fs: float) -> None:
+        self.beats = beats
+        self.bumps = bumps = Bumps(fs, min(beats.interval / fs, 1.5) if len(beats) > 1 else 0.9)
+        self.windows = bumps.windows(beats.position, length)
+        intervals = np.diff(beats.position)
+        ahead = np.maximum(0.3 * intervals, intervals - bumps.end * fs).clip(max=bumps.start * fs)
+        starts = np.ceil(beats.position[1:] - ahead).astype(int)
+        self._beat = np.cumsum(np.bincount(starts, minlength=length))
+        self.covariates = covariates(beats, fs)
+        self.timing_sd = np.full(len(beats), UNTIMED)
+        self._signals = 0
+
+    def read(self, rows: np.ndarray) -> np.ndarray:
+        """(time,) from (beat, offset), each sample from its own beat."""
+        return self.windows.read(rows, self._beat)
+
+    def flags(self) -> dict[str, np.ndarray]:
+        usual = self.beats.kind == 0
+        return {
+            "new_beat": 1.0 * (np.diff(self._beat, prepend=0) > 0),
+            "same_type": np.r_[0.0, usual[1:] & usual[:-1]][self._beat],
+        }
+
+    def share(self, scores: np.ndarray, timing_sd: np.ndarray) -> None:
+        """Pass one signal's findings on to those after it."""
+        self._signals += 1
+        if self._signals <= LEADING:
+            self.covariates, self.timing_sd = np.vstack([self.covariates, scores]), timing_sd
+
+
+class Changes:
+    """How one signal's beats differ from their templates, over time.
+
+    Attributes:
+        expected: the change that rhythm, time and clearer signals predict.
+        explained: that, and a rough estimate of what the gain and shape states will add.
+        waves, params: the inputs and parameters of those states and of the timing.
+    """
+
+    def __init__(self, templates: Templates, metric: Metric, layout: Layout) -> None:
+        pulls, count = metric.apply(templates.residual), len(layout.beats)
+        expected, fitted, gain, shape, timing = np.zeros((5, count, len(layout.bumps.time)))
+        scores, timing_sd = np.zeros((MODES, count)), layout.timing_sd.copy()
+        variations = []
+        for kind, template in enumerate(templates.types):
+            who = template.members
+            given = layout.covariates[:, who], layout.timing_sd[who]
+            found = learn_variation(template, layout.bumps, metric, pulls, *given, spread=2 if kind else 1)
+            expected[who], fitted[who] = found.expected, found.scores @ found.loadings
+            gain[who], shape[who] = found.loadings
+            timing[who] = TIMING_ROOM * np.outer(found.timing_sd, found.slope)
+            scores[:, who], timing_sd[who] = found.scores.T, found.timing_sd
+            variations.append(found)
+        layout.share(scores, timing_sd)
+
+        usual = variations[0]
+        # Noise weakens the correlation of neighbouring scores by as much as it shrinks their variance.
+        variance = (usual.scores**2).mean(axis=0) + FLOOR
+        lagged = (usual.scores[1:] * usual.scores[:-1]).sum(axis=0) / len(usual.scores)
+        memory = lagged / variance / variance.clip(0.5, 1)
+        self.params = {
+            "gain_scale": usual.gain_sd,
+            "timing_scale": TIMING_ROOM * float(np.median(usual.timing_sd)),
+            "shape_scale": 1.0,
+            "gain_memory": float(memory[0].clip(-0.9, 0.9)),
+            "shape_memory": float(memory[1].clip(-0.9, 0.9)),
+        }
+        self.waves = {
+            f"{name}_wave": layout.read(rows) / self.params[f"{name}_scale"]
+            for name, rows in {"gain": gain, "timing": timing, "shape": shape}.items()
+        }
+        self.expected = templates.coupled(layout.windows.paste(expected))
+        self.explained = templates.coupled(layout.windows.paste(expected + fitted))

@@ -1,0 +1,58 @@
+"""How far each part of a signal is to be trusted: the weights of generalised least squares."""
+
+import numpy as np
+
+from bayesecg.recording.spectra import FLOOR, Fourier, Frames, smoothed
+
+SPLIT = 6.0  # Hz; noise below and above may change level separately
+LEVELS = (
+    (1.0, 0.3),
+    (0.4, 0.1),
+)  # in each band: the seconds a level is measured over, and the least believed
+
+
+class Metric:
+    """The inverse of the noise's covariance: a spectrum, and a weight over time in each of two bands."""
+
+    def __init__(self, fourier: Fourier, density: np.ndarray, known: np.ndarray) -> None:
+        low = fourier.below(SPLIT)
+        self.fourier = fourier
+        self.bands = np.stack([low, 1 - low]) / fourier.spread(smoothed(density) + 100 * FLOOR)
+        self.roots = np.sqrt(self.bands)
+        edge = np.minimum(np.arange(len(known)), np.arange(len(known))[::-1]) / (0.2 * fourier.fs)
+        self.weights = np.tile(known * edge.clip(max=1), (2, 1))
+
+    @classmethod
+    def of(cls, residual: np.ndarray, known: np.ndarray, quiet: np.ndarray, fourier: Fourier) -> "Metric":
+        """Measure the noise in a residual, from its `quiet` samples."""
+        frames = Frames(fourier.length, fourier.fs)
+        transform = fourier.forward(residual)
+        metric = cls(fourier, fourier.density(transform, quiet), known)
+        powers = frames.mean(fourier.back(transform * metric.roots * fourier.below(45.0)) ** 2 * quiet)
+        share = frames.mean(quiet)
+        for weight, power, (seconds, least) in zip(metric.weights, powers, LEVELS, strict=True):
+            level = frames.running(power, share, seconds) / (power.sum() / share.sum() + FLOOR)
+            weight *= frames.at((1 + least) / (level + least))
+        return metric
+
+    def apply(self, residual: np.ndarray, gain: np.ndarray | float = 1.0) -> np.ndarray:
+        """The inverse covariance times the residual, and then a filter with the given gain."""
+        white = self.fourier.back(self.fourier.forward(residual) * self.roots) * self.weights
+        first, second = (self.fourier.forward(band, mirror=False) for band in white)
+        return self.fourier.back(gain * (first * self.roots[0] + second * self.roots[1]))
+
+    def at(self, positions: np.ndarray) -> np.ndarray:
+        """(band, beat): the weight over each beat in the low band, and over its QRS in the high.
+
+        One number stands badly for a beat that is cut off, or is one of few. Its weight is then kept near
+        its highest, so that a Newton step cannot overshoot.
+        """
+
+        def over(band: int, first: float, last: float) -> np.ndarray:
+            index = np.round(positions[:, None] + np.linspace(first, last, 9) * self.fourier.fs).astype(int)
+            return self.weights[band, index.clip(0, self.fourier.length - 1)]
+
+        usual = np.stack([over(0, -0.1, 0.4).mean(axis=1), over(1, -0.04, 0.04).mean(axis=1)]) + 1e-3
+        whole = np.stack([over(band, -0.25, 0.45) for band in (0, 1)])
+        doubtful = (len(positions) < 6) | (whole.min(axis=(0, 2)) == 0)
+        return np.maximum(usual, 0.5 * doubtful * whole.max(axis=2))

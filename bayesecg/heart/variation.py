@@ -1,0 +1,188 @@
+"""Learn how the beats of one type differ from their template.
+
+Beat i is its template plus D·s_i. The columns of D are plausible changes: each wave grows or moves, the
+ST segment shifts. Part of s_i follows from the rhythm and the time (the last interval, alternation,
+slow drift); the rest is N(0, C), with C set by marginal likelihood. The leading directions of C become
+the loadings of the declaration's gain and shape states.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft, ndimage
+from scipy.special import softmax
+
+from bayesecg.beats.sorting import Beats
+from bayesecg.heart.bumps import Bumps
+from bayesecg.heart.metric import Metric
+from bayesecg.heart.templates import Template
+from bayesecg.recording.spectra import FLOOR
+
+MODES = 2  # gain and shape
+DRIFT = 10.0  # s; the quickest drift is a cosine of this half period
+LARGEST = 20.0  # times its usual size; a larger change makes another type
+PRIOR_BEATS = 6  # the weight of independent changes against the correlations seen
+EFFECT_SHARES = np.array([0.0, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0])  # of C, that one covariate may explain
+
+
+@dataclass(frozen=True)
+class Variation:
+    """Waveforms over the window's offsets, for one type."""
+
+    expected: np.ndarray  # (beat, offset): the change that rhythm and time predict
+    loadings: np.ndarray  # (mode, offset): gain first, each for a standard normal coefficient
+    scores: np.ndarray  # (beat, mode): rough estimates of those coefficients
+    slope: np.ndarray  # (offset,): the change for a delay of one second
+    timing_sd: np.ndarray  # (beat,) seconds
+    gain_sd: float
+
+
+def covariates(beats: Beats, fs: float) -> np.ndarray:
+    """(covariate, beat): what a beat's shape may depend on."""
+    if len(beats) < 8:
+        return np.zeros((0, len(beats)))
+    intervals = np.log(np.diff(beats.position).clip(0.2 * fs, 2 * fs))
+    before, after = np.r_[np.median(intervals), intervals], np.r_[intervals, np.median(intervals)]
+    irregular = ndimage.median_filter(np.abs(after - before), 7, mode="mirror").clip(max=0.15)
+    time = (beats.position - beats.position[0]) / np.ptp(beats.position)
+    slow = np.cos(np.pi * np.arange(1, 2 + np.ptp(beats.position) // (DRIFT * fs))[:, None] * time)
+    return np.vstack([before, (-1.0) ** np.arange(len(beats)), irregular, slow])
+
+
+def _changes(shape: np.ndarray, bumps: Bumps) -> tuple[np.ndarray, np.ndarray]:
+    """Plausible changes (change, offset), each at its usual size, and the template's slope."""
+    time = bumps.time
+    frequency = fft.rfftfreq(bumps.period, 1 / bumps.fs)
+    transform = fft.rfft(shape, bumps.period)
+    slope, bend = -fft.irfft(transform * (2j * np.pi * frequency) ** [[1], [2]], bumps.period)[:, : len(time)]
+
+    def near(centre: float, width: float) -> np.ndarray:
+        return np.exp(-0.5 * ((time - centre) / width) ** 2)
+
+    complex_ = 1 / (1 + (time / 0.08) ** 8)
+    p_wave, t_wave = (1 - complex_) * (time < 0), (1 - complex_) * (time > 0)
+    rms = np.sqrt(np.sum(shape**2) / (0.8 * bumps.fs))
+    late = min(bumps.end, 0.5)
+    changes = [
+        0.03 * shape,
+        0.03 * shape * complex_,
+        0.02 * slope * time * complex_,
+        0.04 * shape * near(-0.025, 0.015),
+        0.03 * shape * near(0.0, 0.012),
+        0.04 * shape * near(0.03, 0.018),
+        0.0005 * slope * near(-0.025, 0.015),
+        0.0005 * slope * near(0.03, 0.018),
+        0.02 * bend * (np.sum(shape**2) / (np.sum(bend**2) + FLOOR)) ** 0.5,
+        0.08 * shape * p_wave,
+        0.003 * slope * p_wave,
+        0.05 * shape * t_wave,
+        0.003 * slope * t_wave,
+        0.02 * rms * near(0.0, 0.03),
+        0.02 * rms * near(0.25 * late, 0.09 * late),
+        0.02 * rms * near(0.55 * late, 0.15 * late),
+        0.02 * rms / (1 + ((time - 0.04 - 0.2 * late) / (0.2 * late)) ** 8),  # the ST segment as a whole
+    ]
+    return np.array(changes), slope
+
+
+def learn_variation(
+    template: Template,
+    bumps: Bumps,
+    metric: Metric,
+    pulls: np.ndarray,
+    given: np.ndarray,
+    timing_sd: np.ndarray,
+    spread: float,
+) -> Variation:
+    """`pulls` is the metric applied to the residual, and `given` the covariates of the type's beats.
+
+    `timing_sd` says how well other signals have timed them, and `spread` scales the changes expected.
+    """
+    shape = template.shape(bumps)
+    changes, slope = _changes(shape, bumps)
+    columns = np.vstack([spread * changes, slope])
+    transform = bumps.transformed(columns.T)
+    grams = np.stack([bumps.gram(metric.fourier.kernel(band), transform) for band in metric.bands])
+    precision = np.tensordot(metric.at(template.windows.positions).T, grams, 1)
+    pull = template.windows.cut(pulls) @ columns.T
+    timing_precision = precision[:, -1, -1] + timing_sd**-2.0
+
+    # Each beat has been aligned, and will be again: the changes matter only beyond a delay.
+    delay = precision[:, -1, :-1] / timing_precision[:, None]
+    pull = pull[:, :-1] - delay * pull[:, -1:]
+    precision = precision[:, :-1, :-1] - delay[:, :, None] * precision[:, -1, None, :-1]
+    changes = columns[:-1] - np.outer(delay.mean(axis=0), slope)
+
+    covariance, expected, surprise = _fit(pull, precision, given)
+    # The gain mode is the change that goes with a change of gain. The next is the most of what is then
+    # left, counting both its size and how clearly it shows above the noise.
+    gain = changes @ shape / (shape @ shape + FLOOR)
+    gain_sd = np.sqrt(max(gain @ covariance @ gain, 0)) + FLOOR
+    first = covariance @ gain / gain_sd
+    values, vectors = np.linalg.eigh(covariance - np.outer(first, first))
+    root = vectors * np.sqrt(values.clip(min=0))
+    clarity, size = root.T @ precision.mean(axis=0) @ root, root.T @ changes @ changes.T @ root
+    importance = clarity / (np.trace(clarity) + FLOOR) + size / (np.trace(size) + FLOOR)
+    directions = np.stack([first, root @ np.linalg.eigh(importance)[1][:, -1]])
+    return Variation(
+        expected=expected @ changes,
+        loadings=directions @ changes,
+        scores=surprise @ directions.T,
+        slope=slope,
+        timing_sd=timing_precision**-0.5,
+        gain_sd=float(gain_sd),
+    )
+
+
+def _fit(
+    pull: np.ndarray, precision: np.ndarray, given: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """C, each beat's predicted coefficients, and C⁻¹ times the posterior mean of what is unpredicted."""
+    count, size = pull.shape
+    covariance, expected = np.eye(size), np.zeros(pull.shape)
+
+    def marginal() -> tuple[np.ndarray, np.ndarray]:
+        """The precision of each beat's measured coefficients, and that times their deviation."""
+        both = np.linalg.solve(np.eye(size) + precision @ covariance, np.dstack([precision, pull]))
+        return both[..., :-1], both[..., -1] - np.einsum("bij,bj->bi", both[..., :-1], expected)
+
+    for _ in range(3):  # first each change's own variance, then the covariates, then the correlations
+        weight, surprise = marginal()
+        variance = np.diag(covariance)
+        observed, predicted = variance * (surprise**2).sum(axis=0), variance * np.einsum("bii->i", weight)
+        covariance = np.diag((variance * (observed + 1) / (predicted + 1)).clip(FLOOR, LARGEST**2))
+    weight, surprise = marginal()
+    if count >= 8:
+        # A change that one covariate brings is likely to come with others: an episode takes many cosines.
+        first = _effects(given, weight, surprise, covariance)
+        expected = _effects(given, weight, surprise, covariance + 3 * first.T @ first / count)
+        surprise = surprise - np.einsum("bij,bj->bi", weight, expected)
+    start = covariance
+    for _ in range(2):
+        update = covariance + covariance @ (surprise.T @ surprise - weight.sum(axis=0)) @ covariance / count
+        covariance = (count * update + PRIOR_BEATS * start) / (count + PRIOR_BEATS)
+        excess = np.sqrt(np.diag(covariance).clip(min=LARGEST**2)) / LARGEST
+        covariance = covariance / np.outer(excess, excess)
+        weight, surprise = marginal()
+    return covariance, expected, surprise
+
+
+def _effects(
+    given: np.ndarray, weight: np.ndarray, surprise: np.ndarray, covariance: np.ndarray
+) -> np.ndarray:
+    """What the covariates predict of each beat. An effect is N(0, share · C), its share being unknown."""
+    given = (given - given.mean(axis=1, keepdims=True)) / (given.std(axis=1, keepdims=True) + FLOOR)
+    root = np.linalg.cholesky(covariance)
+    values, vectors = np.linalg.eigh(root.T @ np.tensordot(given**2, weight, 1) @ root)
+    vectors = root @ vectors
+    strength = EFFECT_SHARES[:, None] * values[:, None].clip(min=0)  # (covariate, share, direction)
+    shrink, cost = EFFECT_SHARES[:, None] / (1 + strength), np.log1p(strength).sum(axis=2)
+    odds = np.r_[7.0, np.ones(len(EFFECT_SHARES) - 1)]  # most covariates explain nothing
+    expected = np.zeros(surprise.shape)
+    for index, covariate in enumerate(given):
+        projection = covariate @ surprise @ vectors[index]
+        belief = softmax(0.5 * (shrink[index] @ projection**2 - cost[index]) + np.log(odds))
+        effect = vectors[index] @ (belief @ shrink[index] * projection)
+        expected += np.outer(covariate, effect)
+        surprise = surprise - covariate[:, None] * (weight @ effect)
+    return expected

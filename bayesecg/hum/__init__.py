@@ -1,0 +1,1 @@
+"""Mains hum: finding its lines and removing them, offline and live."""

@@ -1,0 +1,136 @@
+"""Mains removal with a fixed lag: decide which lines to follow, and run a tracker on each.
+
+Every decision is taken at a *review*, at a sample number fixed in advance and from the samples up to it. So
+the result cannot depend on how the signal was cut into chunks, nor on anything later than the delay.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from bayesecg.hum import warmerdam
+from bayesecg.hum.envelope import CROWDED
+from bayesecg.hum.lines import Line, Spectrum, find_lines, find_mains, folded
+from bayesecg.hum.options import DEFAULT, Options
+from bayesecg.hum.trackers import EnvelopeTracker, Past, Tracker, WarmerdamTracker
+
+_TICK = 0.4  # seconds between glances at the newest samples, while no line is followed
+_TICKS_BETWEEN_SURVEYS = 15
+_EARLY_SURVEYS = (1, 2, 4, 8)  # ticks after the start, and after hum is first seen at a vague frequency
+_SURVEY = 8.0  # seconds that a survey looks back
+_PATIENCE = 30.0  # seconds for which a line is followed after it was last seen
+_RETUNE = 0.15  # Hz; a line further than this from its tracker's carrier gets a new tracker
+
+
+class Follower:
+    """Takes (time, lead) samples, and gives (3, time, lead): older samples, their hum and its variance."""
+
+    def __init__(self, options: Options, leads: int) -> None:
+        self.options, self.delay = options, options.delay
+        self.received = 0
+        self.onset = 0  # the tick at which hum was first seen
+        self.mains: float | None = None  # as last measured
+        self._tick = round(_TICK * options.fs)
+        self._recent = np.full((leads, round((_SURVEY + 1) * options.fs) + self.delay), np.nan)
+        self._trackers: list[list[Tracker]] = [[] for _ in range(leads)]
+        self._kind = EnvelopeTracker if options.model == DEFAULT else WarmerdamTracker
+
+    @property
+    def lines(self) -> list[float]:
+        """The frequencies now followed."""
+        return [tracker.frequency for trackers in self._trackers for tracker in trackers]
+
+    def push(self, samples: np.ndarray) -> np.ndarray:
+        pieces = [np.zeros((3, 0, len(self._recent)))]
+        while len(samples):
+            if self.received and self.received % self._tick == 0:
+                self._review(self.received // self._tick)
+            room = self._tick - self.received % self._tick
+            pieces.append(self._advance(samples[:room]))
+            samples = samples[room:]
+        return np.concatenate(pieces, axis=1)
+
+    def flush(self) -> np.ndarray:
+        """The samples still held back. To a smoother, the end of the signal is a gap that never closes."""
+        return self._advance(np.full((self.delay, len(self._recent)), np.nan))
+
+    def _advance(self, samples: np.ndarray) -> np.ndarray:
+        start = max(self.received - self.delay, 0)
+        self.received += len(samples)
+        stop = max(self.received - self.delay, 0)
+        recent = np.concatenate([self._recent, samples.T], axis=1)
+        self._recent = recent[:, len(samples) :]
+        result = np.zeros((3, stop - start, len(recent)))
+        if stop > start:
+            result[0] = recent[:, start - self.received : stop - self.received].T
+            for lead, trackers in enumerate(self._trackers):
+                for tracker in trackers:
+                    result[1:, :, lead] += tracker.hum(Past(recent[lead], self.received), start, stop)
+        return result
+
+    def _review(self, tick: int) -> None:
+        fs, idle = self.options.fs, not self.lines
+        survey = tick % _TICKS_BETWEEN_SURVEYS == 0 or tick - self.onset in _EARLY_SURVEYS
+        if not (survey or idle):
+            return
+        length = min(self.received, round(_SURVEY * fs) if survey else self._tick)
+        spectra = [Spectrum(lead[-length:], fs) for lead in self._recent]
+        mains = find_mains(spectra, self.options.frequency)
+        self.mains = mains or self.mains
+        for lead, spectrum in enumerate(spectra):
+            if self.options.model == DEFAULT:
+                lines = find_lines(spectrum, mains, apart=CROWDED) if mains else []
+            else:
+                lines = warmerdam.lines_for(spectrum, mains, self.options)
+            self._trackers[lead] = self._revised(
+                self._trackers[lead], lines, Past(self._recent[lead], self.received)
+            )
+        if idle and self.lines:
+            self.onset = tick
+
+    def _revised(self, trackers: list[Tracker], lines: list[Line], past: Past) -> list[Tracker]:
+        """A lead's trackers, given the lines just seen in it. Of two that crowd, the lower harmonic stays."""
+        fs = self.options.fs
+        since = max(self.received - round(_SURVEY * fs), 0)
+        kept = [tracker for tracker in trackers if self.received - tracker.last_seen < _PATIENCE * fs]
+        for line in lines:
+            place = folded(line.frequency, fs)
+            near = [tracker for tracker in kept if abs(folded(tracker.frequency, fs) - place) < CROWDED]
+            if any(tracker.harmonic < line.harmonic for tracker in near):
+                continue
+            if not (near and abs(near[0].frequency - line.frequency) < _RETUNE * line.harmonic):
+                new = self._kind(line.frequency, line.harmonic, self.options)
+                if not new.start(past, min(since, max(self.received - self.delay, 0))):
+                    continue
+                kept = [*(tracker for tracker in kept if tracker not in near), new]
+                near = [new]
+            near[0].last_seen = self.received
+        _introduce(kept)
+        for tracker in kept:
+            if tracker in trackers:
+                tracker.review(past, since)
+        return kept
+
+    def state(self) -> dict[str, Any]:
+        """Everything that `restore` needs, as numbers and arrays by name."""
+        state = {"recent": self._recent, "counts": [self.received, self.onset], "mains": self.mains or 0.0}
+        everyone = [(lead, tracker) for lead, trackers in enumerate(self._trackers) for tracker in trackers]
+        state["trackers"] = [[lead, tracker.harmonic, tracker.frequency] for lead, tracker in everyone]
+        for index, (_, tracker) in enumerate(everyone):
+            state |= {f"{index}.{name}": value for name, value in tracker.state().items()}
+        return state
+
+    def restore(self, state: dict[str, np.ndarray]) -> None:
+        self._recent, self.mains = state["recent"], float(state["mains"]) or None
+        self.received, self.onset = state["counts"].tolist()
+        for index, (lead, harmonic, frequency) in enumerate(state["trackers"].tolist()):
+            tracker, prefix = self._kind(frequency, int(harmonic), self.options), f"{index}."
+            tracker.restore({name[len(prefix) :]: state[name] for name in state if name.startswith(prefix)})
+            self._trackers[int(lead)].append(tracker)
+        for trackers in self._trackers:
+            _introduce(trackers)
+
+
+def _introduce(trackers: list[Tracker]) -> None:
+    for tracker in trackers:
+        tracker.beside([other.frequency for other in trackers if other is not tracker])

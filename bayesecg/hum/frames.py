@@ -1,0 +1,172 @@
+"""One line of hum, demodulated: about fifty noisy readings a second of its complex envelope.
+
+Near a carrier of ω radians a sample, hum is Re(c(n) exp(iωn)) with c slow. A *frame* is a reading of c from
+three cycles of signal,
+
+    z = c + image · conj(c) + noise,
+
+where `image` is all but zero unless the line lies close to Nyquist. A model of c then needs a step only once
+a frame, whatever the sampling rate.
+"""
+
+import dataclasses
+
+import numpy as np
+
+from bayesecg.hum.lines import folded
+
+MISSING = complex(np.nan, np.nan)
+NOISE_REACH = 3  # frames to either side that a frame's noise variance depends on
+
+
+def padded_slice(samples: np.ndarray, start: int, stop: int) -> np.ndarray:
+    """`samples[start:stop]`, with NaN wherever the range runs past either end."""
+    if start >= 0 and stop <= len(samples):
+        return samples[start:stop]
+    padded = np.full(stop - start, np.nan)
+    inside = samples[max(start, 0) : max(stop, 0)]
+    padded[max(-start, 0) :][: len(inside)] = inside
+    return padded
+
+
+@dataclasses.dataclass(frozen=True)
+class Frames:
+    envelope: np.ndarray  # z; complex, NaN where the signal is missing
+    image: np.ndarray  # complex
+    noise: np.ndarray  # the variance of each of z's two parts
+    offset: np.ndarray  # seconds from the frame's time to the moment that z is a reading of
+    step: float  # seconds between frames
+
+    def __getitem__(self, index: slice) -> "Frames":
+        return Frames(
+            self.envelope[index], self.image[index], self.noise[index], self.offset[index], self.step
+        )
+
+    @property
+    def precision(self) -> np.ndarray:
+        return np.where(np.isnan(self.envelope), 0.0, 1 / self.noise)
+
+    def quiet_noise(self) -> float:
+        """The noise variance between QRS complexes; never zero, even for a noiseless sinusoid."""
+        known = np.isfinite(self.envelope)
+        least = 1e-12 * np.mean(np.abs(self.envelope[known]) ** 2)
+        return float(np.quantile(self.noise[known], 0.3) + least + 1e-100)
+
+    def size(self) -> float:
+        """The line's root mean square amplitude, noise included."""
+        return float(np.sqrt(np.nanmean(np.abs(self.envelope) ** 2 + self.noise)))
+
+    def floored(self, noise: float) -> "Frames":
+        """With the noise drawn halfway to `noise`, so that no frame is trusted by a chance agreement."""
+        return Frames(self.envelope, self.image, (self.noise + noise) / 2, self.offset, self.step)
+
+    def turned(self, phase: np.ndarray) -> "Frames":
+        """As seen from a carrier that is `phase` radians ahead."""
+        turn = np.exp(-1j * phase)
+        return dataclasses.replace(self, envelope=self.envelope * turn, image=self.image * turn**2)
+
+    def pooled(self, size: int) -> "Frames":
+        """Every `size` frames as one: their mean, weighted by precision."""
+        count = len(self.envelope) // size
+        weight = self.precision[: count * size].reshape(count, size)
+        total = weight.sum(axis=1)
+        known = total > 0
+        total = np.where(known, total, 1 / self.noise.max())
+
+        def mean(values: np.ndarray) -> np.ndarray:
+            return (np.nan_to_num(values[: count * size]).reshape(count, size) * weight).sum(axis=1) / total
+
+        envelope = np.where(known, mean(self.envelope), MISSING)
+        offset = weight @ (np.arange(size) - (size - 1) / 2) * self.step / total
+        return Frames(envelope, mean(self.image), 1 / total, offset, size * self.step)
+
+
+class Demodulator:
+    """Turns samples into frames, and back. Frame j is centred on sample j · hop, and sees ± `half` samples.
+
+    Its window is a quadratic B-spline with knots one cycle apart, which has triple zeros at the other
+    harmonics. It is made blind to parabolas, so to the baseline and to most of the P and T waves.
+    """
+
+    def __init__(self, frequency: float, fs: float, mains: float) -> None:
+        self.omega = 2 * np.pi * frequency / fs
+        cycle = fs / min(folded(frequency, fs), mains)
+        self.hop, self.half = round(cycle), max(int(1.5 * cycle), 3)
+        self.step = self.hop / fs
+        lags = np.arange(-self.half, self.half + 1)
+        knots = np.abs(lags) / max(cycle, 2.4)
+        window = np.where(knots < 0.5, 0.75 - knots**2, 0.5 * (1.5 - knots) ** 2)
+        carrier = np.exp(1j * self.omega * lags)
+        parabolas = np.vander(lags / self.half, 3)
+        weighted = parabolas.T * window
+        kernel = (
+            window * (carrier - parabolas @ np.linalg.solve(weighted @ parabolas, weighted @ carrier)).conj()
+        )
+        kernel *= 2 / (kernel @ carrier)
+        self._kernel = np.stack([kernel.real, kernel.imag], axis=1)
+        self._image = kernel @ carrier.conj() / 2
+
+        # What a filter that is blind to a slow envelope lets through is noise. `_gain` scales its power to
+        # the variance of independent frames that would be worth as much.
+        self._blind = np.array([1, -2, 1], complex)
+        if abs(self._image) > 0.003:
+            self._blind = np.convolve(self._blind, [1, -np.exp(-2j * self.omega * self.hop)])
+        spread = np.zeros((len(self._blind) - 1) * self.hop + 1, complex)
+        spread[:: self.hop] = self._blind[::-1] * np.exp(
+            -1j * self.omega * np.arange(len(spread))[:: self.hop]
+        )
+        self._gain = 2 / self.hop / np.sum(np.abs(np.convolve(spread, kernel)) ** 2)
+        self._taper = np.bartlett(2 * NOISE_REACH + 4 - len(self._blind))[1:-1]
+        self._to_hum = self._interpolator({0: self.omega})
+        self._to_variance = self._interpolator({1: 0.0, 2: 2 * self.omega})
+
+    def samples_for(self, first: int, stop: int) -> tuple[int, int]:
+        """The range of samples that frames `first` to `stop - 1` depend on."""
+        return (first - NOISE_REACH) * self.hop - self.half, (
+            stop - 1 + NOISE_REACH
+        ) * self.hop + self.half + 1
+
+    def frames(self, samples: np.ndarray, first: int) -> Frames:
+        """The frames from `first` on, given the samples that `samples_for` names; NaN is missing."""
+        count = (len(samples) - len(self._kernel)) // self.hop + 1
+        strides = (self.hop * samples.itemsize, samples.itemsize)
+        windows = np.ndarray((count, len(self._kernel)), float, np.ascontiguousarray(samples), 0, strides)
+        turn = self._carrier(first - NOISE_REACH, count).conj()
+        envelope = (windows @ self._kernel).view(complex)[:, 0] * turn
+        power = np.abs(np.convolve(envelope, self._blind, "valid")) ** 2
+        known = np.isfinite(power)
+        weight = np.correlate(known, self._taper)
+        noise = np.correlate(np.where(known, power, 0), self._taper) * (self._gain / (weight + 1e-12))
+        inner = slice(NOISE_REACH, -NOISE_REACH)
+        envelope = np.where(weight > 0, envelope[inner], MISSING)
+        return Frames(envelope, self._image * turn[inner] ** 2, noise, np.zeros(len(noise)), self.step)
+
+    def samples(self, envelope: np.ndarray, spread: np.ndarray, first: int) -> tuple[np.ndarray, np.ndarray]:
+        """The hum and its variance at each sample from frame `first` up to the last frame given.
+
+        `spread` is the standard deviation of the envelope's two parts, (frame, 2). Between frames, envelope
+        and variances are drawn straight.
+        """
+        turn = self._carrier(first, len(envelope))
+        values = np.empty((len(envelope), 3), complex)
+        values[:, 0] = envelope * turn
+        values[:, 1:] = spread**2 @ [[0.5, 0.5], [0.5, -0.5]]  # the variance's mean, and its ripple at 2ω
+        values[:, 2] *= turn**2
+        ends = np.concatenate([values[:-1], values[1:]], axis=1).view(float)
+        return (ends @ self._to_hum).ravel(), np.maximum(ends @ self._to_variance, 0).ravel()
+
+    def _carrier(self, first: int, count: int) -> np.ndarray:
+        return np.exp((1j * self.omega * self.hop) * np.arange(first, first + count))
+
+    def _interpolator(self, rates: dict[int, float]) -> np.ndarray:
+        """From the real and imaginary parts of two frames' values, to the samples between them.
+
+        Each value named in `rates` turns at that rate, and fades as its frame recedes.
+        """
+        within = np.arange(self.hop)
+        matrix = np.zeros((2, 3, 2, self.hop))
+        for end, fade in enumerate((1 - within / self.hop, within / self.hop)):
+            for value, rate in rates.items():
+                angle = rate * (within - end * self.hop)
+                matrix[end, value] = fade * np.cos(angle), -fade * np.sin(angle)
+        return matrix.reshape(12, self.hop)

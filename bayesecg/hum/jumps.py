@@ -1,0 +1,51 @@
+"""Where a line's envelope steps: an electrode is touched, a machine starts, a recorder drops a sample."""
+
+import numpy as np
+from scipy import ndimage
+
+from bayesecg.hum.frames import Frames
+
+
+def jump_sizes(frames: Frames, span: int, size: float) -> np.ndarray:
+    """How far the envelope may jump on entering each frame: zero, but where it is seen to step.
+
+    It steps where its means over the `span` frames before and the `span` frames from there on differ by a
+    twentieth of the line's usual `size`, by far more than the scatter within the two, and by far more than
+    their slope accounts for.
+    """
+    weight = frames.precision
+    envelope = np.where(weight > 0, frames.envelope, 0)
+    weighted, box = weight * envelope, np.ones(span)
+    total = np.correlate(weight, box, "full")  # element j covers the frames up to j
+    seen = total > 0
+    total[~seen] = 1.0
+    mean = np.correlate(weighted, box, "full") / total
+    before, after = slice(None, -span), slice(span, None)
+    change = np.abs(mean[after] - mean[before]) * (seen[before] & seen[after])
+    jumps = np.zeros(len(envelope))
+    if change.max(initial=0) < size / 20:
+        return jumps
+
+    power = np.correlate((weighted * envelope.conj()).real, box, "full") / total
+    scatter = np.maximum(power - np.abs(mean) ** 2, span / total)
+    steps = change > np.maximum(np.sqrt(20 * (scatter[after] + scatter[before])), size / 20)
+    if not steps.any():
+        return jumps
+
+    lags = np.arange(span)
+    age = np.convolve(weight, lags) / total
+    trend = total * mean * age - np.convolve(weighted, lags)
+    extent = np.convolve(weight, lags**2) - total * age**2 + 1e-9 * total
+    slope = np.abs(trend[after] + trend[before]) / (extent[after] + extent[before])
+    steps &= change > 4 * slope * (span + age[before] - age[after])
+    jumps[1:] = steps * np.minimum(np.abs(np.diff(envelope)), change)
+    return jumps
+
+
+def sharpened(jumps: np.ndarray) -> np.ndarray:
+    """Each cluster of possible jumps as a single jump, at its largest."""
+    labels, count = ndimage.label(ndimage.maximum_filter1d(jumps, 5) > 0)
+    single = np.zeros_like(jumps)
+    for (cluster,) in ndimage.find_objects(labels, count):
+        single[cluster.start + jumps[cluster].argmax()] = 2 * jumps[cluster].max()
+    return single

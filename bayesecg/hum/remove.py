@@ -1,0 +1,120 @@
+"""Remove mains hum from a record."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayesecg.hum.lines import Spectrum, find_lines, find_mains
+from bayesecg.hum.options import DEFAULT, WARMERDAM, Options, checked, checked_lag
+from bayesecg.provenance import stamp
+from bayesecg.recording.intake import Quality, Recording, prepare
+from bayesecg.recording.threads import one_blas_thread
+from bayesecg.statespace.model import Model
+
+
+@one_blas_thread()
+def remove_mains(
+    signal: Any,
+    *,
+    fs: float | None = None,
+    frequency: float | None = None,
+    model: Model | str | None = None,
+    lag: float | None = None,
+    qrs_width: str | float | None = None,
+    params: Any = None,
+) -> xr.Dataset:
+    """Estimate the mains hum in a signal, harmonics and all, and subtract it.
+
+    Args:
+        signal: an array `(time,)` or `(time, lead)`, a DataArray, or a path.
+        fs: the sampling rate in Hz, unless the signal carries it.
+        frequency: the nominal mains frequency. If None, 50 and 60 Hz are both looked for.
+        model: None for the default, "warmerdam2017", or a `Model` that observes `y` and has a part `mains`.
+        lag: None to use the whole record. Otherwise the smoother's lag in seconds, 0 for a filter: the
+            result is that of `LiveMains`, and depends on input at most `lag + 0.24` s ahead.
+        qrs_width: for "warmerdam2017": "adult" (the default), "infant", "fetus", or seconds.
+        params: for "warmerdam2017": a dict with `gamma` or `noise_scale`, or a fit. For a `Model`, its own.
+
+    Returns:
+        `ecg` (the signal less the hum), `mains`, `mains_sd` and `quality`, shaped as the signal is. Where no
+        hum is found, `mains` and `mains_sd` are zero. The attribute `mains_frequency` is the frequency found,
+        or NaN; `mains_lines` lists the frequencies removed, before folding.
+    """
+    recording = prepare(signal, fs)
+    if isinstance(model, Model) and str(model) not in (DEFAULT, WARMERDAM):
+        from bayesecg.hum.declared import remove_declared
+
+        if frequency is not None or qrs_width is not None:
+            raise ValueError(
+                f"frequency and qrs_width belong to the built-in models: {model} must declare its own"
+            )
+        return remove_declared(recording, model, params, checked_lag(lag))
+    options = checked(recording.fs, frequency, model, lag, qrs_width, params)
+    found = _whole_record(recording, options) if lag is None else _fixed_lag(recording, options)
+    attrs = stamp(options.model, options.method, options.settings) | {
+        "mains_frequency": found.mains or np.nan,
+        "mains_lines": np.unique(np.round(np.array(found.lines, float), 2)),
+    }
+    variables = {
+        "ecg": _measured(recording) - found.hum,
+        "mains": found.hum,
+        "mains_sd": np.sqrt(found.variance),
+    }
+    return recording.dataset(variables, attrs)
+
+
+def without_hum(recording: Recording) -> tuple[Recording, np.ndarray]:
+    """The recording less whatever hum the default model finds in it, and that hum, (time, lead).
+
+    When there is none this costs one spectrum, and loads no engine.
+    """
+    found = _whole_record(recording, Options(recording.fs))
+    if not found.lines:
+        return recording, found.hum
+    measured = _measured(recording) - found.hum
+    return dataclasses.replace(recording, values=recording.values - found.hum, measured=measured), found.hum
+
+
+@dataclasses.dataclass(frozen=True)
+class _Found:
+    hum: np.ndarray
+    variance: np.ndarray
+    mains: float | None
+    lines: list[float]
+
+
+def _measured(recording: Recording) -> np.ndarray:
+    return recording.values if recording.measured is None else recording.measured
+
+
+def _whole_record(recording: Recording, options: Options) -> _Found:
+    # No hum reaches a lead while it is flat or being calibrated. A clipped sample still holds some.
+    disconnected = recording.quality & (Quality.FLAT | Quality.CALIBRATION) > 0
+    leads = np.where(disconnected, np.nan, _measured(recording)).T
+    spectra = [Spectrum(lead, recording.fs) for lead in leads]
+    mains = find_mains(spectra, options.frequency)
+    hum, variance = np.zeros((2, *leads.shape))
+    removed: list[float] = []
+    for index, (lead, spectrum) in enumerate(zip(leads, spectra, strict=True)):
+        if options.model != DEFAULT:
+            from bayesecg.hum import warmerdam
+
+            lines = warmerdam.lines_for(spectrum, mains, options)
+            hum[index], variance[index] = warmerdam.smooth_lead(lead, lines, options)
+        elif lines := find_lines(spectrum, mains) if mains else []:
+            from bayesecg.hum import envelope
+
+            hum[index], variance[index], lines = envelope.smooth_lead(lead, recording.fs, lines)
+        removed += [line.frequency for line in lines]
+    hum[disconnected.T] = 0
+    return _Found(hum.T, variance.T, mains, removed)
+
+
+def _fixed_lag(recording: Recording, options: Options) -> _Found:
+    from bayesecg.hum.follower import Follower
+
+    follower = Follower(options, len(recording.leads))
+    _, hum, variance = np.concatenate([follower.push(_measured(recording)), follower.flush()], axis=1)
+    return _Found(hum, variance, follower.mains, follower.lines)

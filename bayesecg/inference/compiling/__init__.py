@@ -1,0 +1,1 @@
+"""Tape, loops, packing and XLA's hints: speed, and no statistics."""

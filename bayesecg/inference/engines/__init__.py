@@ -1,0 +1,1 @@
+"""One step forward and one step back, one engine a file."""

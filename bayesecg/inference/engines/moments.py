@@ -1,0 +1,96 @@
+"""Carry a Gaussian through a function: by its tangent (KF, EKF), or by sigma points (UKF).
+
+Both give the same three moments, so every filter and smoother is written once for both.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bayesecg.inference.engines.algebra import Belief, root
+from bayesecg.statespace.vector import Vector
+
+# f(state vector, standard noise of each site) -> (output vector, anything else)
+Function = Callable[[Array, dict[str, Array]], tuple[Array, Any]]
+
+
+class Moments(NamedTuple):
+    """The output's mean and covariance, Cov[output, state], and the rest at the mean."""
+
+    mean: Array
+    cov: Array
+    cross: Array
+    rest: Any
+
+
+def tangent(
+    function: Function, mean: Array, noise: dict[str, Array], pattern: np.ndarray
+) -> tuple[Array, Array, Array, Any]:
+    """The value, the Jacobians in the state and in the noise, and the rest.
+
+    Outputs that share no input in `pattern` are differentiated in one reverse pass, so a sum of
+    blocks takes as many passes as its largest block has states.
+    """
+    value, pull, rest = jax.vjp(function, mean, noise, has_aux=True)
+    groups = _independent_rows(pattern)
+    by_state, by_noise = jax.vmap(pull)(groups.astype(float))
+    by_noise = [by_noise[name].reshape(len(groups), noise[name].size) for name in noise]
+
+    def spread(compressed: Array, pattern: np.ndarray) -> Array:
+        if len(groups) == len(pattern):
+            return compressed
+        return sum(
+            jnp.where(pattern & group[:, None], row, 0) for group, row in zip(groups, compressed, strict=True)
+        )  # type: ignore[return-value]
+
+    loading = jnp.concatenate([jnp.zeros((len(groups), 0)), *by_noise], axis=1)
+    return value, spread(by_state, pattern[:, : len(mean)]), spread(loading, pattern[:, len(mean) :]), rest
+
+
+def _independent_rows(pattern: np.ndarray) -> np.ndarray:
+    """Groups of rows, as masks, such that no two rows of a group have a column in common."""
+    groups = np.zeros((len(pattern), len(pattern)), bool)
+    for index, row in enumerate(pattern):
+        next(group for group in groups if not (pattern[group] & row).any())[index] = True
+    return groups[groups.any(1)]
+
+
+def linearised(function: Function, belief: Belief, noise: dict[str, Array], pattern: np.ndarray) -> Moments:
+    value, slope, loading, rest = tangent(function, belief.mean, noise, pattern)
+    cross = slope @ belief.cov
+    return Moments(value, slope @ cross.T + loading @ loading.T, cross, rest)
+
+
+@dataclass(frozen=True)
+class Unscented:
+    """The scaled unscented transform over state and noise together, with Sameni's α, β and κ."""
+
+    alpha: float = 1.0
+    beta: float = 2.0
+    kappa: float = 0.0
+
+    def __call__(
+        self, function: Function, belief: Belief, noise: dict[str, Array], outputs: Vector, moves: bool
+    ) -> Moments:
+        """`moves` says that the outputs are the next values of the states, whose angles may pass ±π."""
+        size, noises = len(belief.mean), Vector(noise, set())
+        total = size + noises.size
+        stretch = self.alpha**2 * (total + self.kappa)
+        if not stretch > 0:
+            raise ValueError(f"the UKF needs alpha > 0 and kappa > {-total}")
+        axes = stretch**0.5 * jnp.concatenate([jnp.eye(total), -jnp.eye(total)])
+        offsets = axes[:, :size] @ root(belief.cov).T
+        centre, rest = function(belief.mean, noise)
+        points, _ = jax.vmap(lambda x, w: function(belief.mean + x, noises.split(w)))(offsets, axes[:, size:])
+        expected = offsets if moves else 0
+        spread = expected + outputs.wrap(points - centre - expected)
+        # About the central point, the covariance is a sum of squares whatever the sign of its weight.
+        weighted = spread / (2 * stretch)
+        shift = weighted.sum(0)
+        cov = weighted.T @ spread + (self.beta - self.alpha**2) * shift[:, None] * shift
+        return Moments(centre + shift, cov, weighted.T @ offsets, rest)

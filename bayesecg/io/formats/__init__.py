@@ -1,0 +1,1 @@
+"""Binary formats, one a file."""

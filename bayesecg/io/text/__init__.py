@@ -1,0 +1,1 @@
+"""Tables of samples as devices and spreadsheets save them."""

@@ -1,0 +1,160 @@
+"""What the lines above a table say: the rate, the units and the columns' names.
+
+Only these are taken, so a patient's name or date of birth never reaches a result.
+"""
+
+import dataclasses
+import json
+import re
+from collections.abc import Sequence
+
+from bayesecg.io import limits
+from bayesecg.io.channels import is_lead_name, is_other_signal, voltage
+from bayesecg.io.text.dialect import COMMENT, Dialect, clean
+from bayesecg.io.timing import SECONDS, is_time_name, time_unit
+
+_NUMBER = r"(\d+(?:[., \xa0]\d+)?(?:e[-+]?\d+)?)"
+_RATE_KEY = (
+    r"sampl\w*[ _-]*(?:rate|freq\w*)|\bfs\b|\bsrate\b|^\W*rate(?=.*hz)|"
+    r"abtast\w+|messrate|fr[ée]quence d.[ée]chant\w+"
+)
+_RATE = re.compile(rf"(?:{_RATE_KEY})([^\d\n]{{0,20}}){_NUMBER}\s*(khz)?", re.I)
+_HERTZ = re.compile(
+    rf"^(?!.*(?:filter|notch|mains|pass))(\D*){_NUMBER}\s*(?:hertz|samples? ?(?:/|per) ?s|sps)()", re.I
+)
+_INTERVAL = re.compile(
+    rf"(?:sampl\w*[ _]*(?:interval|period)|^\W*interval)[^\d\n]{{0,10}}{_NUMBER}\s*(\w+)", re.I
+)
+FIELD = re.compile(
+    r"\W*((first|last|full|sur) ?)?(name|patient|subject|participant|(date of )?birth|"
+    r"dob|born|age|sex|gender|id\b|"
+    r"device|record|software|units?\b|einheit|(lead|ableitung)[,;\t]|sep=|sampl\w+[ _]*(rate|freq))",
+    re.I,
+)
+_PERSONAL = re.compile(r"[A-Z][a-z]+ [A-Z][a-z]+|\b(19|20)\d\d\b")  # has the look of a name or a date
+_NO_UNIT = re.compile(r"-|adu|adc|raw|counts?|samples?", re.I)
+_OTHER_UNIT = re.compile(rf"{_NO_UNIT.pattern}|a\.?u\.?|nu|mmhg|%|bpm|g|[hms:.]*:[hms:.]*", re.I)
+
+
+@dataclasses.dataclass
+class Header:
+    names: list[str]
+    units: list[str]
+    fs: float | None = None
+
+
+def parse_header(lines: Sequence[str], dialect: Dialect, width: int) -> Header:
+    """`lines` are all that stand above a table of `width` columns."""
+    lines = [
+        COMMENT.sub("", line, count=1).strip("\n ") if COMMENT.match(line) else line.strip("\n")
+        for line in lines
+    ]
+    lines = [line for line in lines if re.search(r"\w", line)]
+    for line in lines:
+        if line.startswith("{") and '"sampling rate"' in line:
+            return _opensignals(json.loads(line), width)
+    header = Header([""] * width, [""] * width, _rate(lines))
+    shared_unit = ""
+    for line in lines:
+        key, value = [*re.split(r"\s*(?::=|[:=,;\t])\s*", line.strip(), maxsplit=1), ""][:2]
+        values = [clean(part) for part in re.split(r"[\t,;]", value.strip("\t,; "))]
+        if re.fullmatch(r"labels?|leads?|channels?|columns?", clean(key), re.I) and len(values) == width:
+            header.names = values if not all(value.isdecimal() for value in values) else header.names
+        elif re.match(r"\W*(unit|einheit|unidad)", key, re.I):
+            shared_unit = voltage(values[0]) or shared_unit
+    _name_columns(header, lines, dialect)
+    header.units = [
+        unit or ("" if is_time_name(name) else shared_unit)
+        for name, unit in zip(header.names, header.units, strict=True)
+    ]
+    return header
+
+
+def _name_columns(header: Header, lines: Sequence[str], dialect: Dialect) -> None:
+    """Take the row of names, and the row of units if there is one, from just above the data."""
+    width = len(header.names)
+    for line in lines[:-5:-1]:
+        cells = _headings(line, dialect, width)
+        if cells is None:
+            continue
+        bare = [cell.strip("()[] ") for cell in cells]
+        known_units = [bool(voltage(cell) or time_unit(cell)) for cell in bare]
+        vague = [bool(_OTHER_UNIT.fullmatch(cell)) or not cell for cell in bare]
+        are_units = any(known_units) and sum(known_units) + sum(vague) > width / 2
+        if are_units and not any(header.units) and not any(map(is_lead_name, set(bare) - {"V"})):
+            header.units = ["" if _NO_UNIT.fullmatch(cell) else cell for cell in bare]
+            header.names = [
+                name or ("time" if time_unit(unit) else "")
+                for name, unit in zip(header.names, bare, strict=True)
+            ]
+            continue
+        names, units = zip(*map(_split_units, cells), strict=True)
+        known = any(is_lead_name(name) or is_time_name(name) or is_other_signal(name) for name in names)
+        is_personal = FIELD.match(line) or any(_PERSONAL.search(name) for name in names)
+        if known or any(units) or (width > 1 and line is lines[-1] and not is_personal):
+            if width > 1 or known:
+                header.names = list(names)
+            header.units = [stated or unit for stated, unit in zip(header.units, units, strict=True)]
+            return
+
+
+def _headings(line: str, dialect: Dialect, width: int) -> list[str] | None:
+    if (FIELD.match(line) and width <= 2) or _rate([line]) or ":=" in line:
+        return None
+    splits = [Dialect(separator).cells(line) for separator in (dialect.separator, ",", "\t", ";")]
+    if dialect.separator == " ":
+        splits = [
+            [line.strip()],
+            re.split(r"\s{2,}", line.strip()),
+            re.findall(r"\S+(?:\s+[(\[].*?[)\]])?", line),
+            *splits,
+        ]
+    for cells in splits:
+        cells = [clean(cell) for cell in cells]
+        if len(cells) >= width and not any(cells[width:]):
+            return cells[:width]
+    return ["", *splits[0]] if len(splits[0]) == width - 1 > 1 else None  # R names no column of row names
+
+
+def _split_units(heading: str) -> tuple[str, str]:
+    match = re.fullmatch(r"(.*?)\s*[(\[](.*)[)\]]", heading) or re.fullmatch(
+        r"(.+?)(?: in |\s*[_/ ]\s*)(\w+)", heading
+    )
+    if (
+        match
+        and (voltage(match[2]) or time_unit(match[2]) or heading[-1] in ")]")
+        and not is_lead_name(match[2])
+    ):
+        return match[1], match[2]
+    return (match[1], "V") if match and match[2] == "V" and match[1].lower() != "lead" else (heading, "")
+
+
+def _rate(lines: Sequence[str]) -> float | None:
+    for pattern in (_RATE, _HERTZ):
+        for match in filter(None, map(pattern.search, lines)):
+            rate = float(re.sub(r"[, \xa0]", ".", match[2]))
+            grouped = rate < limits.MIN_RATE and re.fullmatch(r"\d+\D\d{3}", match[2])
+            return 1000 * rate if match[3] or "khz" in match[1].lower() or grouped else rate
+    for match in filter(None, map(_INTERVAL.search, lines)):
+        if (unit := time_unit(match[2])) and (interval := float(match[1].replace(",", "."))):
+            return float(f"{1 / (interval * SECONDS[unit]):.7g}")
+    return None
+
+
+def _opensignals(devices: dict, width: int) -> Header:
+    """OpenSignals describes each device in JSON. An analogue column takes the name of its sensor."""
+    names, units = [], []
+    for device in sorted(devices.values(), key=lambda device: device.get("position", 0)):
+        columns, sensors = device["column"], device["sensor"]
+        digital = len(columns) - len(sensors)
+        names += ["nSeq" if name == "nSeq" else f"status {name}" for name in columns[:digital]]
+        names += [
+            label if sensor == "RAW" else sensor
+            for sensor, label in zip(sensors, columns[digital:], strict=True)
+        ]
+        units += [""] * digital + [
+            voltage(str(unit)) or "" for unit in device.get("units", [""] * len(sensors))
+        ]
+    if not len(names) == len(units) == width:
+        raise ValueError(f"its OpenSignals header lists {len(names)} columns, but its rows have {width}")
+    return Header(names, units, float(device["sampling rate"]))

@@ -1,0 +1,87 @@
+"""Tables of samples as devices and spreadsheets save them."""
+
+import itertools
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from bayesecg.io import limits
+from bayesecg.io.source import Source
+from bayesecg.io.text.dialect import Dialect, open_decoded, sniff
+from bayesecg.io.text.header import Header, parse_header
+from bayesecg.io.text.table import Table
+from bayesecg.io.timing import timed_source
+
+HEAD_LINES = 3000  # enough to hold any header, and to judge the rows below it
+
+
+def open_text(path: Path, fs: float | None, decimal: str | None) -> Source:
+    if path.stat().st_size > limits.MAX_TEXT_BYTES:
+        raise ValueError(
+            f"text files are limited to {limits.MAX_TEXT_BYTES / 1e9:g} GB: convert it to WFDB or EDF"
+        )
+    with open_decoded(path) as file:
+        head = list(itertools.islice(file, HEAD_LINES))
+        dialect = sniff(head, decimal)
+        if len(head) < HEAD_LINES and len(dialect.cells(max(head, key=len))) > max(
+            limits.MAX_LEADS, len(head)
+        ):
+            head, dialect = _transposed(head, dialect), Dialect("\t", dialect.decimal)
+        table = Table.of(head, dialect)
+        start = table.first_row(head)
+        header = parse_header(head[:start], dialect, len(table.kinds))
+        columns, empty_rows = table.read(itertools.chain(head[start:], file), start + 1)
+    return _source(table, header, columns, empty_rows, fs)
+
+
+def _transposed(lines: Sequence[str], dialect: Dialect) -> list[str]:
+    """A file with one lead on each line, as one with a lead in each column."""
+    rows = [dialect.cells(line) for line in lines]
+    wide = [row for row in rows if len(row) > limits.MAX_LEADS]
+    above = [f"# {line}" for line, row in zip(lines, rows, strict=True) if len(row) <= limits.MAX_LEADS]
+    return above + ["\t".join(cells) + "\n" for cells in itertools.zip_longest(*wide, fillvalue="")]
+
+
+def _source(
+    table: Table, header: Header, columns: list[np.ndarray], empty: np.ndarray, fs: float | None
+) -> Source:
+    names, units = header.names, header.units
+    kept = [
+        index
+        for index, kind in enumerate(table.kinds)
+        if kind != "text" and (names[index] or np.isfinite(columns[index]).any())
+    ]
+    if words := [
+        names[index] or f"column {index + 1}" for index, kind in enumerate(table.kinds) if kind == "text"
+    ]:
+        warnings.warn(f"left out as text: {', '.join(words)}", stacklevel=5)
+    if not kept:
+        raise ValueError("it holds no numbers")
+    for index in kept:
+        if table.kinds[index] == "clock":
+            names[index], units[index], columns[index] = "time", "s", _unwrapped(columns[index])
+
+    def source_of(rows: np.ndarray | slice) -> Source:
+        chosen = [columns[index][rows] for index in kept]
+        return timed_source(
+            [names[index] for index in kept], [units[index] for index in kept], chosen, header.fs, fs
+        )
+
+    if not empty.any():
+        return source_of(slice(None))
+    end = len(empty) - int(np.argmin(empty[::-1]))
+    source = source_of(~empty)
+    double_spaced = empty[1:end:2].all()
+    if double_spaced or not empty[:end].any() or len(source.channels) < len(kept):  # times place the rows
+        return source
+    warnings.warn(f"{empty[:end].sum()} empty rows are read as missing samples", stacklevel=5)
+    return source_of(slice(end))
+
+
+def _unwrapped(clock: np.ndarray) -> np.ndarray:
+    """Seconds since the first row, across midnight, or across the hour when a spreadsheet shows `mm:ss.0`."""
+    period = 86_400 if np.nanmax(clock) >= 3600 else 3600
+    wraps = np.r_[0, np.cumsum(np.diff(clock) < -0.9 * period)]
+    return clock + period * wraps - clock[np.argmax(np.isfinite(clock))]

@@ -1,0 +1,192 @@
+"""The rows of a text file: where they start, and what each cell holds.
+
+The first lines settle the kind of each column. The table starts at the first line that fits
+those kinds. Below that, a line that does not fit is an error, unless it is a comment or part of a footer.
+"""
+
+import dataclasses
+import itertools
+import math
+import re
+import warnings
+from collections import Counter
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from bayesecg.io import limits
+from bayesecg.io.text.dialect import COMMENT, Dialect, clean
+from bayesecg.io.text.header import FIELD
+
+CHUNK_LINES, FOOTER_LINES = 50_000, 10
+_CLOCK = re.compile(
+    r"\[?(?:.*\d,?[ T]+)??(?:(\d+):)?(\d+):(\d\d(?:[.,]\d+)?)"  # any date, then the time
+    r" ?([ap]m)? ?(?:Z|UTC|[-+]\d\d:?\d\d|[\d/]{8,10})?\]?",
+    re.I,
+)
+
+
+def _is_headed(head: Sequence[str], dialect: Dialect, column: int) -> bool:
+    """Whether an empty column has a heading or a value above, and not just the second half of `Unit,mV`."""
+    filled = [line for line in head if not COMMENT.match(line) and "".join(dialect.cells(line)[column:])]
+    return bool(filled) and not FIELD.match(filled[-1])
+
+
+def _clock(cell: str) -> float | None:
+    """Seconds, from a time of day or an elapsed time such as `1:02.500`."""
+    if not (match := _CLOCK.fullmatch(clean(cell))):
+        return None if clean(cell) else math.nan
+    hours = int(match[1] or 0)
+    if match[4]:
+        hours = hours % 12 + 12 * (match[4].lower() == "pm")
+    return 3600 * hours + 60 * int(match[2]) + float(match[3].replace(",", "."))
+
+
+@dataclasses.dataclass(frozen=True)
+class Table:
+    """The layout of a file's rows."""
+
+    dialect: Dialect
+    kinds: list[str]  # of each column: number, clock, text or empty
+
+    @classmethod
+    def of(cls, head: Sequence[str], dialect: Dialect) -> "Table":
+        rows = [dialect.cells(line) for line in head if line.strip() and not COMMENT.match(line)]
+        rows = rows[len(rows) // 2 :][-300:]
+        width = Counter(map(len, rows)).most_common(1)[0][0]
+        limits.check_size(1, max(width - 8, 1))
+        kinds = []
+        for column in zip(*(row for row in rows if len(row) == width), strict=True):
+            found = Counter(
+                "number" if dialect.number(cell) is not None else "text" if _clock(cell) is None else "clock"
+                for cell in column
+                if cell
+            )
+            kinds.append(found.most_common(1)[0][0] if found else "empty")
+        while kinds and kinds[-1] == "empty" and not _is_headed(head, dialect, len(kinds) - 1):
+            kinds.pop()  # every row ends in a separator
+        if "number" not in kinds and not ("empty" in kinds and "text" not in kinds):
+            raise ValueError("it holds no column of numbers")
+        return cls(dialect, kinds)
+
+    def values(self, cells: Sequence[str]) -> list[float] | str:
+        """A row's numbers, or else what is wrong with it."""
+        width = len(self.kinds)
+        if any(map(clean, cells[width:])) or (len(cells) < width and self.dialect.separator == " "):
+            return f"has {len(cells)} cells, where the other rows have {width}"
+        values = []
+        for kind, cell in itertools.zip_longest(self.kinds, cells[:width], fillvalue=""):
+            value = (
+                math.nan if kind == "text" else _clock(cell) if kind == "clock" else self.dialect.number(cell)
+            )
+            if value is None and kind != "empty":
+                return f"has {clean(cell)[:30]!r} where a number should be"
+            values.append(math.nan if value is None else value)
+        return values
+
+    def first_row(self, head: Sequence[str]) -> int:
+        least = (
+            max(index for index, kind in enumerate(self.kinds) if kind != "empty") + 1
+            if set(self.kinds) != {"empty"}
+            else 1
+        )
+        for index, line in enumerate(head):
+            cells = self.dialect.cells(line)
+            numeric = [
+                cell
+                for cell, kind in zip(cells, self.kinds, strict=False)
+                if kind != "text" and cell.strip("-")
+            ]
+            if (
+                COMMENT.match(line)
+                or len(cells) < least
+                or not numeric
+                or isinstance(self.values(cells), str)
+            ):
+                continue
+            if all(self.dialect.number(cell) is None and _clock(cell) is None for cell in numeric):
+                continue
+            if self._numbers_columns(cells, head[index + 1 :]):
+                continue
+            if "text" in self.kinds and re.match(r"(?i)\W*(sampl|fs\b|rate)", line):
+                continue
+            return index - 1 if index and self._is_damaged_row(head[index - 1]) else index
+        raise ValueError("it holds no rows of numbers")
+
+    def _numbers_columns(self, cells: Sequence[str], below: Sequence[str]) -> bool:
+        """Whether a row is the headings 0, 1, 2 of a data frame, spelled unlike the values below."""
+        filled = [cell for cell in cells if cell]
+        if not below or filled not in ([str(n + base) for n in range(len(filled))] for base in (0, 1)):
+            return False
+        if len(cells) == 1:
+            return filled == ["0"] and any(line.endswith(".0\n") for line in below)
+        return not cells[0] or all(self.dialect.decimal in cell for cell in self.dialect.cells(below[0]))
+
+    def _is_damaged_row(self, line: str) -> bool:
+        """Whether a line that does not fit is a row of data all the same, to be reported and not skipped."""
+        cells = self.dialect.cells(line)
+        if COMMENT.match(line) or len(cells) < len(self.kinds) or not isinstance(self.values(cells), str):
+            return False
+        parsed = [self.dialect.number(cell) is not None or _clock(cell) is not None for cell in cells if cell]
+        return any(parsed) and all(re.search(r"\d", cell) for cell in cells if cell)
+
+    def read(
+        self, lines: Iterable[str], line_number: int, footer: bool = True
+    ) -> tuple[list[np.ndarray], np.ndarray]:
+        """The columns, and which rows were wholly empty."""
+        blocks, empties, lines = [], [], iter(lines)
+        misfits: list[str] = []
+        while chunk := list(itertools.islice(lines, CHUNK_LINES)):
+            block = None if misfits else self._plain(chunk)
+            if block is None:
+                block, empty = self._careful(chunk, line_number, misfits)
+            else:
+                empty = np.zeros(len(block), bool)
+            blocks.append(block)
+            empties.append(empty)
+            line_number += len(chunk)
+        if misfits and not footer:
+            raise ValueError(misfits[0])
+        if misfits:
+            warnings.warn(f"the end of the file is ignored: {misfits[0]}", stacklevel=5)
+        columns = [np.concatenate([block[:, index] for block in blocks]) for index in range(len(self.kinds))]
+        return columns, np.concatenate(empties)
+
+    def _plain(self, lines: list[str]) -> np.ndarray | None:
+        """The fast way, for lines that hold nothing but numbers."""
+        if self.dialect.decimal == ",":
+            if self.dialect.separator == "," or any("." in line for line in lines):
+                return None
+            lines = [line.replace(",", ".") for line in lines]
+        if "text" in self.kinds or not lines[0].strip():
+            return None
+        try:
+            block = np.loadtxt(
+                lines, delimiter=self.dialect.separator.strip(" ") or None, comments=None, ndmin=2
+            )
+        except ValueError:
+            return None
+        return block if block.shape == (len(lines), len(self.kinds)) else None
+
+    def _careful(
+        self, lines: list[str], line_number: int, misfits: list[str]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        rows, empty, width = [], [], len(self.kinds)
+        for number, (line, cells) in enumerate(
+            zip(lines, self.dialect.rows(lines), strict=True), line_number
+        ):
+            is_empty = not any(map(clean, cells))
+            blank = not line.strip("\n \x1a\0") and self.kinds.count("empty") < width - 1
+            if COMMENT.match(line) or blank or (is_empty and misfits):
+                continue
+            values = [math.nan] * width if is_empty else self.values(cells)
+            if not line.endswith("\n") and len(cells) < width and self.kinds[len(cells)] == "number":
+                values = "is cut short"
+            if isinstance(values, str):
+                misfits.append(f"line {number} {values}")
+            if len(misfits) > FOOTER_LINES or (misfits and not isinstance(values, str)):
+                raise ValueError(misfits[0])
+            if not isinstance(values, str):
+                rows.append(values)
+                empty.append(is_empty)
+        return np.array(rows).reshape(-1, width), np.array(empty, bool)

@@ -1,0 +1,30 @@
+"""Baseline wander, estimated from what the mean beat leaves, so that ST segments and T waves stay put."""
+
+import numpy as np
+from scipy import ndimage
+
+from bayesecg.beats.phase import MeanBeat
+from bayesecg.recording.filters import bridged, zero_phase
+
+CUTOFF = 0.7  # Hz
+
+
+def baseline_wander(values: np.ndarray, fs: float, phase: np.ndarray, bins: int) -> np.ndarray:
+    """The slow part of one lead, at every sample. `values` and `phase` are NaN where unknown."""
+    known, beating = np.isfinite(values), np.isfinite(phase)
+    if not (known & beating).any():
+        return _slow(values, fs)
+    beat = MeanBeat.of(values - _slow(values, fs, CUTOFF / 2), phase, bins)
+    heart = np.where(beating, beat.at(np.nan_to_num(phase)), np.median(beat.mean))
+    return _slow(values - heart, fs)
+
+
+def _slow(values: np.ndarray, fs: float, cutoff: float = CUTOFF) -> np.ndarray:
+    known = np.isfinite(values)
+    if not known.all():  # bridge each gap between local means, not between two noisy samples
+        width = max(round(0.3 * fs), 1)
+        total, share = (
+            ndimage.uniform_filter1d(x, width) for x in (np.where(known, values, 0.0), known * 1.0)
+        )
+        values = np.where(known, values, bridged(np.where(known, total / share.clip(1e-9), np.nan)))
+    return zero_phase(values, fs, high=cutoff)

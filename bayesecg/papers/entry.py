@@ -1,0 +1,90 @@
+"""The ways into the phase models: to denoise a recording, and to pose it for `fit`."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayesecg.beats.detect import find_r_peaks
+from bayesecg.inference.intake import parameter_draws
+from bayesecg.models.akhbari import Akhbari2012
+from bayesecg.models.dipole import Dipole
+from bayesecg.models.kernels_prior import KernelModel
+from bayesecg.models.sameni import Sameni2007
+from bayesecg.papers.multichannel import denoise_dipole, select_dipole
+from bayesecg.papers.running import Runner
+from bayesecg.papers.selection import Cycles, Params, select
+from bayesecg.papers.single import denoise_leads, is_by_lead
+from bayesecg.provenance import stamp
+from bayesecg.recording.intake import Quality, Recording
+
+MODELS = {
+    str(model): model
+    for model in (Sameni2007(), Akhbari2012(), Akhbari2012(observe_velocity=False), Dipole())
+}
+
+
+def is_phase_model(model: Any) -> bool:
+    """Subclasses are not: their authors may have changed what the parameters mean."""
+    return model in MODELS if isinstance(model, str) else type(model) in (Sameni2007, Akhbari2012, Dipole)
+
+
+def denoise_phase(
+    recording: Recording, model: Any, *, method: str, r_peaks: np.ndarray | None, params: Any, adapt: bool
+) -> xr.Dataset:
+    peaks = find_r_peaks(recording.values, recording.fs) if r_peaks is None else r_peaks
+    cycles = Cycles.of(peaks, len(recording.values), recording.fs)
+    run = Runner(_declared(model, recording, params), cycles, method, adapt)
+    extras: dict[str, Any] = {"r_peak": ("beat", recording.time[peaks], {"units": "s"})}
+    if isinstance(run.model, Dipole):
+        arrays, used, axes = denoise_dipole(recording, run, params)
+        units = {"units": recording.units} if recording.units else {}
+        extras |= {name: (("time", "axis"), arrays.pop(name), units) for name in ("vcg", "vcg_sd")} | {
+            "axis": axes
+        }
+    else:
+        arrays, used = denoise_leads(recording, run, params)
+    quality = recording.quality | np.isnan(cycles.phase)[:, None] * np.uint8(Quality.NO_BEATS)
+    attrs = stamp(run.model, method, used) | {"noise_adaptation": int(adapt)}
+    return dataclasses.replace(recording, quality=quality).dataset(arrays, attrs).assign(extras)
+
+
+def fitting_problem(
+    recording: Recording, model: Any = "sameni2007", *, lead: int = 0, r_peaks: np.ndarray | None = None
+) -> tuple[KernelModel, xr.Dataset, Params]:
+    """The model with its priors centred on the selected parameters, its data, and those parameters.
+
+    The data are the longest run of beats, without its baseline: in one `lead`, or in all for `dipole`.
+    Their coordinate `beat` numbers the cycles, each from half-way between two R peaks.
+    """
+    declared = _declared(model, recording, None)
+    peaks = find_r_peaks(recording.values, recording.fs) if r_peaks is None else r_peaks
+    cycles = Cycles.of(peaks, len(recording.values), recording.fs)
+    if isinstance(declared, Dipole):
+        chosen = select_dipole(declared, recording, cycles)
+        params, y = chosen.params, np.where(chosen.live, recording.values - chosen.baseline, np.nan)
+    elif cycles.covers(recording.values[:, lead]):
+        params, baseline = select(declared, recording.values[:, lead], cycles)
+        y = recording.values[:, lead] - baseline
+    else:
+        raise ValueError(f"lead {recording.leads[lead]} does not have a whole beat of usable samples")
+    span = max(cycles.stretches, key=lambda span: span.stop - span.start)
+    columns = {name: (("time", "lead")[: x.ndim], x[span]) for name, x in (cycles.data | {"y": y}).items()}
+    beat = np.cumsum(np.diff(cycles.phase[span], prepend=-np.pi) < 0)
+    data = xr.Dataset(columns, {"time": recording.time[span], "beat": ("time", beat)})
+    return declared.around(params), data, params
+
+
+def _declared(model: Any, recording: Recording, params: Any) -> KernelModel:
+    """The declaration for this recording, with no guess in it, so that records share compiled code."""
+    changes: dict[str, Any] = {"fs": recording.fs, "guess": ()}
+    if isinstance(model, str):
+        model = MODELS[model]
+        if is_by_lead(params, recording.leads):
+            params = next(iter(params.values()))
+        shape = np.shape(parameter_draws(params, 1)[0].get("amplitude", 0.0))
+        changes["kernels"] = shape[-1] if shape else model.kernels
+    if isinstance(model, Dipole):
+        changes["leads"] = len(recording.leads)
+    return dataclasses.replace(model, **changes)

@@ -1,0 +1,111 @@
+"""`dipole`: all the leads at once, as views of one vectorcardiogram."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from bayesecg.beats.phase import TooFewBeats
+from bayesecg.models.kernels_prior import KERNEL_FIELDS, KernelModel
+from bayesecg.papers.baseline import baseline_wander
+from bayesecg.papers.lead_matrix import frank_leads, from_other_leads, lead_matrix
+from bayesecg.papers.running import Runner, averaged, overlaid, without_beats
+from bayesecg.papers.selection import Cycles, Params, noise_level, select_shape, usual_beats
+from bayesecg.recording.filters import zero_phase
+from bayesecg.recording.intake import Recording
+
+
+@dataclasses.dataclass(frozen=True)
+class DipoleSelection:
+    """The dipole's parameters for a record. `live` leads have a whole beat of samples; the rest are dead."""
+
+    params: Params
+    baseline: np.ndarray
+    live: np.ndarray
+    axes: list[str]
+    along_axes: np.ndarray  # (time, 3): the noisy leads, projected
+    axis_noise: np.ndarray
+
+
+def select_dipole(model: KernelModel, recording: Recording, cycles: Cycles) -> DipoleSelection:
+    """Section 4.2 of the paper: H from the mean beats, and then kernels for each axis as for one lead."""
+    live = np.array([cycles.covers(lead) for lead in recording.values.T])
+    if live.sum() < 3:
+        raise (ValueError if len(live) < 3 else TooFewBeats)(
+            f"dipole needs three usable leads or more, and has {live.sum()}: use sameni2007"
+        )
+    names, values = np.array(recording.leads)[live].tolist(), recording.values[:, live]
+    wander = np.stack(
+        [baseline_wander(lead, cycles.fs, cycles.phase, cycles.bins) for lead in values.T], axis=1
+    )
+    values = values - wander
+    noise = np.array([noise_level(usual_beats(lead, cycles), cycles) for lead in values.T])
+    beats, grid = [cycles.mean_beat(lead) for lead in values.T], np.linspace(-np.pi, np.pi, cycles.bins)
+    frank = frank_leads(names)
+    smooth = zero_phase(
+        np.stack([beat.at(grid) for beat in beats], axis=1),
+        cycles.bins * cycles.omega / (2 * np.pi),
+        high=45.0,
+    )
+    matrix = lead_matrix(smooth, noise, frank)
+
+    # What the dipole cannot draw counts as noise, and a lead's gaps are filled with its mean beat.
+    unmixing = np.linalg.pinv(matrix / noise[:, None]) / noise
+    noise = np.hypot(noise, (smooth - smooth @ unmixing.T @ matrix.T).std(axis=0))
+    unmixing = np.linalg.pinv(matrix / noise[:, None]) / noise
+    usual = np.stack([beat.at(cycles.phase) for beat in beats], axis=1)
+    along_axes = np.where(np.isfinite(values), values, usual) @ unmixing.T
+    shapes, levels = zip(
+        *(select_shape(model, usual_beats(axis, cycles), cycles) for axis in along_axes.T), strict=True
+    )
+
+    whole = {"lead_matrix": np.zeros((len(live), 3)), "noise": np.full(len(live), noise.max())}
+    whole["lead_matrix"][live], whole["noise"][live] = matrix, noise
+    for dead in np.flatnonzero(~live):
+        whole["lead_matrix"][dead] = from_other_leads(recording.leads[dead], names)[0] @ matrix
+    baseline = np.zeros(recording.values.shape)
+    baseline[:, live] = wander + np.nanmean(values - (along_axes - levels) @ matrix.T, axis=0)
+    params = shapes[0] | {
+        name: np.stack([axis[name] for axis in shapes]) for name in (*KERNEL_FIELDS, "drift")
+    }
+    axes = ["x", "y", "z"] if frank else ["pc1", "pc2", "pc3"]
+    return DipoleSelection(
+        params | whole, baseline, live, axes, along_axes, np.linalg.norm(unmixing * noise, axis=1)
+    )
+
+
+def denoise_dipole(
+    recording: Recording, run: Runner, params: Any
+) -> tuple[dict[str, np.ndarray], Params, list[str]]:
+    """`ecg`, `ecg_sd`, `baseline`, `vcg` and `vcg_sd`; the parameters used; and the names of the axes."""
+    chosen = select_dipole(run.model, recording, run.cycles)
+    draws, y = overlaid(chosen.params, params, run.model, recording), recording.values - chosen.baseline
+    y[:, ~chosen.live] = np.nan
+    beatless = without_beats(chosen.params, chosen.along_axes, chosen.axis_noise, run.cycles)
+    result = run(y, draws, beatless, ["ecg", "vcg"])
+
+    variance, names = result["ecg_sd"] ** 2, np.array(recording.leads)[chosen.live].tolist()
+    for lead in np.flatnonzero(chosen.live):
+        variance[:, lead] += _unexplained(y[:, lead] - result["ecg"][:, lead], run.cycles)
+    power = np.mean(result["ecg"][:, chosen.live] ** 2 + variance[:, chosen.live], axis=1)
+    for lead in np.flatnonzero(~chosen.live):
+        weights, doubt = from_other_leads(recording.leads[lead], names)
+        inherited = (np.sqrt(variance[:, chosen.live]) @ np.abs(weights)) ** 2
+        variance[:, lead] += inherited + doubt**2 * (power + power.mean())
+    return result | {"ecg_sd": np.sqrt(variance), "baseline": chosen.baseline}, averaged(draws), chosen.axes
+
+
+def _unexplained(residual: np.ndarray, cycles: Cycles) -> np.ndarray:
+    """The variance of a lead's own part, which no dipole draws.
+
+    Where the lead is seen, that is the residual's mean beat, less its noise. Where it is missing, nothing
+    says how much of the residual would have been heart, so all of it below 40 Hz counts.
+    """
+    beat, total = cycles.mean_beat(residual), np.nanvar(residual)
+    in_band = zero_phase(np.nan_to_num(residual), cycles.fs, high=40.0)[np.isfinite(residual)].var()
+    width = max(len(beat.mean) // 50, 1)
+    window = np.hanning(2 * width + 1) / width
+    mean = np.convolve(np.pad(beat.mean, width, mode="wrap"), window, mode="valid")
+    power = mean**2 - total / beat.count.mean() * np.sum(window**2)
+    by_phase = dataclasses.replace(beat, mean=np.maximum(power, 0.3 * max(power.mean(), 0.0)))
+    return np.nan_to_num(by_phase.at(cycles.phase), nan=by_phase.mean.mean()) + in_band * np.isnan(residual)

@@ -1,0 +1,94 @@
+"""Run a phase model over a record: each run of beats on its own, and what lies between with no kernels."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayesecg.inference.engines.adaptation import Adaptation
+from bayesecg.inference.intake import parameter_draws
+from bayesecg.inference.run import estimate
+from bayesecg.models.kernels_prior import KernelModel
+from bayesecg.papers.selection import Cycles, Params
+from bayesecg.recording.intake import Recording
+from bayesecg.recording.screening import runs
+
+# The engine, and the lag: 0 for a filter, None for the whole record.
+METHODS = {"ekf": ("ekf", 0), "ukf": ("ukf", 0), "eks": ("ekf", None), "uks": ("ukf", None)}
+ADAPTATION_WINDOW = 0.1  # s; the paper's 13 samples at 128 Hz
+MARGIN = 0.3  # s of signal that a stretch with no beats is shown on each side
+
+
+@dataclasses.dataclass(frozen=True)
+class Runner:
+    model: KernelModel
+    cycles: Cycles
+    method: str
+    adapt: bool
+
+    def __call__(
+        self, y: np.ndarray, draws: Sequence[Params], beatless: Params, names: Sequence[str]
+    ) -> Params:
+        """Each of `names`, and its `_sd`, at every sample."""
+        engine, lag = METHODS[self.method]
+        rule = Adaptation("y", window=round(ADAPTATION_WINDOW * self.cycles.fs)) if self.adapt else None
+        margin = round(MARGIN * self.cycles.fs)
+        jobs = [(span, span, draws) for span in self.cycles.stretches] + [
+            (slice(start, stop), slice(max(start - margin, 0), stop + margin), [beatless])
+            for start, stop in runs(np.isnan(self.cycles.phase))
+        ]
+        columns: Params = {}
+        for kept, shown, params in jobs:
+            data = {name: column[shown] for name, column in (self.cycles.data | {"y": y}).items()}
+            result = estimate(self.model, data, params, lag=lag, method=engine, adapt=rule)
+            for name in (*names, *(f"{name}_sd" for name in names)):
+                whole = columns.setdefault(name, np.empty((len(y), *result[name].shape[1:])))
+                whole[kept] = result[name][kept.start - shown.start : kept.stop - shown.start]
+        gap = np.isnan(self.cycles.phase) & np.isnan(y).reshape(len(y), -1).all(axis=1)
+        for name in names:  # a gap may hide beats, but nothing larger than those that were seen
+            least, most = columns[name].std(axis=0), np.abs(columns[name]).max(axis=0)
+            columns[f"{name}_sd"][gap] = np.hypot(np.minimum(columns[f"{name}_sd"][gap], most), least)
+        return columns
+
+
+def without_beats(params: Params, values: np.ndarray, noise: Any, cycles: Cycles) -> Params:
+    """No kernels, and a drift that is free to follow whatever `values` do where there are no beats."""
+    lag = max(round(0.02 * cycles.fs), 1)
+    changes = (values[lag:] - values[:-lag])[np.isnan(cycles.phase[lag:])]
+    power = np.nansum(changes**2, axis=0) / np.maximum(np.isfinite(changes).sum(axis=0), 1)
+    drift = np.sqrt(np.maximum((power - 2 * noise**2) / lag, params["drift"] ** 2))
+    return params | {"amplitude": 0 * params["amplitude"], "drift": drift}
+
+
+def overlaid(selected: Params, given: Any, model: KernelModel, recording: Recording) -> list[Params]:
+    """Parameter draws: those `given`, as a dict or a fit, and the selected ones for the rest.
+
+    A fit's heart rate was that of another record, so this record's own takes its place.
+    """
+    if given is None:
+        return [selected]
+    own = {}
+    if isinstance(given, xr.DataTree):
+        from bayesecg.heart.units import in_units_of
+
+        given, own = in_units_of(given, recording), model.rhythm(1.0, 1.0)
+    draws = parameter_draws(given)
+    for name, value in draws[0].items():
+        if name not in selected:
+            raise ValueError(f"{model} has no parameter {name!r}; it has {', '.join(selected)}")
+        if value.shape not in ((), np.shape(selected[name])):
+            raise ValueError(
+                f"the parameter {name!r} must have shape {np.shape(selected[name])}, not {value.shape}"
+            )
+        if name in ("width", "noise", "omega") and not (value > 0).all():
+            raise ValueError(f"the parameter {name!r} must be positive")
+    return [
+        selected | {name: value + 0.0 * selected[name] for name, value in draw.items() if name not in own}
+        for draw in draws
+    ]
+
+
+def averaged(draws: Sequence[Mapping[str, Any]]) -> Params:
+    return {name: np.mean([draw[name] for draw in draws], axis=0) for name in draws[0]}

@@ -1,0 +1,127 @@
+"""Choose a phase model's parameters from the noisy record itself (Sameni 2007, section IV-D)."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from bayesecg.beats.phase import MeanBeat, TooFewBeats, beat_phase, beating_stretches
+from bayesecg.models.kernels import waveform
+from bayesecg.models.kernels_prior import KernelModel, table_two
+from bayesecg.papers.baseline import baseline_wander
+from bayesecg.papers.fit_kernels import fit_kernels
+
+Params = dict[str, Any]
+LEAST_SAMPLES = 32
+
+
+@dataclass(frozen=True)
+class Cycles:
+    """The runs of beats, and each sample's phase and angular velocity, which are NaN between runs."""
+
+    fs: float
+    stretches: list[slice]
+    phase: np.ndarray
+    velocity: np.ndarray
+
+    @classmethod
+    def of(cls, r_peaks: np.ndarray, steps: int, fs: float) -> "Cycles":
+        if len(r_peaks) < 2:
+            raise TooFewBeats(
+                f"this model needs two beats or more, and has {len(r_peaks)}: "
+                "give r_peaks, or use the default model, which needs none"
+            )
+        stretches = beating_stretches(r_peaks, steps, fs)
+        phase, rate = np.full((2, steps), np.nan)
+        for span, peaks in stretches:
+            phase[span], rate[span] = beat_phase(peaks, span.stop - span.start)
+        return cls(fs, [span for span, _ in stretches], phase, rate * fs)
+
+    @property
+    def data(self) -> dict[str, np.ndarray]:
+        return {"phase_observed": self.phase, "velocity_observed": self.velocity}
+
+    @property
+    def omega(self) -> float:
+        return float(np.nanmean(self.velocity))
+
+    @property
+    def bins(self) -> int:
+        """Of the mean beat: one for each sample of a cycle, up to one each 3 ms."""
+        return round(2 * np.pi / self.omega * min(self.fs, 333.0))
+
+    def rhythm(self, model: KernelModel) -> dict[str, float]:
+        return model.rhythm(self.omega, max(float(np.nanstd(self.velocity)), 0.01 * self.omega))
+
+    def covers(self, values: np.ndarray) -> bool:
+        """Whether a lead has enough samples among the beats to learn their shape."""
+        return bool(
+            np.isfinite(values + self.phase).sum() >= max(LEAST_SAMPLES, 2 * np.pi * self.fs / self.omega)
+        )
+
+    def mean_beat(self, values: np.ndarray) -> MeanBeat:
+        return MeanBeat.of(values, self.phase, self.bins)
+
+
+def select(model: KernelModel, values: np.ndarray, cycles: Cycles) -> tuple[Params, np.ndarray]:
+    """The parameters for one lead, and its baseline: the wander, and the level that the kernels stand on."""
+    baseline = baseline_wander(values, cycles.fs, cycles.phase, cycles.bins)
+    usual = usual_beats(values - baseline, cycles)
+    params, level = select_shape(model, usual, cycles)
+    return params | {"noise": noise_level(usual, cycles)}, baseline + level
+
+
+def usual_beats(values: np.ndarray, cycles: Cycles) -> np.ndarray:
+    """One lead, with NaN over the cycles that are far from its mean beat: ectopic beats and artefacts."""
+    known, kept = np.isfinite(values + cycles.phase), values
+    cycle = np.cumsum(np.diff(np.nan_to_num(cycles.phase), prepend=0) < 0)
+    for _ in range(2):
+        squares = np.where(known, values - cycles.mean_beat(kept).at(cycles.phase), 0.0) ** 2
+        misfit = (np.bincount(cycle, squares) / np.bincount(cycle, known).clip(1))[cycle]
+        trial = np.where(misfit <= 3 * np.quantile(misfit[known], 0.4), values, np.nan)
+        kept = trial if cycles.covers(trial) else kept
+    return kept
+
+
+def select_shape(model: KernelModel, values: np.ndarray, cycles: Cycles) -> tuple[Params, float]:
+    """Kernels for the mean beat, the process noise of Table II, and the isoelectric level."""
+    kernels, level = fit_kernels(cycles.mean_beat(values), model.kernels, cycles.omega, cycles.fs)
+    peak = np.abs(waveform(np.linspace(-np.pi, np.pi, 1001), **kernels)).max()
+    noises = table_two(cycles.fs, max(peak, 0.1 * np.nanstd(values)))
+    return _for_euler_steps(kernels, cycles.omega / cycles.fs) | noises | cycles.rhythm(model), level
+
+
+def noise_level(values: np.ndarray, cycles: Cycles) -> float:
+    """The scatter about the mean beat in the quieter half of the cycle, where beats hardly differ.
+
+    The model's noise is white, so scatter far smoother than that is left to the heart.
+    """
+    beat = cycles.mean_beat(values)
+    residual = values - beat.at(cycles.phase)
+    scatter = cycles.mean_beat(residual**2)
+    width = max(len(beat.count) // 10, 1)
+    total, freedom = (
+        ndimage.uniform_filter1d(each, width, mode="wrap")
+        for each in (
+            scatter.mean * scatter.count,
+            scatter.count - 0.67,
+        )  # interpolating spends 2/3 of a sample a bin
+    )
+    lag = max(round(0.008 * cycles.fs), 1)
+    roughness = np.nanstd(residual[lag:] - residual[:-lag]) / np.sqrt(2)
+    level = np.fmin(np.sqrt(np.quantile(total / freedom, 0.4)), 1.5 * roughness)
+    return float(max(level, 1e-4 * np.nanstd(values)))
+
+
+def _for_euler_steps(kernels: Params, turn: float) -> Params:
+    """The kernels whose steps (7) add up to the given ones.
+
+    Summing slopes taken at the start of each step draws a wave half a step late, and a little too sharp.
+    """
+    width = np.sqrt(kernels["width"] ** 2 + turn**2 / 12)
+    return {
+        "amplitude": kernels["amplitude"] * kernels["width"] / width,
+        "width": width,
+        "centre": np.maximum(kernels["centre"] - turn / 2, 1e-3 * kernels["centre"] - 3.13),
+    }

@@ -1,0 +1,58 @@
+"""`sameni2007` and `akhbari2012`: each lead on its own, with the R peaks in common."""
+
+import os
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayesecg.beats.phase import TooFewBeats
+from bayesecg.papers.running import Runner, averaged, overlaid, without_beats
+from bayesecg.papers.selection import Params, select
+from bayesecg.recording.intake import Recording
+
+
+def denoise_leads(recording: Recording, run: Runner, params: Any) -> tuple[dict[str, np.ndarray], Params]:
+    """`ecg`, `ecg_sd` and `baseline`, (time, lead), and the parameters used: by lead, if several."""
+    given = _by_lead(params, recording.leads)
+    usable = [index for index, lead in enumerate(recording.values.T) if run.cycles.covers(lead)]
+    if not usable:
+        raise TooFewBeats("no lead has a whole beat of usable samples")
+
+    def one(index: int) -> tuple[np.ndarray, Params]:
+        values = recording.values[:, index]
+        selected, baseline = select(run.model, values, run.cycles)
+        draws, y = overlaid(selected, given[index], run.model, recording), values - baseline
+        result = run(y, draws, without_beats(selected, y, selected["noise"], run.cycles), ["z"])
+        return np.stack([result["z"], result["z_sd"], baseline]), averaged(draws)
+
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        results = dict(zip(usable, pool.map(one, usable), strict=True))
+    # Of a lead with no samples, all that can be said is that it is no larger than the others.
+    blank = np.zeros((3, len(recording.values)))
+    blank[1] = max(np.abs(columns[0]).max() for columns, _ in results.values())
+    stacked = np.stack([results[k][0] if k in results else blank for k in range(len(given))], axis=-1)
+    used = {recording.leads[index]: params for index, (_, params) in results.items()}
+    arrays = dict(zip(("ecg", "ecg_sd", "baseline"), stacked, strict=True))
+    return arrays, used if len(given) > 1 else used[recording.leads[0]]
+
+
+def _by_lead(params: Any, leads: tuple[str, ...]) -> list[Any]:
+    """A fit goes to the lead that it was made of. A dict may be for all leads, or hold an entry for each."""
+    if isinstance(params, xr.DataTree) and len(leads) > 1:
+        fitted = str(params.attrs.get("lead"))
+        if fitted not in leads:
+            raise ValueError(
+                f"the fit is of none of the leads {', '.join(leads)}: choose the one to use it on (--lead)"
+            )
+        warnings.warn(f"the fit is of lead {fitted}; the others choose their own parameters", stacklevel=2)
+        params = {fitted: params}
+    if is_by_lead(params, leads):
+        return [params.get(lead) for lead in leads]
+    return [params] * len(leads)
+
+
+def is_by_lead(params: Any, leads: tuple[str, ...]) -> bool:
+    return isinstance(params, dict) and bool(params) and set(params) <= set(leads)

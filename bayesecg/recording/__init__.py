@@ -1,0 +1,1 @@
+"""The one intake: clock, units, screening, blocks, and the signal processing that all jobs share."""

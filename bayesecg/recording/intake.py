@@ -1,0 +1,138 @@
+"""The one door into every task: any signal in, a checked and screened `Recording` out."""
+
+import dataclasses
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayesecg.io import limits
+from bayesecg.recording.screening import Quality, implausible_heart_rate, screen
+
+__all__ = ["Quality", "Recording", "prepare"]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Recording:
+    """Samples that a model may believe, and what it takes to hand results back in the caller's form."""
+
+    values: np.ndarray  # (time, lead) float64, NaN wherever unusable
+    fs: float
+    leads: tuple[str, ...]
+    units: str  # "" when unknown
+    time: np.ndarray  # seconds
+    quality: np.ndarray  # (time, lead) uint8 of `Quality` bits
+    dims: tuple[str, ...] = ("time", "lead")  # the caller's axes, in the caller's order
+    measured: np.ndarray | None = None  # (time, lead) as given, flagged samples and all; NaN where not finite
+
+    def dataset(self, variables: Mapping[str, np.ndarray], attrs: Mapping[str, Any]) -> xr.Dataset:
+        """Label (time, lead) arrays in the signal's units, restore the caller's shape, and add `quality`."""
+        units = {"units": self.units} if self.units else {}
+        flags = {
+            "flag_masks": np.array([flag.value for flag in Quality], np.uint8),
+            "flag_meanings": " ".join(str(flag.name).lower() for flag in Quality),
+        }
+        arrays = {name: (("time", "lead"), np.asarray(array), units) for name, array in variables.items()}
+        result = xr.Dataset(
+            arrays | {"quality": (("time", "lead"), self.quality, flags)},
+            coords={"time": ("time", self.time, {"units": "s"}), "lead": list(self.leads)},
+            attrs={**attrs, "fs": self.fs, **units},
+        )
+        return result.transpose(*self.dims) if "lead" in self.dims else result.isel(lead=0)
+
+
+def prepare(signal: Any, fs: float | None = None) -> Recording:
+    """Check and screen an array, a DataArray or a path. A `Recording` is returned as it is."""
+    if isinstance(signal, Recording):
+        return signal
+    recording = describe(signal, fs)
+    quality = np.stack([screen(lead, recording.fs) for lead in recording.values.T], axis=1)
+    if quality.all():
+        raise ValueError(f"the signal has no usable samples ({Quality.names(quality)})")
+    values = np.where(quality == 0, recording.values, np.nan)
+    rates = [implausible_heart_rate(lead, recording.fs) for lead in values.T[~quality.all(axis=0)][:3]]
+    if all(rates):
+        raise ValueError(
+            f"at a sampling rate of {recording.fs:g} Hz this heart would beat {rates[0]:.0f} times a minute: "
+            "the rate must be wrong (fs=, --fs)"
+        )
+    measured = np.where(np.isfinite(recording.values), recording.values, np.nan)
+    return dataclasses.replace(recording, values=values, quality=quality, measured=measured)
+
+
+def describe(signal: Any, fs: float | None = None) -> Recording:
+    """The signal's samples, rate and labels, checked but not screened."""
+    if isinstance(signal, str | os.PathLike):
+        from bayesecg.io.reading import read
+
+        signal, fs = read(signal, fs=fs), None
+    array = signal if isinstance(signal, xr.DataArray) else _labelled(signal)
+    array = _with_standard_dims(array)
+    limits.check_size(array.sizes["time"], array.sizes.get("lead", 1))
+    fs, time = _clock(array, fs)
+    if len(time) < limits.MIN_SECONDS * fs:
+        raise ValueError(
+            f"{len(time)} samples at {fs:g} Hz last {len(time) / fs:.2g} s, "
+            f"and at least {limits.MIN_SECONDS:g} s is needed"
+        )
+    if array.dtype.kind not in "iufO":
+        raise ValueError(f"the signal must hold real numbers, not {array.dtype.name}")
+    try:
+        values = np.asarray(array.transpose("time", ...).values, np.float64).reshape(len(time), -1)
+    except (TypeError, ValueError):
+        raise ValueError("the signal must hold real numbers only") from None
+    names = np.atleast_1d(array["lead"].values) if "lead" in array.coords else range(values.shape[1])
+    return Recording(
+        values=values,
+        fs=fs,
+        leads=tuple(map(str, names)),
+        units=str(array.attrs.get("units", "")),
+        time=time,
+        quality=np.zeros(values.shape, np.uint8),
+        dims=tuple(map(str, array.dims)),
+    )
+
+
+def _labelled(signal: Any) -> xr.DataArray:
+    if isinstance(signal, xr.Dataset):
+        raise ValueError(
+            f"the signal is a Dataset: pass one of its variables ({', '.join(map(str, signal))})"
+        )
+    if isinstance(signal, np.ma.MaskedArray):
+        signal = np.ma.filled(signal.astype(float), np.nan)
+    try:
+        array = xr.DataArray(np.asarray(signal))
+    except ValueError:
+        raise ValueError("the signal's leads must all have one length") from None
+    if hasattr(signal, "columns"):
+        return array.assign_coords(dim_1=[str(name) for name in signal.columns])
+    return array
+
+
+def _with_standard_dims(array: xr.DataArray) -> xr.DataArray:
+    """Name the axes `time` and `lead`. Where names do not say which is time, it is the longer."""
+    if array.ndim not in (1, 2):
+        raise ValueError(f"the signal must have shape (time,) or (time, lead), not {array.shape}")
+    candidates = [dim for dim in array.dims if dim != "lead"] or list(array.dims)
+    time = "time" if "time" in array.dims else max(candidates, key=lambda dim: array.sizes[dim])
+    names = {dim: "time" if dim == time else "lead" for dim in array.dims}
+    return array.rename({old: new for old, new in names.items() if old != new})
+
+
+def _clock(array: xr.DataArray, fs: float | None) -> tuple[float, np.ndarray]:
+    """The rate and the sample times, from `fs`, the `fs` attribute and the times, which must agree."""
+    count, time = array.sizes["time"], array["time"].values
+    if time.dtype.kind in "mM":
+        time = (time - time[0] if time.dtype.kind == "M" else time) / np.timedelta64(1, "s")
+    stated = limits.agreed_rate(array.attrs.get("fs"), fs, "the signal")
+    if time.dtype.kind != "f" or count < 2:  # whole numbers count samples, and say nothing of the rate
+        rate = limits.checked_rate(stated)
+        return rate, np.arange(count) / rate
+    step = (time[-1] - time[0]) / (count - 1)
+    if not step > 0 or np.abs(np.diff(time) - step).max() > 0.9 * step:
+        raise ValueError("the time coordinate must rise in equal steps: mark gaps with NaN, do not drop them")
+    if stated is not None and abs(stated * step - 1) > 0.01:
+        raise ValueError(f"fs is {stated:g} Hz, but the time coordinate, in seconds, implies {1 / step:g} Hz")
+    return limits.checked_rate(stated or float(f"{1 / step:.9g}")), np.asarray(time, np.float64)

@@ -1,0 +1,40 @@
+"""A task's result for a record of any length, in bounded memory."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import xarray as xr
+
+from bayesecg.io.reading import Record
+from bayesecg.recording.blocks import Task, pieces
+
+
+@contextlib.contextmanager
+def computed(
+    task: Task,
+    record: Record,
+    edges: list[int],
+    draft: Path,
+    beats_only: bool = False,
+    advance: Callable[[], object] = lambda: None,
+) -> Iterator[xr.Dataset]:
+    """The result over the blocks between `edges`.
+
+    With more than one, it is in the file `draft`, opened lazily.
+    """
+    if len(edges) == 2:
+        result = task(record.read())
+        advance()
+        yield result
+        return
+    from bayesecg.io.appending import Appender
+
+    with contextlib.closing(Appender(draft, record, len(edges) - 1)) as appender:
+        for piece in pieces(task, record, edges, beats_only):
+            appender.append(piece)
+            advance()
+    with xr.open_dataset(
+        draft, engine="h5netcdf", cache=False, create_default_indexes=False, decode_timedelta=False
+    ) as result:
+        yield result

@@ -1,1 +1,0 @@
-"""Plain signal processing: beats, phase, baseline, noise."""

@@ -1,1 +1,0 @@
-"""Whole jobs: a record goes in, a Dataset comes out."""

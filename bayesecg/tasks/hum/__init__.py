@@ -1,1 +1,0 @@
-"""The parts of mains removal: each model's preparation, offline and live."""

@@ -1,0 +1,1 @@
+"""Delineation: from a recording and its beats to marks, intervals and waveforms."""

@@ -1,0 +1,78 @@
+"""One time grid for every recording, so that a rule or a compiled model serves any sampling rate."""
+
+import numpy as np
+from scipy import interpolate, ndimage, signal
+
+from bayesecg.recording.filters import bridged
+from bayesecg.recording.intake import Recording
+from bayesecg.recording.screening import Quality, runs
+
+RATE = 250.0
+"""Samples a second. Positions and lengths in this package are in these samples unless they say seconds."""
+BANDWIDTH = 70.0  # Hz
+LONGEST_CLIPPING, LONGEST_HOLE = 0.25, 0.03  # seconds
+
+
+def believed(recording: Recording) -> np.ndarray:
+    """The usable samples, with two faults mended that leave a wave's limits in plain view.
+
+    A briefly clipped top stays as it was measured. A pacing spike or a few lost samples are bridged.
+    """
+    values = recording.values.copy()
+    measured = values if recording.measured is None else recording.measured
+    for lead, original, flags in zip(values.T, measured.T, recording.quality.T, strict=True):
+        for start, stop in runs(flags == Quality.CLIPPED):
+            if stop - start <= LONGEST_CLIPPING * recording.fs:
+                lead[start:stop] = original[start:stop]
+        filled = bridged(lead)
+        for start, stop in runs(np.isnan(lead)):
+            if stop - start <= LONGEST_HOLE * recording.fs:
+                lead[start:stop] = filled[start:stop]
+    return values
+
+
+def on_grid(values: np.ndarray, fs: float) -> np.ndarray:
+    """`values` (time, lead) at `RATE`, starting at the same instant. Gaps stay NaN."""
+    filled = bridged(values)
+    if fs > 2.2 * BANDWIDTH:
+        sos = signal.butter(4, BANDWIDTH, fs=fs, output="sos")
+        filled = signal.sosfiltfilt(sos, filled, axis=0, padlen=min(len(values) - 1, int(0.1 * fs)))
+    positions = np.arange(int((len(values) - 1) * RATE / fs) + 1) * fs / RATE
+    grid = np.stack([ndimage.map_coordinates(lead, [positions], mode="nearest") for lead in filled.T], axis=1)
+    grid[np.isnan(values[np.rint(positions).astype(int)])] = np.nan
+    return grid
+
+
+def windows(values: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """`values` (time, ...) at fractional `positions` of any shape; NaN beyond the ends."""
+    below = np.clip(np.floor(positions).astype(int), 0, len(values) - 2)
+    part = (positions - below).reshape(positions.shape + (1,) * (values.ndim - 1))
+    return np.where((part < 0) | (part > 1), np.nan, values[below] * (1 - part) + values[below + 1] * part)
+
+
+def blurred(values: np.ndarray, width: float, order: int = 0) -> np.ndarray:
+    """`values`, or their derivative of the given order, smoothed in time by a Gaussian of SD `width`."""
+    return ndimage.gaussian_filter1d(values, width, axis=0, order=order, mode="nearest")
+
+
+def without_drift(values: np.ndarray) -> np.ndarray:
+    """`values` less everything slower than about half a hertz: enough to compare QRS complexes."""
+    filled = bridged(values)
+    for _ in range(3):
+        filled = ndimage.uniform_filter1d(filled, int(0.6 * RATE) | 1, axis=0, mode="reflect")
+    return values - filled
+
+
+def levelled(values: np.ndarray, qrs_onsets: np.ndarray) -> np.ndarray:
+    """`values` less a smooth curve through the PQ segments, which clinical amplitudes are measured from."""
+    result = np.full_like(values, np.nan)
+    knots = np.unique(qrs_onsets) - 2.0
+    levels = windows(values, knots[:, None] + np.arange(-2, 3)).mean(axis=1)
+    for lead, level in enumerate(levels.T):
+        known = np.isfinite(level)
+        if known.sum() > 1:
+            curve = interpolate.PchipInterpolator(knots[known], level[known])
+            result[:, lead] = values[:, lead] - curve(np.clip(np.arange(len(values)), *knots[known][[0, -1]]))
+        elif np.isfinite(values[:, lead]).any():
+            result[:, lead] = values[:, lead] - np.nanmedian(values[:, lead])
+    return result

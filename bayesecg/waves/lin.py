@@ -1,0 +1,175 @@
+"""The system around Lin's model: baseline, search intervals, normalisation, and limits from the waveforms.
+
+Each beat needs only its neighbours, so the same code serves a whole record and a stream.
+"""
+
+from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import ndimage
+
+from bayesecg.inference.streaming import stream
+from bayesecg.models.lin import Lin2012
+from bayesecg.recording.filters import bridged
+from bayesecg.waves.cues import TINY
+from bayesecg.waves.grid import RATE, blurred, on_grid, windows, without_drift
+from bayesecg.waves.marks import WAVEFORM_OFFSETS, Beats, Wave, cut_off, intervals_before
+from bayesecg.waves.outlines import OFFSETS, Rhythm, outline_qrs
+from bayesecg.waves.rules import Rules
+from bayesecg.waves.templates import Stretches, Template
+
+PARTICLES = 200
+RESAMPLE_BELOW = 0.7
+BATCH = 16
+LONGEST_SEARCH = 0.6 * RATE
+"""Across a pause, the T and P intervals stay this long, and no longer meet."""
+TALLEST = 1.5
+"""In R peaks. After a taller artefact the filter would choose "no wave" for ever, and never unlearn it."""
+LIMIT_SLOPE = 0.25
+"""A wave ends where its flank has flattened to this share of its steepest slope."""
+
+
+def without_median_baseline(values: np.ndarray) -> np.ndarray:
+    """One lead less its baseline: a 200 ms median filter takes out QRS and P, then one of 600 ms the T."""
+    baseline = bridged(values)
+    for seconds in (0.2, 0.6):
+        baseline = ndimage.median_filter(baseline, int(seconds * RATE) | 1, mode="reflect")
+    return values - baseline
+
+
+@dataclass(frozen=True)
+class Intervals:
+    """For each beat, a search interval's first sample and spacing on the grid, and its R peak's height."""
+
+    start: np.ndarray
+    step: np.ndarray
+    r_height: np.ndarray
+
+    def samples(self, values: np.ndarray, count: int) -> np.ndarray:
+        positions = self.start[:, None] + self.step[:, None] * np.arange(count)
+        return np.clip(windows(values, positions) / self.r_height[:, None], -TALLEST, TALLEST)
+
+
+class LinFilter:
+    """One marginalized particle filter for the T waves and one for the P waves."""
+
+    def __init__(self, model: Lin2012, rules: Rules, params: Mapping[str, Any], **engine: Any) -> None:
+        self.model, self.rules = model, rules
+        self.filters = {name: stream(model, params, resample_below=RESAMPLE_BELOW, **engine) for name in "tp"}
+        self.spill = np.zeros(model.half_width)  # what the last T wave put into the next P interval
+
+    def advance(self, values: np.ndarray, fs: float, r_peaks: np.ndarray, rows: slice = slice(None)) -> Beats:
+        """Filter the beats `r_peaks[rows]` of one lead, which must be those after the last call's."""
+        grid, count, extra = on_grid(values[:, None], fs), self.model.positions, self.model.half_width
+        level = without_median_baseline(grid[:, 0])
+        anchors = np.minimum(r_peaks * RATE / fs, len(level) - 1)
+        rr = np.pad(np.diff(anchors), 1, mode="edge") if len(anchors) > 1 else np.full(2, 0.8 * RATE)
+        qrs = self._qrs(without_drift(grid), level, anchors, rr)
+        onsets, ends, r_height = qrs.marks[:, 0] * RATE, qrs.marks[:, 2] * RATE, qrs.amplitude[:, 0]
+        halves = (np.append(onsets, onsets[-1] + rr[-1]) - np.append(ends[0] - rr[0], ends)) / 2
+        steps = np.clip(halves, 5, LONGEST_SEARCH) / count
+        t = Intervals(ends[rows], steps[1:][rows], r_height[rows])
+        p = Intervals((onsets - count * steps[:-1])[rows], steps[:-1][rows], r_height[rows])
+        smooth = np.where(np.isnan(level), np.nan, blurred(bridged(level), 0.6))
+
+        meets = (halves[1:] <= LONGEST_SEARCH)[rows] * np.nan_to_num(t.r_height)
+        p_samples = np.pad(p.samples(smooth, count), ((0, 0), (0, extra)), constant_values=np.nan)
+        t_posterior, p_posterior = self._filter(
+            t.samples(smooth, count + extra), p_samples, meets, p.r_height
+        )
+        waves = {
+            "p": self._wave("p", p, p_posterior, count),
+            "qrs": qrs.rows(rows),
+            "t": self._wave("t", t, t_posterior, count + extra),
+        }
+        missing = np.isnan(values)
+        for wave in waves.values():
+            wave.marks[cut_off(wave.marks, missing, fs)] = np.nan
+        return Beats("lin2012", r_peaks[rows] / fs, intervals_before(r_peaks, missing, fs)[rows], waves)
+
+    def _filter(
+        self, t_samples: np.ndarray, p_samples: np.ndarray, t_scale: np.ndarray, p_scale: np.ndarray
+    ) -> tuple[xr.Dataset, xr.Dataset]:
+        """Both posteriors. A P interval waits for the last T wave, so the T filter runs ahead on a thread."""
+        batches = [slice(start, start + BATCH) for start in range(0, len(t_samples), BATCH)]
+        t_parts, p_parts = [], []
+        with ThreadPoolExecutor(1) as thread:
+            ahead = thread.map(lambda batch: self.filters["t"].push({"y": t_samples[batch]}), batches)
+            for batch, t_part in zip(batches, ahead, strict=True):
+                crossing = t_part["wave"].values[:, self.model.positions :] * t_scale[batch, None]
+                y = p_samples[batch].copy()
+                y[:, : len(self.spill)] -= np.vstack([self.spill, crossing[:-1]]) / p_scale[batch, None]
+                self.spill = crossing[-1]
+                t_parts.append(t_part)
+                p_parts.append(self.filters["p"].push({"y": y}))
+        return xr.concat(t_parts, "time"), xr.concat(p_parts, "time")
+
+    def _qrs(self, steady: np.ndarray, level: np.ndarray, anchors: np.ndarray, rr: np.ndarray) -> Wave:
+        """The paper takes QRS limits as given. These come from the default's rule, on each beat alone."""
+        size = np.nanmax(np.abs(steady), initial=0) or 1.0
+        stretches = Stretches(steady / size, anchors, anchors - rr[:-1] + 30, anchors + rr[1:] - 25)
+        wave = Wave.blank("qrs", len(anchors), 1)
+        for beat, shape in enumerate(stretches.held(np.arange(len(anchors)), OFFSETS["qrs"])):
+            rhythm = Rhythm(max(rr[beat], 0.2 * RATE), rr[beat + 1], 0)
+            outline = outline_qrs(Template(OFFSETS["qrs"], shape[None]), rhythm, self.rules)
+            wave.marks[beat] = (anchors[beat] + outline.marks) / RATE
+            wave.doubts[beat, :, 0] = outline.spreads / RATE
+        around = np.nan_to_num(windows(level, np.rint(anchors)[:, None] + np.arange(-5, 6)))
+        heights = around[np.arange(len(anchors)), np.abs(around).argmax(axis=1)]
+        wave.amplitude[:, 0], wave.present[:] = np.where(heights == 0, np.nan, heights), 1.0
+        pq_segments = windows(level, wave.marks[:, :1] * RATE - np.arange(1, 9))
+        wave.amplitude_sd[:, 0] = np.nan_to_num(pq_segments).std(axis=1)
+        return wave
+
+    def _wave(self, name: str, intervals: Intervals, posterior: xr.Dataset, length: int) -> Wave:
+        """Read marks from the posterior mean of the placed waveform, B H α."""
+        means, sds = posterior["wave"].values[:, :length], posterior["wave_sd"].values[:, :length]
+        chances = posterior["position_probability"].values
+        wave = Wave.blank(name, len(means), 1)
+        wave.present = np.clip(1 - chances[:, -1], 0, 1)
+        for beat, (mean, sd) in enumerate(zip(means, sds, strict=True)):
+            step, height = intervals.step[beat], intervals.r_height[beat]
+            marks, doubts = limits(mean, sd, self.model.positions, self.model.half_width)
+            wave.marks[beat] = (intervals.start[beat] + step * marks) / RATE
+            wave.doubts[beat] = step * doubts / RATE
+            at = marks[1] + np.append(0, WAVEFORM_OFFSETS[name]) * RATE / step
+            shape, band = windows(mean, at) * height, windows(sd, at) * abs(height)
+            wave.amplitude[beat], wave.amplitude_sd[beat] = shape[0], band[0]
+            wave.waveform[beat, :, 0], wave.waveform_sd[beat, :, 0] = shape[1:], band[1:]
+        wave.marks[np.isnan(intervals.r_height)] = np.nan
+        return wave
+
+
+def limits(wave: np.ndarray, sd: np.ndarray, positions: int, reach: int) -> tuple[np.ndarray, np.ndarray]:
+    """The onset, peak and end of the tallest lobe, in samples; and two doubts about each.
+
+    One grows with the height of the next tallest lobe. The other is the band's width over the flank's slope.
+    """
+    smooth = blurred(wave, 2.0)
+    held = np.pad(smooth, reach // 2, mode="edge")
+    rise, fall = smooth - held[: len(wave)], smooth - held[-len(wave) :]
+    turning = np.diff(np.sign(np.diff(smooth[:positions]))) * np.sign(rise[1 : positions - 1]) < 0
+    lateness = np.minimum(2 * np.arange(len(wave)) / positions, 1)  # early lobes are ST segments, or U waves
+    standing = np.sqrt(np.maximum(rise * fall, 0)) * lateness
+    top = 1 + int(np.where(turning, standing[1 : positions - 1], -np.inf).argmax())
+    upright = smooth * (np.sign(rise[top]) or 1)
+    before, here, after = upright[top - 1 : top + 2]
+    peak = top + np.clip(0.5 * (after - before) / (2 * here - before - after + TINY), -0.5, 0.5)
+    early, late = _flank_length(upright[top::-1], reach), _flank_length(upright[top:], reach)
+    rival = standing[1 : positions - 1][turning & (np.arange(1, positions - 1) != top)].max(initial=0)
+    shares = np.minimum([rival / (abs(standing[top]) + TINY), sd[top] / (abs(rise[top]) + TINY)], 1)
+    lengths = np.column_stack([np.full(3, reach / 4), [early, (early + late) / 2, late]])
+    return np.array([top - early, peak, top + late]), lengths * shares
+
+
+def _flank_length(flank: np.ndarray, reach: int) -> float:
+    """From the peak at `flank[0]`, past the steepest point near it, to where the descent has flattened."""
+    descent = -np.gradient(flank[: reach + 1])
+    nearness = np.cos(np.pi / 2 * np.arange(len(descent)) / (reach + 4)) ** 2
+    steepest = int((descent * nearness).argmax())
+    slower = np.minimum.accumulate(descent[steepest:])
+    return max(steepest + float(np.interp(-LIMIT_SLOPE * slower[0], -slower, np.arange(len(slower)))), 1)

@@ -1,0 +1,186 @@
+"""Put one family's wave to the `Waves` model, and read each beat's marks and waveform from the posterior."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import signal
+
+from bayesecg.models.waves import ABSENT, FINENESS, LINE, ROWS, ROWS_SEEN, SAMPLES, SHIFTS
+from bayesecg.waves.cues import TINY
+from bayesecg.waves.grid import RATE, blurred, windows
+from bayesecg.waves.marks import WAVEFORM_OFFSETS
+from bayesecg.waves.outlines import Outline
+from bayesecg.waves.templates import Stretches
+
+Columns = dict[str, np.ndarray]
+JITTER = {"qrs": 0.001, "p": 0.004, "t": 0.005}  # seconds
+ABSENCE = {"qrs": 1e-12, "p": 0.01, "t": 0.001}
+ABSENCE_IN_ODD_BEATS = 0.8
+QT_RR_POWER = 0.12
+"""QT follows the cube root of RR in the end, but only about a third of that comes within one beat."""
+VARIABILITY = np.array([0.12, 0.05, 0.05])
+LEAST_NOISE = 0.004  # of the wave's height
+_OFF_LINE = np.eye(SAMPLES) - LINE @ np.linalg.pinv(LINE)
+
+
+@dataclass(frozen=True)
+class Track:
+    """The wave `name` in the `beats` of one family. If `borrowed`, its outline is another family's."""
+
+    name: str
+    beats: np.ndarray
+    outline: Outline
+    stretches: Stretches
+    borrowed: bool
+
+    @cached_property
+    def row(self) -> float:
+        """The length of one row of the basis, in grid samples: the wave takes up two thirds of the window."""
+        onset, _, end = self.outline.marks
+        return 1.5 * max(end - onset, 12) / (FINENESS * SAMPLES)
+
+    @cached_property
+    def rows(self) -> np.ndarray:
+        """The offset of each row, beginning one sample early: whitening uses that sample up."""
+        steps = np.arange(-FINENESS, ROWS) - (ROWS - FINENESS) / 2
+        return self.outline.marks[::2].mean() + self.row * steps
+
+    @cached_property
+    def offsets(self) -> np.ndarray:
+        return self.rows[SHIFTS[-1] :: FINENESS][: SAMPLES + 1]
+
+    @cached_property
+    def shape(self) -> np.ndarray:
+        shape = self.outline.template.shape
+        return shape if self.name == "qrs" else blurred(shape, 1.0)
+
+    def shape_at(self, offsets: np.ndarray) -> np.ndarray:
+        rows = offsets - self.outline.template.offsets[0]
+        return windows(self.shape, np.clip(rows, 0, len(self.shape) - 1))
+
+    def basis_at(self, offsets: np.ndarray) -> np.ndarray:
+        """(offset, lead, deformation): the average wave, and how it changes as either side is stretched."""
+        slope = self.shape_at(offsets + 0.5) - self.shape_at(offsets - 0.5)
+        u = (offsets - self.outline.marks[1])[:, None]
+        early, late = -np.minimum(u, 0) * slope, -np.maximum(u, 0) * slope
+        return np.stack([self.shape_at(offsets), early, late], axis=-1)
+
+    @cached_property
+    def residuals(self) -> np.ndarray:
+        """(beat, sample, lead): the beats less their average. A sample is the mean over its own length."""
+        within = self.offsets[:, None] + self.row * np.array([-1, 0, 1])
+        seen = self.stretches.masked(self.beats, within.ravel()).reshape(len(self.beats), SAMPLES + 1, 3, -1)
+        return seen.mean(axis=2) - self.shape_at(self.offsets)
+
+    @cached_property
+    def scatter(self) -> np.ndarray:
+        """For each lead, the RMS distance of a usual beat from the average."""
+        known = np.isfinite(self.residuals)
+        power = (np.nan_to_num(self.residuals) ** 2).sum(axis=1) / np.maximum(known.sum(axis=1), 1)
+        return np.sqrt(np.median(power, axis=0))
+
+    def _lead_weights(self, usual_scatter: np.ndarray) -> np.ndarray:
+        """The mix of leads in which the wave stands out most from the noise, and has a height of +1."""
+        wave = signal.detrend(self.shape_at(self.offsets), axis=0)
+        scatter = np.maximum(self._noise_by_lead(usual_scatter), 0.02 * np.abs(wave).max()) + TINY
+        weights = np.linalg.svd(wave / scatter, full_matrices=False)[2][0] / scatter
+        merged = wave @ weights
+        return weights / (merged[np.abs(merged).argmax()] or np.inf)
+
+    def _whitened(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The samples and the basis, each less the share of its predecessor that the noise carries over."""
+        errors = np.nan_to_num(self.residuals) @ weights
+        level = signal.detrend(errors, axis=1)
+        correlations = (level[:, 1:] * level[:, :-1]).sum(axis=1) / ((level**2).sum(axis=1) + TINY)
+        colour = np.clip(np.median(correlations), 0, 0.9)
+        y = np.where(
+            np.isnan(self.residuals).all(axis=2), np.nan, errors + self.shape_at(self.offsets) @ weights
+        )
+        basis = np.einsum("rld,l->rd", self.basis_at(self.rows), weights)
+        return y[:, 1:] - colour * y[:, :-1], basis[FINENESS:] - colour * basis[:-FINENESS]
+
+    def inputs(self, rr: np.ndarray, usual_scatter: np.ndarray) -> Columns:
+        """The model's data. `usual_scatter` is that of the commonest beats."""
+        count, weights = len(self.beats), self._lead_weights(usual_scatter)
+        y, basis = self._whitened(weights)
+        noise, gains = _noise_and_gains(y, basis[ROWS_SEEN, 0])
+        if count < 3 and not self.borrowed:  # so few beats hide their noise in their own average
+            noise = np.maximum(noise, 0.5 * np.linalg.norm(usual_scatter * weights))
+        variability = VARIABILITY.copy()
+        if not self.borrowed and (visible := np.abs(gains) > 0.4).any():
+            variability[0] = np.clip(np.sqrt(np.mean((gains[visible] - 1) ** 2)), variability[0], 1)
+        pace = np.log(rr[self.beats] / np.median(rr[self.beats])).clip(-0.5, 0.5)
+        expected = (self.name == "t") * QT_RR_POWER * self.outline.marks[1] * pace / self.row
+        return {
+            "y": y,
+            "basis": np.broadcast_to(basis, (count, *basis.shape)),
+            "follows": (np.arange(count) > 0).astype(float),
+            "expected": expected,
+            "last_expected": np.roll(expected, 1),
+            "jitter": np.full(count, JITTER[self.name] * RATE / self.row),
+            "absence": np.full(count, ABSENCE_IN_ODD_BEATS if self.borrowed else ABSENCE[self.name]),
+            "variability": np.broadcast_to(variability, (count, 3)),
+            "noise": np.maximum(noise, LEAST_NOISE),
+        }
+
+    def _noise_by_lead(self, usual_scatter: np.ndarray) -> np.ndarray:
+        return self.scatter if len(self.beats) > 2 else np.maximum(self.scatter, usual_scatter)
+
+    def marks(self, posterior: Columns) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The (beat, part) marks in seconds and their posterior SDs, given a wave; and the chance of one."""
+        chances = posterior["position_probability"][:, :ABSENT]
+        present = chances.sum(axis=1)
+        chances = chances / np.maximum(present, TINY)[:, None]
+        shift = chances @ SHIFTS
+        doubt = (chances * (SHIFTS - shift[:, None]) ** 2).sum(axis=1) + 1 / 12
+        reach = self.outline.marks - self.outline.marks[1]
+        sides = [1, 0, 2]  # the peak's reach is zero, so it takes any
+        stretch, stretch_sd = posterior["change"][:, sides].clip(-0.4, 0.4), posterior["change_sd"][:, sides]
+        origins = self.stretches.anchors[self.beats] + self.row * shift
+        marks = origins[:, None] + self.outline.marks + reach * stretch
+        sd = np.sqrt(self.row**2 * doubt[:, None] + (reach * stretch_sd) ** 2)
+        return marks / RATE, sd / RATE, np.clip(present, 0, 1) * self.outline.present
+
+    def heights(self, posterior: Columns, offsets: np.ndarray, usual_scatter: np.ndarray) -> np.ndarray:
+        """The mean and the SD of each beat's wave at `offsets`, (2, beat, offset, lead)."""
+        basis = self.basis_at(offsets)
+        if self.name == "qrs":
+            basis[..., 0] -= self.shape_at(self.outline.marks[:1] - 2)
+        mean = np.einsum("old,bd->bol", basis, posterior["change"] + [1, 0, 0])
+        variance = np.einsum("old,bd->bol", basis**2, posterior["change_sd"] ** 2)
+        of_average = self._noise_by_lead(usual_scatter) ** 2 / len(self.outline.template.beats)
+        return np.stack([mean, np.sqrt(variance + of_average + (LEAST_NOISE * self.outline.height) ** 2)])
+
+    def amplitudes(self, posterior: Columns, usual_scatter: np.ndarray) -> np.ndarray:
+        """(2, beat, lead): at the crest of a P or T wave, and at each lead's furthest point of a QRS."""
+        onset, _, end = self.outline.marks
+        if self.name != "qrs":
+            return self.heights(posterior, np.array([self.outline.crest], float), usual_scatter)[:, :, 0]
+        offsets = np.arange(np.floor(onset), end)
+        furthest = np.abs(self.shape_at(offsets) - self.shape_at(offsets[:1] - 2)).argmax(axis=0)
+        return np.diagonal(self.heights(posterior, offsets[furthest], usual_scatter), axis1=2, axis2=3)
+
+    def waveforms(self, posterior: Columns, usual_scatter: np.ndarray) -> np.ndarray:
+        """(2, beat, offset, lead) about the peak; NaN further out than the model looked."""
+        offsets = self.outline.marks[1] + WAVEFORM_OFFSETS[self.name] * RATE
+        inside = (offsets >= self.offsets[0]) & (offsets <= self.offsets[-1])
+        return np.where(inside[:, None], self.heights(posterior, offsets, usual_scatter), np.nan)
+
+
+def _noise_and_gains(y: np.ndarray, shifted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each beat's noise SD, from the best least-squares fit of any shift; and its gain, unshifted.
+
+    No beat is taken to be quieter than the median, and the variance is doubled, since whitening is rough.
+    """
+    known, unshifted = np.isfinite(y), len(shifted) // 2
+    offset = np.nansum(y - shifted[unshifted], axis=1) / np.maximum(known.sum(axis=1), 1)
+    filled = np.where(known, y, shifted[unshifted] + offset[:, None]) @ _OFF_LINE
+    shifted = shifted @ _OFF_LINE
+    products, energies = filled @ shifted.T, (shifted**2).sum(axis=1) + TINY
+    allowed = (products > 0) | (np.arange(len(shifted)) == unshifted)
+    left = (filled**2).sum(axis=1) - (allowed * products**2 / energies).max(axis=1)
+    variance = np.maximum(left, 0) / np.maximum(known.sum(axis=1) - 4, 1)
+    return np.sqrt(2 * np.maximum(variance, np.median(variance))), products[:, unshifted] / energies[
+        unshifted
+    ]
