@@ -12,6 +12,7 @@ from bayesecg.recording.filters import bridged
 from bayesecg.recording.spectra import Fourier, around
 
 MATCHING_RATE = 170.0  # Hz, at least; faster signals are thinned by a whole factor
+SAME_BEAT = 0.1  # s; closer marks are of one beat
 
 
 @dataclass(frozen=True)
@@ -54,12 +55,18 @@ class Beats:
         return [np.flatnonzero(self.kind == kind) for kind in range(self.kind.max(initial=-1) + 1)]
 
 
+def ranked(labels: np.ndarray) -> np.ndarray:
+    """Labels renumbered from the commonest, which becomes 0. -1 stays."""
+    counts = np.bincount(labels[labels >= 0])
+    return np.r_[np.argsort(np.argsort(-counts, kind="stable")), -1][labels]
+
+
 def settle_beats(signals: np.ndarray, peaks: np.ndarray, fourier: Fourier, trusted: bool) -> Beats:
     """The beats near `peaks` in `signals`, which are (component, time) with NaN where unknown.
 
     Unless the peaks are `trusted`, clear beats that they miss are added, and artefacts are dropped.
     """
-    peaks = peaks[np.diff(peaks, prepend=-np.inf) > 0.1 * fourier.fs]  # closer ones mark one beat
+    peaks = peaks[np.diff(peaks, prepend=-np.inf) > SAME_BEAT * fourier.fs]
     if len(peaks) < 2:
         return Beats(peaks.astype(float), np.zeros(len(peaks), int))
     step = max(int(fourier.fs / MATCHING_RATE), 1)

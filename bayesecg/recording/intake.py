@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from bayesecg.io import limits
-from bayesecg.recording.screening import Quality, implausible_heart_rate, screen
+from bayesecg.recording.screening import Quality, screen
 
 __all__ = ["Quality", "Recording", "prepare"]
 
@@ -23,7 +23,7 @@ class Recording:
     leads: tuple[str, ...]
     units: str  # "" when unknown
     time: np.ndarray  # seconds
-    quality: np.ndarray  # (time, lead) uint8 of `Quality` bits
+    quality: np.ndarray  # (time, lead) uint16 of `Quality` bits
     dims: tuple[str, ...] = ("time", "lead")  # the caller's axes, in the caller's order
     measured: np.ndarray | None = None  # (time, lead) as given, flagged samples and all; NaN where not finite
 
@@ -31,12 +31,12 @@ class Recording:
         """Label (time, lead) arrays in the signal's units, restore the caller's shape, and add `quality`."""
         units = {"units": self.units} if self.units else {}
         flags = {
-            "flag_masks": np.array([flag.value for flag in Quality], np.uint8),
+            "flag_masks": np.array([flag.value for flag in Quality], np.uint16),
             "flag_meanings": " ".join(str(flag.name).lower() for flag in Quality),
         }
         arrays = {name: (("time", "lead"), np.asarray(array), units) for name, array in variables.items()}
         result = xr.Dataset(
-            arrays | {"quality": (("time", "lead"), self.quality, flags)},
+            arrays | {"quality": (("time", "lead"), self.quality.astype(np.uint16, copy=False), flags)},
             coords={"time": ("time", self.time, {"units": "s"}), "lead": list(self.leads)},
             attrs={**attrs, "fs": self.fs, **units},
         )
@@ -52,12 +52,6 @@ def prepare(signal: Any, fs: float | None = None) -> Recording:
     if quality.all():
         raise ValueError(f"the signal has no usable samples ({Quality.names(quality)})")
     values = np.where(quality == 0, recording.values, np.nan)
-    rates = [implausible_heart_rate(lead, recording.fs) for lead in values.T[~quality.all(axis=0)][:3]]
-    if all(rates):
-        raise ValueError(
-            f"at a sampling rate of {recording.fs:g} Hz this heart would beat {rates[0]:.0f} times a minute: "
-            "the rate must be wrong (fs=, --fs)"
-        )
     measured = np.where(np.isfinite(recording.values), recording.values, np.nan)
     return dataclasses.replace(recording, values=values, quality=quality, measured=measured)
 
@@ -90,7 +84,7 @@ def describe(signal: Any, fs: float | None = None) -> Recording:
         leads=tuple(map(str, names)),
         units=str(array.attrs.get("units", "")),
         time=time,
-        quality=np.zeros(values.shape, np.uint8),
+        quality=np.zeros(values.shape, np.uint16),
         dims=tuple(map(str, array.dims)),
     )
 

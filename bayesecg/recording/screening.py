@@ -22,6 +22,9 @@ class Quality(enum.IntFlag):
     CALIBRATION = 8
     SPIKE = 16
     NO_BEATS = 32
+    TOO_NOISY = 64
+    NOT_ECG = 128
+    QRS_RESTORED = 256  # the denoiser had removed something like a QRS complex, and gave it back
 
     @classmethod
     def names(cls, quality: np.ndarray) -> str:
@@ -38,12 +41,12 @@ def runs(mask: np.ndarray) -> np.ndarray:
 def screen(lead: np.ndarray, fs: float) -> np.ndarray:
     """`Quality` bits for each sample of one lead."""
     missing = ~np.isfinite(lead)
-    quality = missing * np.uint8(Quality.MISSING)
+    quality = missing * np.uint16(Quality.MISSING)
     if missing.all():
         return quality
     x = np.where(missing, np.nan, lead)
     flat = _flat(x, fs)
-    quality[flat] |= np.uint8(Quality.FLAT)
+    quality[flat] |= np.uint16(Quality.FLAT)
     good = quality == 0
     if good.sum() < 0.5 * fs:
         return quality
@@ -51,9 +54,9 @@ def screen(lead: np.ndarray, fs: float) -> np.ndarray:
     steps = np.abs(np.diff(x))
     quantum = float(np.min(steps, where=steps > 0, initial=np.inf))
     bridged = x if good.all() else np.interp(np.arange(len(x)), np.flatnonzero(good), x[good])
-    quality[_calibration(bridged, fs, quantum) & good] |= np.uint8(Quality.CALIBRATION)
-    quality[_spikes(bridged, fs, quantum) & (quality == 0)] |= np.uint8(Quality.SPIKE)
-    quality[_clipped(np.where(quality == 0, x, np.nan), quantum)] |= np.uint8(Quality.CLIPPED)
+    quality[_calibration(bridged, fs, quantum) & good] |= np.uint16(Quality.CALIBRATION)
+    quality[_spikes(bridged, fs, quantum) & (quality == 0)] |= np.uint16(Quality.SPIKE)
+    quality[_clipped(np.where(quality == 0, x, np.nan), quantum)] |= np.uint16(Quality.CLIPPED)
     return quality
 
 
@@ -144,40 +147,3 @@ def _spikes(x: np.ndarray, fs: float, quantum: float) -> np.ndarray:
     for sample in found[height[found] > 5 * unrest]:
         spikes[max(sample - 1, 0) : sample + 2] = True
     return spikes
-
-
-def implausible_heart_rate(lead: np.ndarray, fs: float) -> float | None:
-    """Beats a minute, if the lead plainly shows regular beats that no human heart could make at this `fs`."""
-    x = lead[np.isfinite(lead)][:100_000]
-    rhythm = _rhythm(x)
-    if rhythm is None and fs >= 1000:  # hum or noise may hide the slopes, and these are samples to spare
-        rhythm = _rhythm(np.convolve(x, np.hanning(round(0.005 * fs) + 2), "valid"))
-    if rhythm is None:
-        return None
-    period, width = rhythm[0] / fs, rhythm[1] / fs
-    too_fast = 0.021 < period < 0.15  # anything shorter may be the spikes of a mains-driven device
-    return 60 / period if too_fast or (period > 3.5 and width > 0.12) else None
-
-
-def _rhythm(x: np.ndarray) -> tuple[float, float] | None:
-    """The period and width, in samples, of clear and regular beats.
-
-    They are found with no time constant, as bursts of steep slope, since the rate is what is in doubt.
-    """
-    slope = np.abs(np.diff(x))
-    if len(slope) < 500:
-        return None
-    usual, steepest = np.percentile(slope, [50, 99.5])
-    if not steepest > 6 * usual > 0:
-        return None
-    steep = np.flatnonzero(slope > 0.5 * steepest)
-    gaps = np.diff(steep)
-    if len(gaps) == 0:
-        return None
-    ordered = np.sort(gaps)
-    quiet = ordered[np.searchsorted(np.cumsum(ordered), ordered.sum() / 2)]  # the gap at a typical moment
-    ends = np.flatnonzero(gaps > 0.4 * quiet)
-    periods = np.diff(steep[ends + 1])
-    if len(periods) < 5 or np.mean(np.abs(periods / np.median(periods) - 1) < 0.25) < 0.8:
-        return None
-    return float(np.median(periods)), float(np.median(steep[ends[1:]] - steep[ends[:-1] + 1]))

@@ -33,8 +33,6 @@ def test_results_keep_labels_and_times():
         (VALUES, None, "never guessed"),
         (VALUES, 0.004, "outside 50-20000 Hz"),
         (VALUES, float("nan"), "outside"),
-        (VALUES, 2500, "times a minute"),
-        (VALUES, 50, "times a minute"),
         (SIGNAL, 360, "states a rate of 250"),
         (SIGNAL[::2], None, "implies 125"),
         (SIGNAL.drop_isel(time=range(100, 200)), None, "equal steps"),
