@@ -3,10 +3,10 @@
 import os
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
-from bayesecg.beats.given import checked_peaks
+from bayesecg.beats.analysis import find_beats
+from bayesecg.beats.found import FoundBeats
 from bayesecg.hum.remove import without_hum
 from bayesecg.recording.intake import Recording, prepare
 from bayesecg.recording.threads import one_blas_thread
@@ -26,6 +26,7 @@ def denoise(
     r_peaks: Any = None,
     params: Any = None,
     adapt: bool = False,
+    heart_rate: tuple[float, float] | None = None,
 ) -> xr.Dataset:
     """Estimate the ECG in a noisy signal, with an error bar on every sample.
 
@@ -46,25 +47,26 @@ def denoise(
     """
     model, params = checked_choice(model, method, params, adapt)
     recording = prepare(signal, fs)
-    peaks = None if r_peaks is None else checked_peaks(r_peaks, recording)
     recording, hum = without_hum(recording)
-    result = denoise_recording(recording, model, method, peaks, params, adapt)
+    result = denoise_recording(
+        recording, model, method, find_beats(recording, r_peaks, heart_rate), params, adapt
+    )
     return result.assign(mains=recording.dataset({"mains": hum}, {})["mains"])
 
 
 def denoise_recording(
-    recording: Recording, model: Any, method: str | None, r_peaks: np.ndarray | None, params: Any, adapt: bool
+    recording: Recording, model: Any, method: str | None, beats: FoundBeats, params: Any, adapt: bool
 ) -> xr.Dataset:
     """Hand a recording with no hum to its model's own procedure, importing only that one."""
     if model is None:
         from bayesecg.heart.denoise import denoise_heart
 
-        return denoise_heart(recording, method=method or "eks", r_peaks=r_peaks, params=params)
+        return denoise_heart(recording, beats, method=method or "eks", params=params)
     from bayesecg.papers.entry import denoise_phase, is_phase_model
 
     if is_phase_model(model):
         return denoise_phase(
-            recording, model, method=method or "eks", r_peaks=r_peaks, params=params, adapt=adapt
+            recording, model, method=method or "eks", r_peaks=beats.peaks, params=params, adapt=adapt
         )
     if adapt:
         raise ValueError(
@@ -72,7 +74,7 @@ def denoise_recording(
         )
     from bayesecg.papers.custom import denoise_custom
 
-    return denoise_custom(recording, model, method=method, r_peaks=r_peaks, params=params)
+    return denoise_custom(recording, model, method=method, r_peaks=beats.peaks, params=params)
 
 
 def checked_choice(model: Any, method: str | None, params: Any, adapt: bool) -> tuple[Any, Any]:

@@ -167,7 +167,7 @@ class LiveDenoiser:
             recording = prepare(xr.DataArray(window, dims=("time", "lead")), self._fs)
         except ValueError as refusal:  # the electrodes are off, say: a live signal goes on regardless
             warnings.warn(f"a stretch has no estimate: {refusal}", stacklevel=4)
-            quality = np.stack([screen(lead, self._fs) for lead in window.T], axis=1) | np.uint8(
+            quality = np.stack([screen(lead, self._fs) for lead in window.T], axis=1) | np.uint16(
                 Quality.NO_BEATS
             )
             return np.full((len(window), len(TRACES), window.shape[1]), np.nan), quality, np.zeros(0, int)
@@ -180,7 +180,7 @@ class LiveDenoiser:
 
     def _dataset(self, pieces: list[tuple[np.ndarray, np.ndarray, np.ndarray]]) -> xr.Dataset:
         width = self._window.shape[1]
-        nothing = np.zeros((0, len(TRACES), width)), np.zeros((0, width), np.uint8), np.zeros(0, bool)
+        nothing = np.zeros((0, len(TRACES), width)), np.zeros((0, width), np.uint16), np.zeros(0, bool)
         traces, quality, is_peak = (np.concatenate(parts) for parts in zip(nothing, *pieces, strict=True))
         arrays = dict(zip(TRACES, traces.swapaxes(0, 1), strict=True)) | {"quality": quality}
         shaped = {

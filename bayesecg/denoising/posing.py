@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from bayesecg.beats.analysis import find_beats
 from bayesecg.beats.detect import find_r_peaks
 from bayesecg.hum.remove import without_hum
 from bayesecg.inference.fitting.priors import declared
@@ -56,7 +57,7 @@ def pose(
     if model == "heart":
         from bayesecg.heart import denoise
 
-        heart, columns, guess = denoise.fitting_problem(recording, r_peaks)
+        heart, columns, guess = denoise.fitting_problem(recording, find_beats(recording, r_peaks))
         beats = {"beat": rhythm(peaks, len(recording.time), recording.fs)["beat"]} if len(peaks) > 1 else {}
         return Posed(model, heart, _timed(beats | columns, recording), guess)
     named = {"lead": recording.leads[lead]}

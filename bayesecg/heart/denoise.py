@@ -1,78 +1,39 @@
-"""The default denoiser: a declaration selected for each piece of a record, run by the Kalman engine."""
+"""The default denoiser: the analysis of a record's heart, as a labelled result."""
 
 import dataclasses
-import os
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from bayesecg.beats.detect import find_r_peaks
-from bayesecg.beats.segments import beatless, fluttering, pieces
-from bayesecg.beats.sorting import Beats
-from bayesecg.heart.estimation import SHORTEST, Estimator, Study
+from bayesecg.beats.found import FoundBeats
+from bayesecg.heart.analysis import analyse
+from bayesecg.heart.estimation import SHORTEST, Study
 from bayesecg.inference.intake import parameter_draws
 from bayesecg.models.heart import recorded_heart
 from bayesecg.provenance import stamp
-from bayesecg.recording.filters import bridged
-from bayesecg.recording.intake import Quality, Recording
+from bayesecg.recording.intake import Recording
 from bayesecg.statespace.model import Model
 
 LAGS = {"ekf": 0, "ukf": 0, "eks": None, "uks": None}
-SAME_BEAT = 0.15  # s; two segments that report beats this close mean one
 
 
-def denoise_heart(
-    recording: Recording, *, method: str = "eks", r_peaks: Any = None, params: Any = None
-) -> xr.Dataset:
-    """`ecg`, `ecg_sd`, `baseline` and `quality` over time, and `r_peak` and `beat_type` over beat."""
-    fs, values, peaks = recording.fs, recording.values, _peaks(recording, r_peaks)
-    estimator = Estimator(fs, LAGS[method], _checked(parameter_draws(params)), trusted=r_peaks is not None)
-    no_beats = fluttering(values, peaks, fs) if r_peaks is None else np.zeros(len(values), bool)
-    peaks = peaks[~no_beats[peaks]]
-    no_beats |= beatless(peaks, len(values), fs)
-    plan = pieces(values, peaks, no_beats, fs)
-    total, weights = np.zeros((3, *values.shape)), np.zeros(values.shape)
-    found, used = [], []
-    with ThreadPoolExecutor(os.cpu_count()) as pool:
-        estimates = pool.map(estimator, [piece.values for piece in plan], [piece.peaks for piece in plan])
-        for piece, (parts, beats, chosen) in zip(plan, estimates, strict=True):
-            alive = np.isfinite(parts[0, 0])
-            total[:, piece.span] += piece.weight[:, None] * np.where(alive, parts, 0)
-            weights[piece.span] += piece.weight[:, None] * alive
-            own = piece.weight[beats.position.astype(int)] > 0.25
-            found.append(Beats(beats.position[own] + piece.span.start, beats.kind[own]))
-            used += [(len(beats), chosen)] if chosen else []
-
-    ecg, variance, baseline = _completed(total, weights, no_beats[:, None] & np.isnan(values))
-    beats = _joined(found, fs) if r_peaks is None else _as_given(_joined(found, fs), peaks)
-    quality = recording.quality | np.where(no_beats[:, None], Quality.NO_BEATS, 0).astype(np.uint8)
-    # Each piece has its own parameters. The record keeps those of the piece with most beats.
-    attrs = stamp("heart", method, max(used, key=lambda pair: pair[0])[1])
-    variables = {"ecg": ecg, "ecg_sd": np.sqrt(variance), "baseline": baseline}
-    result = dataclasses.replace(recording, quality=quality).dataset(variables, attrs)
-    times = recording.time[0] + beats.position / fs
-    return result.assign(r_peak=("beat", times, {"units": "s"}), beat_type=("beat", beats.kind))
+def denoise_heart(recording: Recording, beats: FoundBeats, *, method: str, params: Any) -> xr.Dataset:
+    found = analyse(recording, beats, lag=LAGS[method], params=_checked(parameter_draws(params)))
+    variables = {"ecg": found.ecg, "ecg_sd": found.ecg_sd, "baseline": found.baseline}
+    flagged = dataclasses.replace(recording, quality=recording.quality | beats.quality)
+    result = flagged.dataset(variables, stamp("heart", method, found.parameters))
+    return result.assign(beats.variables(recording.time[0]))
 
 
 def fitting_problem(
-    recording: Recording, r_peaks: Any = None
+    recording: Recording, beats: FoundBeats
 ) -> tuple[Model, dict[str, np.ndarray], dict[str, float]]:
-    """The declaration, its data and the selected parameters, for a record's clearest signal.
-
-    The site `y` and every scale are in units of the beats' RMS, so a fit suits other leads and records.
-    """
-    peaks = _peaks(recording, r_peaks)
-    alive = np.isfinite(recording.values).sum(axis=0) >= SHORTEST * recording.fs
-    selection = next(Study(recording.values[:, alive], peaks, recording.fs, r_peaks is not None).selections())
-    return recorded_heart(recording.fs), selection.data, selection.params
-
-
-def _peaks(recording: Recording, r_peaks: Any) -> np.ndarray:
-    if np.isfinite(recording.values).sum(axis=0).max() < 2 * SHORTEST * recording.fs:
-        raise ValueError(f"no lead has {2 * SHORTEST:g} s of usable signal")
-    return find_r_peaks(recording.values, recording.fs) if r_peaks is None else np.unique(r_peaks).astype(int)
+    rate = recording.fs * beats.time_scale
+    alive = np.isfinite(recording.values).sum(axis=0) >= SHORTEST * rate
+    study = Study(recording.values[:, alive], beats.within(slice(0, len(recording.time))), rate)
+    selection = next(study.selections())
+    return recorded_heart(rate), selection.data, selection.params
 
 
 def _checked(draws: list[dict[str, np.ndarray]]) -> list[dict[str, np.ndarray]]:
@@ -85,36 +46,3 @@ def _checked(draws: list[dict[str, np.ndarray]]) -> list[dict[str, np.ndarray]]:
             wanted = f"number from {low} to {high}" if high == 1 else "positive number, of at most 1e6"
             raise ValueError(f"the parameter {name!r} must be one {wanted}")
     return draws
-
-
-def _completed(total: np.ndarray, weights: np.ndarray, unseen: np.ndarray) -> np.ndarray:
-    """The weighted means. Where nothing is known of a lead, its ECG may be anything that it is elsewhere."""
-    parts = total / np.where(weights > 0, weights, np.nan)
-    for lead in np.flatnonzero(weights.any(axis=0)):
-        ecg, variance, baseline = parts[..., lead]
-        empty = weights[:, lead] == 0
-        unknown = empty | unseen[:, lead]
-        if unknown.any() and not unknown.all():
-            variance[unknown] = np.fmax(variance[unknown], np.mean((ecg**2 + variance)[~unknown]))
-            ecg[empty], baseline[:] = 0.0, bridged(baseline)
-    return parts
-
-
-def _joined(lists: list[Beats], fs: float) -> Beats:
-    """One list from those of consecutive segments, which share the beats at their seams."""
-    positions, kinds, last = [], [], -np.inf
-    for beats in lists:
-        new = beats.position > last + SAME_BEAT * fs
-        positions.append(beats.position[new])
-        kinds.append(beats.kind[new])
-        last = beats.position.max(initial=last)
-    return Beats(np.concatenate(positions), np.concatenate(kinds))
-
-
-def _as_given(beats: Beats, peaks: np.ndarray) -> Beats:
-    """The caller's own peaks, each with the type of the nearest beat."""
-    if not len(beats):
-        return Beats(peaks, np.full(len(peaks), -1))
-    return Beats(
-        peaks, beats.kind[np.interp(peaks, beats.position, np.arange(len(beats))).round().astype(int)]
-    )

@@ -1,14 +1,12 @@
 """One piece of a record, from its leads to their estimates: select, run the engine, and mix back."""
 
 import dataclasses
-import os
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
 
-from bayesecg.beats.sorting import Beats, settle_beats
+from bayesecg.beats.sorting import Beats
 from bayesecg.heart.layout import Layout
 from bayesecg.heart.leads import separate
 from bayesecg.heart.selection import Selection, select, select_without_beats
@@ -19,29 +17,28 @@ from bayesecg.recording.filters import bridged
 from bayesecg.recording.spectra import Fourier
 
 SHORTEST = 0.5  # s; a lead with less than this in a piece is not modelled there
-MATCHED = 3  # signals in which beats are typed and aligned
 
 
 class Estimate(NamedTuple):
     """The ECG, its variance and the baseline as (3, time, lead), with NaN for a lead that has no data."""
 
     values: np.ndarray
-    beats: Beats
     params: dict[str, float]
+    templates: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
 
 
 class Study:
     """The signals and beats of some leads (time, lead), each of which has data."""
 
-    def __init__(self, leads: np.ndarray, peaks: np.ndarray, fs: float, trusted: bool) -> None:
+    def __init__(self, leads: np.ndarray, beats: Beats, fs: float) -> None:
         self.fourier = Fourier(len(leads), fs)
-        self.components = separate(np.ascontiguousarray(leads.T), peaks, self.fourier)
-        clearest = self.components.signals[self.components.has_heart][:MATCHED]
-        self.beats = settle_beats(clearest, peaks, self.fourier, trusted)
+        self.components = separate(np.ascontiguousarray(leads.T), beats.position, self.fourier)
+        self.beats = beats
+        self.layout = Layout(beats, len(leads), fs) if len(beats) else None
 
     def selections(self) -> Iterator[Selection]:
         """One for each signal with a heart in it, clearest first."""
-        layout = Layout(self.beats, self.fourier.length, self.fourier.fs) if len(self.beats) else None
+        layout = self.layout
         for index in np.flatnonzero(self.components.has_heart):
             signal, least = self.components.signals[index], 0.7 * self.components.usual_size[index]
             yield (
@@ -68,19 +65,16 @@ class Estimator:
     fs: float
     lag: int | None
     given: list[dict[str, np.ndarray]]
-    trusted: bool
 
-    def __call__(self, values: np.ndarray, peaks: np.ndarray) -> Estimate:
+    def __call__(self, values: np.ndarray, beats: Beats) -> Estimate:
         result = np.full((3, *values.shape), np.nan)
         alive = np.isfinite(values).sum(axis=0) >= SHORTEST * self.fs
         if not alive.any():
-            return Estimate(result, Beats(np.zeros(0), np.zeros(0, int)), {})
-        study = Study(values[:, alive], peaks, self.fs, self.trusted)
+            return Estimate(result, {})
+        study = Study(values[:, alive], beats, self.fs)
         components = study.components
-        with ThreadPoolExecutor(os.cpu_count()) as pool:  # the engine runs while the next signal is studied
-            inferred = list(
-                pool.map(lambda selection: self._infer(selection, study.fourier), study.selections())
-            )
+        selections = list(study.selections())
+        inferred = [self._infer(selection, study.fourier) for selection in selections]
         parts = np.empty((3, *components.signals.shape))
         parts[:, components.has_heart] = np.stack([part for part, _ in inferred], axis=1)
         for index in np.flatnonzero(~components.has_heart):
@@ -88,7 +82,15 @@ class Estimator:
         mixing = components.mixing.T
         result[..., alive] = parts.transpose(0, 2, 1) @ np.stack([mixing, mixing**2, mixing])
         result[2][:, alive] += components.offset
-        return Estimate(result, study.beats, inferred[0][1])
+        if study.layout is None:
+            return Estimate(result, inferred[0][1])
+        time = study.layout.bumps.time
+        shapes = np.zeros((2, len(beats.members()), len(time), len(mixing)))
+        for index, selection in zip(np.flatnonzero(components.has_heart), selections, strict=True):
+            shapes[..., index] = selection.shapes
+        templates = np.full((*shapes.shape[:3], len(alive)), np.nan)
+        templates[..., alive] = shapes[0] @ mixing, shapes[1] @ mixing**2
+        return Estimate(result, inferred[0][1], (time, templates[0], templates[1]))
 
     def _infer(self, selection: Selection, fourier: Fourier) -> tuple[np.ndarray, dict[str, float]]:
         if unknown := sorted(self.given[0].keys() - selection.params.keys()):

@@ -34,6 +34,7 @@ class Selection:
     template_variance: np.ndarray
     size: float
     offset: float
+    shapes: np.ndarray | float = 0.0
 
 
 def select(signal: np.ndarray, layout: Layout, fourier: Fourier, least_size: float) -> Selection:
@@ -67,7 +68,9 @@ def select(signal: np.ndarray, layout: Layout, fourier: Fourier, least_size: flo
     waves = {"y": signal - offset, "template": waveform} | changes.waves
     data = {name: wave / size for name, wave in waves.items()} | layout.flags() | levels
     variance = templates.variance() * np.where(known, residual.uncorrected(), 1) / size**2
-    return Selection(data, residual.params | changes.params, variance, size, offset)
+    shapes = np.array([[each.shape(layout.bumps), each.variance] for each in templates.types])
+    shapes = shapes.reshape(-1, 2, len(layout.bumps.time)).swapaxes(0, 1)
+    return Selection(data, residual.params | changes.params, variance, size, offset, shapes)
 
 
 def select_without_beats(signal: np.ndarray, fourier: Fourier) -> Selection:

@@ -7,6 +7,7 @@ import pytest
 from scipy import signal
 
 import bayesecg
+from bayesecg.beats.analysis import find_beats
 from bayesecg.heart.denoise import fitting_problem
 from bayesecg.recording.intake import prepare
 
@@ -131,7 +132,8 @@ def test_bad_parameters_are_named(record, params, message):
 
 
 def test_the_selected_declaration_explains_its_data(record):
-    model, data, params = fitting_problem(prepare(record.clean + record.noise(0.1) + record.wander(), 250))
+    recording = prepare(record.clean + record.noise(0.1) + record.wander(), 250)
+    model, data, params = fitting_problem(recording, find_beats(recording))
     result = bayesecg.filter(model, data, params)
     standard = (result.y_innovation / result.y_innovation_sd).values
     assert standard.std() == pytest.approx(1, abs=0.05)
