@@ -97,16 +97,18 @@ def smooth_lead(lead: np.ndarray, fs: float, lines: list[Line]) -> tuple[np.ndar
 
     A harmonic that folds into the heart's band shows only between QRS complexes, once the rest has gone.
     """
-    hum, variance = _smooth_lines(lead, fs, lines)
+    hum, variance = smooth_lines(lead, fs, lines)
     mains = lines[0].frequency / lines[0].harmonic
     may_hide = any(LOWEST_LINE <= folded(order * mains, fs) < ECG_BAND for order in range(2, 6))
     if may_hide and (hidden := find_lines(Spectrum(lead - hum, fs), mains, removed=lines)):
-        more, spread = _smooth_lines(lead - hum, fs, hidden)
+        more, spread = smooth_lines(lead - hum, fs, hidden)
         return hum + more, variance + spread, lines + hidden
     return hum, variance, lines
 
 
-def _smooth_lines(lead: np.ndarray, fs: float, lines: Sequence[Line]) -> tuple[np.ndarray, np.ndarray]:
+def smooth_lines(
+    lead: np.ndarray, fs: float, lines: Sequence[Line], widths: Sequence[float] = BANDWIDTHS
+) -> tuple[np.ndarray, np.ndarray]:
     """The sum of the lines, and its variance.
 
     The strongest line goes first, and the phase that it tracks guides the rest. Lines that crowd each
@@ -116,18 +118,18 @@ def _smooth_lines(lead: np.ndarray, fs: float, lines: Sequence[Line]) -> tuple[n
     places = np.array([folded(line.frequency, fs) for line in lines])
     crowded = (np.abs(places - places[:, None]) < CROWDED).sum(axis=1) > 1
     passes = [
-        (line, BANDWIDTHS[:5] if close else BANDWIDTHS) for line, close in zip(lines, crowded, strict=True)
+        (line, widths[:5] if close else widths, not close) for line, close in zip(lines, crowded, strict=True)
     ]
-    passes += [(line, BANDWIDTHS) for line, close in zip(lines, crowded, strict=True) if close]
+    passes += [(line, widths, True) for line, close in zip(lines, crowded, strict=True) if close]
     hum, variance = np.zeros((2, len(lead)))
     first_guesses: dict[Line, np.ndarray] = {}
     guide = None
-    for line, bandwidths in passes:
+    for line, bandwidths, is_final in passes:
         hum -= first_guesses.pop(line, 0.0)
         smoothed = _smooth_line(lead - hum, fs, line, bandwidths, guide)
         guide = guide or smoothed
         hum += smoothed.hum
-        if bandwidths == BANDWIDTHS:
+        if is_final:
             variance += smoothed.variance
         else:
             first_guesses[line] = smoothed.hum

@@ -65,6 +65,15 @@ class Spectrum:
             self._threshold = np.r_[self._threshold, np.full(2 * len(starts), _PROMINENT * _BRIEF)]
         self._power += 1e-9 * self._power.max(axis=1, keepdims=True) + 1e-30  # rounding error draws lines too
 
+    @property
+    def means(self) -> np.ndarray:
+        """(kind, bin): the two mean periodograms."""
+        return self._power[:2].astype(float)
+
+    def allow_for_heart(self, rate: float) -> None:
+        """From now on, compare each peak with the harmonics of a heart that beats at `rate` Hz."""
+        self._reach = max(self._reach, 1.2 * rate)
+
     def line_near(self, frequency: float, within: float, ignore: Sequence[float] = ()) -> tuple[float, float]:
         """The tallest peak within `within` Hz of `frequency`: its frequency and its prominence.
 
@@ -80,7 +89,7 @@ class Spectrum:
             0  # another line's skirt
         )
         row = int(prominence[:2].argmax() if prominence[:2].max() > 1 else prominence.argmax())
-        offset = self._summit(row, peaks[row]) - seen
+        offset = self.summit(row, peaks[row]) - seen
         mirrored = frequency % self.fs > self.fs / 2
         return frequency + (-offset if mirrored else offset), float(prominence[row])
 
@@ -125,7 +134,7 @@ class Spectrum:
         rivals = np.sqrt(left.astype(float) * right)
         return np.where(rivals > 0, rivals, np.inf)
 
-    def _summit(self, row: int, peak: int) -> float:
+    def summit(self, row: int, peak: int) -> float:
         """The top of the parabola through a peak's log power, in Hz."""
         if not 0 < peak < self._power.shape[1] - 1:
             return peak * self.spacing

@@ -6,12 +6,18 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayesecg.hum.lines import Spectrum, find_lines, find_mains
+from bayesecg.hum.combs import Peaks
+from bayesecg.hum.lines import Line, Spectrum, find_lines, find_mains
 from bayesecg.hum.options import DEFAULT, WARMERDAM, Options, checked, checked_lag
+from bayesecg.hum.sources import FASTEST_HEART, find_machine
+from bayesecg.hum.waveform import repeating
 from bayesecg.provenance import stamp
 from bayesecg.recording.intake import Quality, Recording, prepare
 from bayesecg.recording.threads import one_blas_thread
 from bayesecg.statespace.model import Model
+
+MOST_MACHINES, FEW_LINES = 3, 5
+HARMONIC_HEIGHT = 6.0  # times the floor of the spectrum, for a line of a machine that is known to be there
 
 
 @one_blas_thread()
@@ -30,7 +36,8 @@ def remove_mains(
     Args:
         signal: an array `(time,)` or `(time, lead)`, a DataArray, or a path.
         fs: the sampling rate in Hz, unless the signal carries it.
-        frequency: the nominal mains frequency. If None, 50 and 60 Hz are both looked for.
+        frequency: the nominal mains frequency. If None, 50 and 60 Hz are both looked for, and on a whole
+            record so is any other steady periodic interference, such as a railway's or a scanner's.
         model: None for the default, "warmerdam2017", or a `Model` that observes `y` and has a part `mains`.
         lag: None to use the whole record. Otherwise the smoother's lag in seconds, 0 for a filter: the
             result is that of `LiveMains`, and depends on input at most `lag + 0.24` s ahead.
@@ -39,8 +46,8 @@ def remove_mains(
 
     Returns:
         `ecg` (the signal less the hum), `mains`, `mains_sd` and `quality`, shaped as the signal is. Where no
-        hum is found, `mains` and `mains_sd` are zero. The attribute `mains_frequency` is the frequency found,
-        or NaN; `mains_lines` lists the frequencies removed, before folding.
+        hum is found, `mains` and `mains_sd` are zero. The attribute `mains_frequency` is the fundamental
+        of the strongest source found, or NaN; `mains_lines` lists the frequencies removed, before folding.
     """
     recording = prepare(signal, fs)
     if isinstance(model, Model) and str(model) not in (DEFAULT, WARMERDAM):
@@ -65,12 +72,13 @@ def remove_mains(
     return recording.dataset(variables, attrs)
 
 
-def without_hum(recording: Recording) -> tuple[Recording, np.ndarray]:
+def without_hum(recording: Recording, *, only_mains: bool = False) -> tuple[Recording, np.ndarray]:
     """The recording less whatever hum the default model finds in it, and that hum, (time, lead).
 
-    When there is none this costs one spectrum, and loads no engine.
+    That is the mains and, unless `only_mains`, any other steady periodic interference. When there is none
+    this costs one spectrum, and loads no engine.
     """
-    found = _whole_record(recording, Options(recording.fs))
+    found = _whole_record(recording, Options(recording.fs), others=not only_mains)
     if not found.lines:
         return recording, found.hum
     measured = _measured(recording) - found.hum
@@ -89,11 +97,56 @@ def _measured(recording: Recording) -> np.ndarray:
     return recording.values if recording.measured is None else recording.measured
 
 
-def _whole_record(recording: Recording, options: Options) -> _Found:
+def _whole_record(recording: Recording, options: Options, others: bool = True) -> _Found:
     # No hum reaches a lead while it is flat or being calibrated. A clipped sample still holds some.
     disconnected = recording.quality & (Quality.FLAT | Quality.CALIBRATION) > 0
     leads = np.where(disconnected, np.nan, _measured(recording)).T
     spectra = [Spectrum(lead, recording.fs) for lead in leads]
+    found: list[_Found] = []
+    while options.model == DEFAULT and options.frequency is None and others and len(found) < MOST_MACHINES:
+        if (machine := _machine(leads, spectra)) is None:
+            break
+        found.append(machine)
+        leads = leads - machine.hum.T
+        spectra = [Spectrum(lead, recording.fs) for lead in leads]
+    found.append(_mains(leads, spectra, options))
+    hum = np.where(disconnected, 0, np.sum([source.hum for source in found], axis=0))
+    strongest = max(found, key=lambda source: np.sum(source.hum**2))
+    lines = [line for source in found for line in source.lines]
+    return _Found(hum, np.sum([source.variance for source in found], axis=0), strongest.mains, lines)
+
+
+def _machine(leads: np.ndarray, spectra: list[Spectrum]) -> _Found | None:
+    """The first periodic source other than the mains that any lead shows, in every lead that it reaches."""
+    peaks = [Peaks(spectrum) for spectrum in spectra]
+    fundamental = find_machine(leads, peaks)
+    if fundamental is None:
+        return None
+    hum, variance = np.zeros((2, *leads.shape))
+    removed: list[float] = []
+    for index, (lead, own) in enumerate(zip(leads, peaks, strict=True)):
+        if lines := own.lines(fundamental, HARMONIC_HEIGHT):
+            hum[index], variance[index] = _followed(lead, own.spectrum.fs, fundamental, lines)
+            removed += [line.frequency for line in lines]
+    return _Found(hum.T, variance.T, fundamental, removed) if removed else None
+
+
+def _followed(
+    lead: np.ndarray, fs: float, fundamental: float, lines: list[Line]
+) -> tuple[np.ndarray, np.ndarray]:
+    """A few fast lines are each followed as the mains are, though narrowly. Others make one waveform."""
+    if fundamental > FASTEST_HEART and len(lines) <= FEW_LINES:
+        from bayesecg.hum import envelope
+
+        return envelope.smooth_lines(lead, fs, lines, envelope.BANDWIDTHS[:4])
+    orders = np.union1d(
+        [line.harmonic for line in lines], np.arange(1, min(lines[-1].harmonic, fs / 2 / fundamental))
+    )
+    hum, variance = repeating(lead, fs, fundamental, orders)
+    return hum, variance
+
+
+def _mains(leads: np.ndarray, spectra: list[Spectrum], options: Options) -> _Found:
     mains = find_mains(spectra, options.frequency)
     hum, variance = np.zeros((2, *leads.shape))
     removed: list[float] = []
@@ -106,9 +159,8 @@ def _whole_record(recording: Recording, options: Options) -> _Found:
         elif lines := find_lines(spectrum, mains) if mains else []:
             from bayesecg.hum import envelope
 
-            hum[index], variance[index], lines = envelope.smooth_lead(lead, recording.fs, lines)
+            hum[index], variance[index], lines = envelope.smooth_lead(lead, options.fs, lines)
         removed += [line.frequency for line in lines]
-    hum[disconnected.T] = 0
     return _Found(hum.T, variance.T, mains, removed)
 
 
