@@ -33,7 +33,7 @@ def metronome(rate, scale, fs):
         (12.4, comb(12.4, 14)),
         (11.0, comb(11.0, 10) * (TIME > 9)),
         (5.2, comb(5.2, 25)),
-        (1.7, comb(1.7, 3, 1.5)),
+        (1.85, comb(1.85, 3, 1.5)),
     ],
     ids=["railway", "rotary pump", "scanner", "scanner switched on", "slow scanner", "roller pump"],
 )
