@@ -1,155 +1,144 @@
-"""Regenerate the delineator's learned constants, and cross-validate them by record.
+"""Calibrate the delineator on patients whom its networks have not seen, and print its held-out accuracy.
 
-    python -m benchmarks.waves_calibration [--write] [--from-scratch]
+    python -m benchmarks.waves_calibration [--write]
 
-The rules depend on one another (a limit is sought from a peak), so each round surveys every excerpt with the
-last round's weights and fits new ones. One round refreshes the shipped weights; five start from zero.
+It starts from the shipped networks alone. Each record is marked by the one network that was trained without
+it, and scored with regressions that were fitted without it. The shipped regressions are fitted on all.
 """
 
 import argparse
 import json
+import warnings
 from collections import defaultdict
-from collections.abc import Sequence
-from importlib import resources
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from scipy import optimize, special
 
-from bayesecg.beats.detect import find_r_peaks
-from bayesecg.waves.default import delineate_default, surveyed
-from bayesecg.waves.error_bars import UNIT, doubts, error_bar
+from bayesecg.beats.analysis import find_beats
+from bayesecg.hum.remove import without_hum
+from bayesecg.recording.intake import prepare
+from bayesecg.recording.threads import one_blas_thread
+from bayesecg.waves import learned
+from bayesecg.waves.atrial import ENOUGH
+from bayesecg.waves.default import delineate_default
+from bayesecg.waves.error_bars import INTERVALS, doubts
 from bayesecg.waves.lin import LinFilter
 from bayesecg.waves.marks import MARKS, Beats
 from bayesecg.waves.options import checked
-from bayesecg.waves.rules import Rules, shipped_rules
-from bayesecg.waves.table import tabulate
+from bayesecg.waves.scene import Scene, set_scene
+from bayesecg.waves.survey import survey
+from bayesecg.waves.table import Frame, tabulate
 from benchmarks import waves_data as data
-from benchmarks.common import table
-from benchmarks.waves_data import Excerpt
-from benchmarks.waves_rules import fit_rules, lessons
+from benchmarks import waves_scores as scores
+from benchmarks.waves_data import FOLDS, Excerpt, Strip
+from benchmarks.waves_regressions import Coefficients, Errors, fit_error_bars, fit_presence
 
-FOLDS = 4
-COVERAGE = (0.92, 0.97)
-"""What each database's coverage is held to, a little inside 90-98%."""
-Found = dict[str, np.ndarray]
-
-
-def found_in(beats: Beats) -> Found:
-    """The marks, and beside each the terms of its error bar."""
-    terms = {f"{mark}:{name}": x for mark in MARKS for name, x in doubts(beats.waves, mark).items()}
-    return data.columns(tabulate(beats, 0.0, "0", "", {})) | terms
+Regressions = dict[str, Coefficients]
+PRESENT_SHARE = 0.75
+"""The prior probability of P waves in a group of beats."""
+LIN_PARTICLES, LIN_BEATS = 10, 40  # its errors hardly change with more particles
 
 
-def _terms(comparison: Found, mark: str) -> Found:
-    return {name.partition(":")[2]: x for name, x in comparison.items() if name.startswith(f"{mark}:")}
+@dataclass(frozen=True)
+class Case:
+    source: Excerpt | Strip
+    scene: Scene
+
+    def learned(self, regressions: Regressions) -> learned.Learned:
+        """The network that never saw this patient. Coefficients that are not yet fitted are zero."""
+        known = defaultdict(lambda: defaultdict(float), regressions)
+        return learned.Learned((learned.shipped_networks()[self.source.fold],), known)
 
 
-def fit_error_bar(databases: Sequence[Found], mark: str) -> dict[str, float]:
-    """Minimise width plus 40 times any miss, and each database's distance from COVERAGE."""
-    hits = [np.isfinite(each[mark]) for each in databases]
-    errors = [np.abs(each[mark][hit]) / UNIT for each, hit in zip(databases, hits, strict=True)]
-    terms = [
-        np.column_stack(list(_terms(each, mark).values()))[hit]
-        for each, hit in zip(databases, hits, strict=True)
+def cases(sources: Sequence[Excerpt | Strip]) -> Iterator[Case]:
+    for source in sources:
+        one_lead = source.signal if source.signal.ndim == 1 else source.signal[:, min(1, source.signal.shape[1] - 1)]
+        recording = without_hum(prepare(one_lead, source.fs))[0]
+        if len(found := find_beats(recording)):
+            yield Case(source, set_scene(recording, found))
+
+
+def presence_lessons(case: Case) -> Iterator[tuple[str, int, dict[str, float], bool, float]]:
+    """For each group whose truth is known: its database, fold, signs, truth and share of the record."""
+    source, times = case.source, case.scene.r_peaks
+    for group in survey(case.scene, case.learned({})):
+        if isinstance(source, Strip):
+            known = len(group.beats) * (source.rhythm != "sinus" or case.scene.kinds[group.beats[0]] == 0)
+            present, total = source.rhythm == "sinus", len(times)
+        else:
+            truth = data.by_beat(source.marks, times)
+            known, total = np.isfinite(truth["t_peak"][group.beats]).sum(), len(source.marks["qrs_peak"])
+            present = np.isfinite(truth["p_peak"][group.beats]).sum() > known / 2
+        if known and len(group.beats) >= ENOUGH:
+            yield source.database, source.fold, group.signs, present, known / total
+
+
+def presence(lessons: Sequence[tuple]) -> Regressions:
+    _, _, signs, present, weights = (np.array(column) for column in zip(*lessons, strict=True))
+    prior = np.where(present, PRESENT_SHARE / weights[present].sum(), (1 - PRESENT_SHARE) / weights[~present].sum())
+    return {"p_present": fit_presence(list(signs), present, weights * prior)}
+
+
+def columns(case: Case, beats: Beats, regressions: Regressions) -> dict[str, np.ndarray]:
+    return data.columns(tabulate(beats, Frame(0.0, 1.0, "0", "", {}), case.learned(regressions)))
+
+
+def errors(case: Case, beats: Beats) -> dict[str, Errors]:
+    found, truth = columns(case, beats, {}), data.by_beat(case.source.marks, beats.r_peaks)
+    result = {}
+    for name in (*MARKS, *INTERVALS):
+        seconds = found[name] - truth[name]
+        hit = np.abs(seconds) <= data.TOLERANCE
+        terms = {term: values[hit] for term, values in doubts(beats, name).items()}
+        result[name] = Errors(case.source.database, case.source.fold, seconds[hit], terms)
+    return result
+
+
+def error_bars(system: str, leads: Sequence[dict[str, Errors]], without: int | None = None) -> Regressions:
+    return {
+        f"{system} {name} {share}": coefficients
+        for name in leads[0]
+        for share, coefficients in fit_error_bars([each[name] for each in leads if each[name].fold != without]).items()
+    }
+
+
+def lin_errors(case: Case) -> dict[str, Errors]:
+    chosen, source = checked("lin2012", "mpf", None, LIN_PARTICLES, 0), case.source
+    peaks = case.scene.r_peaks[case.scene.r_peaks > source.marks["qrs_peak"][0] - 3][:LIN_BEATS]
+    filters = LinFilter(chosen.model, case.learned({}), chosen.params, **chosen.engine)
+    return errors(case, filters.advance(source.signal, source.fs, peaks * source.fs))
+
+
+def calibrated(every: Sequence[Case]) -> Regressions:
+    """Print the default's held-out figures, and return its regressions as fitted on all."""
+    lessons, chosen = [x for case in every for x in presence_lessons(case)], checked(None, "mpf", None, None, 0)
+    held_out = [presence([x for x in lessons if x[1] != fold]) for fold in range(FOLDS)]
+    results = [
+        (case, delineate_default(case.scene, case.learned(held_out[case.source.fold]), chosen.params, **chosen.engine))
+        for case in every
     ]
-
-    def loss(weights: np.ndarray) -> float:
-        total = 0.01 * weights[1:] @ weights[1:]
-        for error, term in zip(errors, terms, strict=True):
-            half = 1.96 * np.exp(term @ weights)
-            coverage = special.expit(12 * np.log(half / (error + 1e-6))).mean()
-            total += np.log(np.mean(half + 20 * np.logaddexp(0, 5 * (error - half)) / 5))
-            total += 2000 * (coverage - np.clip(coverage, *COVERAGE)) ** 2
-        return total
-
-    names = list(_terms(databases[0], mark))
-    bounds = [(-5, 5)] + [(0, 2)] * (len(names) - 1)
-    best = optimize.minimize(loss, [0.5, *[0.2] * (len(names) - 1)], bounds=bounds).x
-    return {name: round(float(weight), 3) for name, weight in zip(names, best, strict=True)}
+    leads = [errors(case, beats) for case, beats in results if isinstance(case.source, Excerpt)]
+    bars = [error_bars("waves", leads, fold) for fold in range(FOLDS)]
+    scores.report([(case.source, columns(case, beats, bars[case.source.fold])) for case, beats in results])
+    return presence(lessons) | error_bars("waves", leads)
 
 
-def fit_error_bars(system: str, results: Sequence[tuple[Excerpt, Found]]) -> Rules:
-    databases = [data.joined([c for e, c in results if e.database == name]) for name in ("qtdb", "ludb")]
-    return {f"{system} {mark}_sd": fit_error_bar(databases, mark) for mark in MARKS}
-
-
-def report(results: Sequence[tuple[Excerpt, Found]], found: Sequence[Found]) -> None:
-    pooled = [
-        data.joined([c for e, c in results if e.database == name and e.is_scored])
-        for name in ("qtdb", "ludb")
-    ]
-    both = [comparison for excerpt, comparison in results if excerpt.database == "qtdb"]
-    header = [f"{name} {x}" for name in ("QT", "LUDB") for x in ("found", "mean", "SD", "cover")]
-    rows = [
-        [m, *data.scores(pooled[0], m), *data.scores(pooled[1], m), *data.nearer_lead(both, m)[::2]]
-        for m in MARKS
-    ]
-    print(table(["held-out records", *header, "nearer lead found", "nearer lead SD"], rows))
-    for mark in ("p_peak", "t_peak"):
-        real = [
-            data.genuine(e, f[mark], mark)
-            for (e, _), f in zip(results, found, strict=True)
-            if e.database == "ludb"
-        ]
-        print(f"LUDB {mark}: {100 * np.concatenate(real).mean():.1f}% of those reported are marked")
-
-
-def lin_error_bars(excerpts: Sequence[Excerpt], rules: Rules) -> Rules:
-    chosen, results = checked("lin2012", "mpf", None, 20, 0), []  # errors hardly change with more particles
-    for excerpt in excerpts:
-        peaks = find_r_peaks(excerpt.signal, excerpt.fs)
-        peaks = peaks[peaks > (excerpt.marks["qrs_peak"][0] - 5) * excerpt.fs][:40]
-        beats = LinFilter(chosen.model, rules, chosen.params, **chosen.engine).advance(
-            excerpt.signal, excerpt.fs, peaks
-        )
-        results.append((excerpt, data.compared(excerpt, found_in(beats))))
-    return fit_error_bars("lin2012", results)
-
-
+@one_blas_thread()
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--write", action="store_true", help="replace the package's rules.json")
-    parser.add_argument("--from-scratch", action="store_true", help="start from zero weights")
-    arguments = parser.parse_args()
-    excerpts = [*data.qtdb(), *data.ludb(leads=("ii", "v5", "i", "v2", "avf"))]
-    beats = [(e, peaks) for e in excerpts if len(peaks := find_r_peaks(e.signal, e.fs))]
-    fold = {record: index % FOLDS for index, record in enumerate(sorted({e.record for e in excerpts}))}
-
-    rules = {} if arguments.from_scratch else shipped_rules()
-    for _ in range(5 if arguments.from_scratch else 1):
-        known = defaultdict(lambda: defaultdict(float), {k: defaultdict(float, v) for k, v in rules.items()})
-        taught = [
-            x for e, peaks in beats for x in lessons(e, surveyed(e.signal[:, None], e.fs, peaks, known)[0])
-        ]
-        rules = fit_rules(taught, rules)
-    held_out = [fit_rules([x for x in taught if fold[x.record] != k], rules) for k in range(FOLDS)]
-
-    chosen, results, found = checked(None, "mpf", None, None, 0), [], []
-    for e, peaks in beats:
-        if e.is_scored or e.database == "qtdb":
-            own = held_out[fold[e.record]]
-            found.append(
-                found_in(
-                    delineate_default(e.signal[:, None], e.fs, peaks, own, chosen.params, **chosen.engine)
-                )
-            )
-            results.append((e, data.compared(e, found[-1])))
-    bars = [
-        fit_error_bars("waves", [(e, c) for e, c in results if fold[e.record] != k]) for k in range(FOLDS)
-    ]
-    for e, comparison in results:
-        for mark in MARKS:
-            comparison[f"{mark}_sd"] = error_bar(
-                _terms(comparison, mark), bars[fold[e.record]][f"waves {mark}_sd"]
-            )
-    report(results, found)
-    if arguments.write:
-        rules |= fit_error_bars("waves", results) | lin_error_bars(
-            [e for e, _ in beats if e.lead in ("0", "ii")], rules
-        )
-        path = Path(str(resources.files("bayesecg.waves") / "rules.json"))
-        path.write_text(json.dumps(rules, indent=1) + "\n", encoding="utf-8")
+    parser.add_argument("--write", action="store_true", help="replace the package's calibration.json")
+    write = parser.parse_args().write
+    warnings.simplefilter("ignore")  # of noisy stretches, which are part of the test
+    strips = [x for n, x in enumerate(data.strips()) if x.database == "handheld" or x.rhythm != "sinus" or n % 4 == 0]
+    every = list(cases([*data.qtdb(), *data.ludb(), *strips]))
+    regressions = calibrated(every)
+    if write:
+        first_leads = [case for case in every if isinstance(case.source, Excerpt) and case.source.lead in ("0", "ii")]
+        regressions |= error_bars("lin2012", [lin_errors(case) for case in first_leads])
+        lines = ",\n".join(f" {json.dumps(name)}: {json.dumps(each)}" for name, each in regressions.items())
+        Path(learned.__file__).with_name("calibration.json").write_text(f"{{\n{lines}\n}}\n", encoding="utf-8")
 
 
 if __name__ == "__main__":

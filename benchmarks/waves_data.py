@@ -1,5 +1,6 @@
 """Excerpts with cardiologists' wave marks, and how estimates are compared with them."""
 
+import csv
 import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -10,10 +11,17 @@ import wfdb
 import xarray as xr
 from scipy import signal, stats
 
+from bayesecg.waves.error_bars import INTERVALS
 from bayesecg.waves.marks import MARKS
 from benchmarks.common import DATA
 
 TOLERANCE = 0.15
+FOLDS = 4
+LUDB_LEADS = ("i", "ii", "iii", "avr", "avl", "avf", "v1", "v2", "v3", "v4", "v5", "v6")
+
+
+def fold_of(database: str, patient: str) -> int:
+    return zlib.crc32(f"{database} {patient}".encode()) % FOLDS
 
 
 @dataclass(frozen=True)
@@ -26,6 +34,10 @@ class Excerpt:
     signal: np.ndarray
     fs: float
     marks: dict[str, np.ndarray]
+
+    @property
+    def fold(self) -> int:
+        return fold_of(self.database, self.record)
 
     @property
     def is_scored(self) -> bool:
@@ -76,10 +88,59 @@ def ludb(every: int = 1, leads: Sequence[str] = ("ii", "v5")) -> Iterator[Excerp
             )
 
 
+def _labels(database: str) -> list[dict[str, str]]:
+    with open(DATA / database / "labels.csv", encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+@dataclass(frozen=True)
+class Strip:
+    """A recording with no marks, whose rhythm says whether it has P waves."""
+
+    database: str
+    record: str
+    patient: str
+    signal: np.ndarray  # (time, lead)
+    fs: float
+    rhythm: str  # "sinus", "fibrillation" or "flutter"
+
+    @property
+    def fold(self) -> int:
+        return fold_of(self.database, self.patient)
+
+
+def strips(every: int = 1) -> Iterator[Strip]:
+    """The handheld strips labelled normal or fibrillating, and PTB-XL's records with one clear rhythm."""
+    for row in [row for row in _labels("handheld") if row["label"] in "NA"][::every]:
+        record = wfdb.rdrecord(str(DATA / "handheld" / row["record"]))
+        rhythm = "sinus" if row["label"] == "N" else "fibrillation"
+        yield Strip("handheld", row["record"], row["record"], record.p_signal, record.fs, rhythm)
+    for row in _labels("ptbxl")[::every]:
+        said = set(row["statements"].split())
+        sinus, atrial = said & {"SR", "SBRAD", "STACH", "SARRH"}, said & {"AFIB", "AFLT"}
+        if bool(sinus) != bool(atrial) and "PACE" not in said:
+            record = wfdb.rdrecord(str(DATA / "ptbxl" / row["record"]))
+            rhythm = "sinus" if sinus else "flutter" if "AFLT" in said else "fibrillation"
+            yield Strip("ptbxl", row["record"], row["patient"], record.p_signal, record.fs, rhythm)
+
+
 def partners(wanted: np.ndarray, offered: np.ndarray) -> np.ndarray:
     """For each wanted time the index of the nearest one offered, or -1 if none is within TOLERANCE."""
     distance = np.nan_to_num(np.abs(np.subtract.outer(wanted, offered)), nan=np.inf)
     return np.column_stack([np.full(len(wanted), TOLERANCE + 1e-9), distance]).argmin(axis=1) - 1
+
+
+def by_beat(marks: dict[str, np.ndarray], r_peaks: np.ndarray) -> dict[str, np.ndarray]:
+    """The cardiologist's marks and intervals in the rows of the beats `r_peaks`; NaN where there are none."""
+    complexes, result = marks["qrs_peak"], {}
+    rows = np.append(partners(complexes, r_peaks), -1)
+    for name, times in marks.items():
+        nearest = np.abs(times[:, None] - complexes).argmin(axis=1)
+        own = nearest if name.startswith("qrs") else np.searchsorted(complexes, times) - name.startswith("t")
+        column = np.full(len(r_peaks) + 1, np.nan)  # the last row takes the marks that have no beat
+        column[rows[own]] = times
+        result[name] = column[:-1]
+    return result | {name: result[last] - result[first] for name, (first, last) in INTERVALS.items()}
 
 
 def compared(excerpt: Excerpt, found: dict[str, np.ndarray]) -> dict[str, np.ndarray]:

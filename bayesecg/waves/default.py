@@ -1,58 +1,85 @@
-"""The default delineator: outline each family's average beat, then follow each wave from beat to beat."""
+"""The default delineator: outline each group's posterior mean, then follow each wave from beat to beat."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from bayesecg.inference.run import estimate
 from bayesecg.models.waves import Waves
-from bayesecg.waves.grid import RATE, on_grid
-from bayesecg.waves.marks import Beats, Wave, cut_off, intervals_before
-from bayesecg.waves.rules import Rules
-from bayesecg.waves.survey import Survey, survey
-from bayesecg.waves.tracking import Track
+from bayesecg.waves.atrial import absence, lenders
+from bayesecg.waves.grid import levelled
+from bayesecg.waves.groups import Rhythm, mean_view
+from bayesecg.waves.learned import Learned
+from bayesecg.waves.marks import WAVEFORM_OFFSETS, Beats, Wave, cut_off
+from bayesecg.waves.network import OFFSETS
+from bayesecg.waves.scene import Scene
+from bayesecg.waves.survey import Group, survey
+from bayesecg.waves.tracking import Stretches, Track
+from bayesecg.waves.unconducted import unconducted_p
 
 PARTICLES = 48
 
 
-def surveyed(values: np.ndarray, fs: float, r_peaks: np.ndarray, rules: Rules) -> tuple[Survey, float]:
-    """The survey of `values` (time, lead) brought to the grid and to unit size; and that size."""
-    grid = on_grid(values, fs)
-    size = float(np.nanmax(np.abs(np.diff(grid, axis=0)), initial=0)) or 1.0
-    peaks = np.minimum(np.rint(r_peaks * RATE / fs).astype(int), len(grid) - 1)
-    return survey(grid / size, peaks, rules), size
-
-
-def delineate_default(
-    values: np.ndarray, fs: float, r_peaks: np.ndarray, rules: Rules, params: Mapping[str, Any], **engine: Any
-) -> Beats:
-    """`r_peaks` are sample indices, at least one. All families and waves are smoothed in one run."""
-    found, size = surveyed(values, fs, r_peaks, rules)
-    tracks = [
-        Track(name, beats, outline, found.stretches[name], borrows and name == "p")
-        for name, outlines in found.outlines.items()
-        for beats, outline, borrows in zip(found.families.members, outlines, found.borrowers, strict=True)
-    ]
-    usual = {track.name: track.scatter for track in tracks[:: len(found.families.members)]}
-    pieces = [track.inputs(found.rr, usual[track.name]) for track in tracks]
+def delineate_default(scene: Scene, learned: Learned, params: Mapping[str, Any], **engine: Any) -> Beats:
+    """All groups and waves are smoothed in one run."""
+    tracks = _tracks(scene, survey(scene, learned))
+    usual = {name: max(each, key=lambda track: len(track.beats)).scatter for name, each in tracks.items()}
+    every = [track for each in tracks.values() for track in each]
+    pieces = [track.inputs(scene.rhythm.before, usual[track.name]) for track in every]
     data = {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]}
     posterior = estimate(Waves(), data, params, **engine)
 
-    missing = np.isnan(values).all(axis=1)
-    waves = {name: Wave.blank(name, len(r_peaks), values.shape[1]) for name in found.outlines}
-    stops = np.cumsum([len(track.beats) for track in tracks])
-    for track, stop in zip(tracks, stops, strict=True):
+    waves = {name: Wave.blank(name, len(scene.r_peaks), scene.ecg.shape[1]) for name in WAVEFORM_OFFSETS}
+    stops = np.cumsum([len(track.beats) for track in every])
+    for track, stop in zip(every, stops, strict=True):
         wave, beats, scatter = waves[track.name], track.beats, usual[track.name]
         own = {name: column[stop - len(beats) : stop] for name, column in posterior.items()}
         wave.marks[beats], wave.doubts[beats, :, 1], wave.present[beats] = track.marks(own)
-        wave.doubts[beats, :, 0] = track.outline.spreads / RATE
-        wave.amplitude[beats], wave.amplitude_sd[beats] = track.amplitudes(own, scatter) * size
-        wave.waveform[beats], wave.waveform_sd[beats] = track.waveforms(own, scatter) * size
+        wave.doubts[beats, :, 0] = track.outline.spreads
+        wave.amplitude[beats], wave.amplitude_sd[beats] = track.amplitudes(own, scatter) * scene.size
+        wave.waveform[beats], wave.waveform_sd[beats] = track.waveforms(own, scatter, scene.rate) * scene.size
+    unconducted = unconducted_p(tracks, waves) / [scene.rate, scene.rate, 1]
     for wave in waves.values():
-        for lead, holes in enumerate(np.isnan(values).T):
-            unseen = cut_off(wave.marks, holes, fs)
-            for height in (wave.amplitude, wave.amplitude_sd, wave.waveform, wave.waveform_sd):
-                height[unseen, ..., lead] = np.nan
-        wave.marks[cut_off(wave.marks, missing, fs)] = np.nan
-    return Beats("waves", r_peaks / fs, intervals_before(r_peaks, missing, fs), waves, found.families.types)
+        wave.marks, wave.doubts = wave.marks / scene.rate, wave.doubts / scene.rate
+        _blank_gaps(wave, np.isnan(scene.measured), scene.rate)
+    return Beats("waves", scene.r_peaks, scene.rr, waves, {}, unconducted)
+
+
+def _tracks(scene: Scene, groups: list[Group]) -> dict[str, list[Track]]:
+    """By wave, a track for each group. Heights are from the PQ segments, as a clinician takes them."""
+    anchors, (onsets, ends) = scene.rhythm.anchors.copy(), np.empty((2, len(scene.r_peaks)))
+    for group in groups:
+        anchors[group.beats] += group.centre
+        onsets[group.beats], _, ends[group.beats] = group.outlines["qrs"].marks[:, None] + anchors[group.beats]
+    rhythm = Rhythm(anchors, scene.rhythm.before, scene.rhythm.after)
+    ecg, measured = levelled(scene.ecg, onsets), levelled(scene.measured, onsets)
+    last_end = anchors - rhythm.before + np.roll(ends - anchors, 1)
+    next_onset = anchors + rhythm.after + np.roll(onsets - anchors, -1) - 2
+    bounds = {"qrs": (last_end, next_onset), "t": (ends, next_onset), "p": (last_end, onsets)}
+    averages = [mean_view(rhythm.views(ecg, group.beats, OFFSETS)) for group in groups]
+    tracks = {
+        name: [
+            Track(name, group.beats, group.outlines[name], Stretches(measured, anchors, *limits), mean, len(group.beats))
+            for group, mean in zip(groups, averages, strict=True)
+        ]
+        for name, limits in bounds.items()
+    }
+    for number, lender in enumerate(lenders([group.beats for group in groups])):
+        if lender != number:
+            beats, qrs, usual_qrs = groups[number].beats, *(groups[n].outlines["qrs"] for n in (number, lender))
+            lent = tracks["p"][lender]
+            moved = replace(lent.stretches, anchors=anchors + qrs.marks[0] - usual_qrs.marks[0])
+            lacking = absence(rhythm, beats, qrs, usual_qrs)
+            tracks["p"][number] = replace(lent, beats=beats, stretches=moved, absence=lacking)
+    return tracks
+
+
+def _blank_gaps(wave: Wave, missing: np.ndarray, rate: float) -> None:
+    """A lead with a gap in a wave has no heights for it, and a wave that no lead shows whole has no marks."""
+    for lead, holes in enumerate(missing.T):
+        unseen = cut_off(wave.marks, holes, rate)
+        for height in (wave.amplitude, wave.amplitude_sd, wave.waveform, wave.waveform_sd):
+            height[unseen, ..., lead] = np.nan
+    wave.marks[cut_off(wave.marks, missing.all(axis=1), rate)] = np.nan

@@ -1,24 +1,25 @@
 """Mark the P wave, the QRS complex and the T wave of every beat."""
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from bayesecg.beats.detect import find_r_peaks
-from bayesecg.beats.given import checked_peaks
+from bayesecg.beats.analysis import find_beats
 from bayesecg.hum.remove import without_hum
 from bayesecg.models.lin import Lin2012
 from bayesecg.recording.intake import prepare
 from bayesecg.recording.threads import one_blas_thread
 from bayesecg.waves.default import delineate_default
 from bayesecg.waves.grid import believed
+from bayesecg.waves.learned import shipped
 from bayesecg.waves.lin import LinFilter
 from bayesecg.waves.marks import no_beats
 from bayesecg.waves.options import checked
-from bayesecg.waves.rules import shipped_rules
-from bayesecg.waves.table import tabulate
+from bayesecg.waves.scene import reported_peaks, set_scene
+from bayesecg.waves.table import Frame, beat_labels, tabulate
 
 
 @one_blas_thread()
@@ -32,6 +33,7 @@ def delineate(
     params: Any = None,
     particles: int | None = None,
     seed: int = 0,
+    heart_rate: tuple[float, float] | None = None,
 ) -> xr.Dataset:
     """Find the onset, peak and end of each wave, with an error bar on every mark.
 
@@ -41,10 +43,11 @@ def delineate(
         fs: the sampling rate in Hz, unless the signal carries it.
         model: None for the default; "lin2012" or a `Lin2012` for the paper's system.
         method: "auto" or "mpf", the marginalized particle filter.
-        r_peaks: sample indices of the beats, if they are known.
+        r_peaks: the beats, if they are known: sample indices, a DataArray of seconds, or WFDB annotations.
         params: some of the model's parameters, by name.
         particles: 48 for the default and 200 for "lin2012", unless given.
         seed: for the particles.
+        heart_rate: (low, high) in beats a minute, for an animal. The waves' time scales follow it.
 
     Returns:
         One row a `beat`. In seconds: `r_peak` and `rr`; and, each with its `_sd`, `p_onset`, `p_peak`,
@@ -53,21 +56,29 @@ def delineate(
         `t_amplitude`, and the waveforms `p_wave` and `t_wave` about their peaks. `p_present` and
         `t_present` are probabilities. A wave is NaN if its probability is under a half, or if a gap or the
         record's edge cuts it off.
+
+        A time's `_sd` has two parts: `_shared_sd`, which like beats have in common and which does not
+        average away, and `_own_sd`. `beat_type`, `beat_probability` and `beat_quality` are the beats' own,
+        as in `denoise`. `unconducted_p_peak` over `(beat, slot)` holds the P waves since the last beat that
+        led to none, and `unconducted_p_count` their number.
     """
     options = checked(model, method, params, particles, seed)
     recording = without_hum(prepare(signal, fs))[0]
-    values, fs = believed(recording), recording.fs
-    peaks = find_r_peaks(values, fs) if r_peaks is None else checked_peaks(r_peaks, recording)
+    found = find_beats(recording, r_peaks, heart_rate)
     leads = list(recording.leads) if "lead" in recording.dims else recording.leads[0]
     if isinstance(options.model, Lin2012):
-        lead = int(np.isfinite(values).sum(axis=0).argmax())
-        values, leads = values[:, [lead]], recording.leads[lead]
-    if not len(peaks):
+        lead = int(np.isfinite(recording.values).sum(axis=0).argmax())
+        leads = recording.leads[lead]
+    if not len(found):
         warnings.warn("no heartbeats were found, so there is nothing to delineate", stacklevel=2)
-        beats = no_beats(values.shape[1], typed=not isinstance(options.model, Lin2012))
+        beats = no_beats(options.system, np.size(leads))
     elif isinstance(options.model, Lin2012):
-        filters = LinFilter(options.model, shipped_rules(), options.params, **options.engine)
-        beats = filters.advance(values[:, 0], fs, peaks)
+        filters = LinFilter(options.model, shipped(), options.params, **options.engine)
+        values = believed(recording, found.time_scale)[:, lead]
+        beats = filters.advance(values, recording.fs * found.time_scale, reported_peaks(found))
     else:
-        beats = delineate_default(values, fs, peaks, shipped_rules(), options.params, **options.engine)
-    return tabulate(beats, float(recording.time[0]), leads, recording.units, options.attrs(fs))
+        beats = delineate_default(set_scene(recording, found), shipped(), options.params, **options.engine)
+    start, attrs = float(recording.time[0]), options.attrs(recording.fs)
+    beats = replace(beats, labels=beat_labels(found, typed=options.system == "waves"))
+    result = tabulate(beats, Frame(start, found.time_scale, leads, recording.units, attrs), shipped())
+    return result.assign(r_peak=found.variables(start)["r_peak"])  # to the last bit, as `denoise` gives them

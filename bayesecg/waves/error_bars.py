@@ -1,49 +1,53 @@
 """How far a mark is likely to lie from a cardiologist's.
 
-A posterior SD speaks only of the model. Readers disagree with any rule, and more so on a noisy beat, an
-ambiguous or inverted wave, or a wide complex. So the stated SD is a power law in the model's own doubts,
+A posterior SD speaks only of the model. Most of the real error is a matter of reading: where a slurred wave
+ends, or which lobe is the peak. That is the same on every beat of one shape, so it does not average away:
 
-    sd = 10 ms · exp(c + Σ_k w_k log doubt_k),    w_k ≥ 0,
+    error[patient, beat] = shared[patient] + own[patient, beat]
 
-with constants chosen to make the 95% intervals as narrow as they can be and still cover.
+Both parts follow Student's t, with a scale that is a power law in the delineator's own doubts,
+
+    sd = 10 ms · exp(c + Σ_k w_k log doubt_k)
+
+`c` is set so that ±1.96 sd holds 95% of that part's errors on patients whom the network has not seen.
 """
 
 import numpy as np
 
-from bayesecg.waves.marks import PARTS, Wave
+from bayesecg.waves.learned import Learned
+from bayesecg.waves.marks import PARTS, Beats
 
-UNIT = 0.01
+INTERVALS = {"pr": ("p_onset", "qrs_onset"), "qrs": ("qrs_onset", "qrs_end"), "qt": ("qrs_onset", "t_end")}
+SHARES = ("shared", "own")
+UNIT = 0.01  # seconds
+FLOOR = 0.001  # seconds: a smaller doubt is no better
 WIDEST = 0.1  # seconds: beyond this a mark says nothing
 USUAL_QRS = 0.09
 
 
-def doubts(waves: dict[str, Wave], mark: str) -> dict[str, np.ndarray]:
-    """The terms of the power law for each beat, as logarithms."""
-    name, part = mark.split("_")
-    own, qrs = waves[name].doubts, waves["qrs"]
+def doubts(beats: Beats, name: str) -> dict[str, np.ndarray]:
+    """The terms of the power law for a mark or an interval in each beat, as logarithms."""
+    marks = [mark.split("_") for mark in INTERVALS.get(name, (name,))]
+    own = np.linalg.norm([beats.waves[wave].doubts[:, PARTS.index(part)] for wave, part in marks], axis=0)
+    qrs = beats.waves["qrs"]
+    slow = beats.waves[next((wave for wave, _ in marks if wave != "qrs"), "qrs")]
     seconds = {
-        "spread": own[:, PARTS.index(part), 0],
-        "tracking": own[:, PARTS.index(part), 1],
-        "spread of the peak": own[:, 1, 0],
-        "tracking of the limits": own[:, ::2, 1].sum(axis=1),
-        "tracking of the QRS": qrs.doubts[:, ::2, 1].sum(axis=1),
+        "spread": own[:, 0],
+        "tracking": own[:, 1],
+        "spread of the limits": slow.doubts[:, ::2, 0].mean(axis=1),
+        "tracking of the limits": slow.doubts[:, ::2, 1].mean(axis=1),
+        "spread of the QRS": qrs.doubts[:, ::2, 0].mean(axis=1),
+        "tracking of the QRS": qrs.doubts[:, ::2, 1].mean(axis=1),
     }
-    terms = {doubt: np.log((value + 0.001) / UNIT) for doubt, value in seconds.items()}
     duration = np.nan_to_num(qrs.marks[:, 2] - qrs.marks[:, 0], nan=USUAL_QRS)
-    products = np.nan_to_num(waves[name].amplitude * qrs.amplitude)
-    against = -np.minimum(products, 0).sum(axis=1) / np.maximum(
-        np.abs(products).sum(axis=1), np.finfo(float).tiny
-    )
     return {
         "constant": np.ones(len(own)),
-        **terms,
+        **{doubt: np.log((value + FLOOR) / UNIT) for doubt, value in seconds.items()},
         "QRS duration": np.log(duration.clip(0.07, 0.2) / USUAL_QRS),
-        "points against the QRS": against,
     }
 
 
-def error_bar(terms: dict[str, np.ndarray], weights: dict[str, float]) -> np.ndarray:
-    """The SD in seconds."""
-    return np.minimum(
-        UNIT * np.exp(np.sum([weights[name] * term for name, term in terms.items()], axis=0)), WIDEST
-    )
+def error_bars(terms: dict[str, np.ndarray], system: str, name: str, learned: Learned) -> np.ndarray:
+    """(2, beat): the shared SD and the beat's own, in seconds."""
+    logs = [learned.weighed(f"{system} {name} {share}", terms) for share in SHARES]
+    return np.minimum(UNIT * np.exp(logs), WIDEST)

@@ -10,23 +10,24 @@ from bayesecg.recording.screening import Quality, runs
 RATE = 250.0
 """Samples a second. Positions and lengths in this package are in these samples unless they say seconds."""
 BANDWIDTH = 70.0  # Hz
+TINY = 1e-12  # waveforms arrive scaled to about 1
 LONGEST_CLIPPING, LONGEST_HOLE = 0.25, 0.03  # seconds
 
 
-def believed(recording: Recording) -> np.ndarray:
+def believed(recording: Recording, time_scale: float) -> np.ndarray:
     """The usable samples, with two faults mended that leave a wave's limits in plain view.
 
     A briefly clipped top stays as it was measured. A pacing spike or a few lost samples are bridged.
     """
-    values = recording.values.copy()
+    values, fs = recording.values.copy(), recording.fs * time_scale
     measured = values if recording.measured is None else recording.measured
     for lead, original, flags in zip(values.T, measured.T, recording.quality.T, strict=True):
         for start, stop in runs(flags == Quality.CLIPPED):
-            if stop - start <= LONGEST_CLIPPING * recording.fs:
+            if stop - start <= LONGEST_CLIPPING * fs:
                 lead[start:stop] = original[start:stop]
         filled = bridged(lead)
         for start, stop in runs(np.isnan(lead)):
-            if stop - start <= LONGEST_HOLE * recording.fs:
+            if stop - start <= LONGEST_HOLE * fs:
                 lead[start:stop] = filled[start:stop]
     return values
 
@@ -53,14 +54,6 @@ def windows(values: np.ndarray, positions: np.ndarray) -> np.ndarray:
 def blurred(values: np.ndarray, width: float, order: int = 0) -> np.ndarray:
     """`values`, or their derivative of the given order, smoothed in time by a Gaussian of SD `width`."""
     return ndimage.gaussian_filter1d(values, width, axis=0, order=order, mode="nearest")
-
-
-def without_drift(values: np.ndarray) -> np.ndarray:
-    """`values` less everything slower than about half a hertz: enough to compare QRS complexes."""
-    filled = bridged(values)
-    for _ in range(3):
-        filled = ndimage.uniform_filter1d(filled, int(0.6 * RATE) | 1, axis=0, mode="reflect")
-    return values - filled
 
 
 def levelled(values: np.ndarray, qrs_onsets: np.ndarray) -> np.ndarray:

@@ -15,12 +15,12 @@ from scipy import ndimage
 from bayesecg.inference.streaming import stream
 from bayesecg.models.lin import Lin2012
 from bayesecg.recording.filters import bridged
-from bayesecg.waves.cues import TINY
-from bayesecg.waves.grid import RATE, blurred, on_grid, windows, without_drift
+from bayesecg.waves.grid import RATE, TINY, blurred, on_grid, windows
+from bayesecg.waves.groups import QRS_REACH, Rhythm, qrs_centre
+from bayesecg.waves.learned import Learned
 from bayesecg.waves.marks import WAVEFORM_OFFSETS, Beats, Wave, cut_off, intervals_before
-from bayesecg.waves.outlines import OFFSETS, Rhythm, outline_qrs
-from bayesecg.waves.rules import Rules
-from bayesecg.waves.templates import Stretches, Template
+from bayesecg.waves.network import OFFSETS
+from bayesecg.waves.outlines import outline_qrs, readings
 
 PARTICLES = 200
 RESAMPLE_BELOW = 0.7
@@ -57,8 +57,8 @@ class Intervals:
 class LinFilter:
     """One marginalized particle filter for the T waves and one for the P waves."""
 
-    def __init__(self, model: Lin2012, rules: Rules, params: Mapping[str, Any], **engine: Any) -> None:
-        self.model, self.rules = model, rules
+    def __init__(self, model: Lin2012, learned: Learned, params: Mapping[str, Any], **engine: Any) -> None:
+        self.model, self.learned = model, learned
         self.filters = {name: stream(model, params, resample_below=RESAMPLE_BELOW, **engine) for name in "tp"}
         self.spill = np.zeros(model.half_width)  # what the last T wave put into the next P interval
 
@@ -68,7 +68,7 @@ class LinFilter:
         level = without_median_baseline(grid[:, 0])
         anchors = np.minimum(r_peaks * RATE / fs, len(level) - 1)
         rr = np.pad(np.diff(anchors), 1, mode="edge") if len(anchors) > 1 else np.full(2, 0.8 * RATE)
-        qrs = self._qrs(without_drift(grid), level, anchors, rr)
+        qrs = self._qrs(grid, level, Rhythm(anchors, rr[:-1], rr[1:]))
         onsets, ends, r_height = qrs.marks[:, 0] * RATE, qrs.marks[:, 2] * RATE, qrs.amplitude[:, 0]
         halves = (np.append(onsets, onsets[-1] + rr[-1]) - np.append(ends[0] - rr[0], ends)) / 2
         steps = np.clip(halves, 5, LONGEST_SEARCH) / count
@@ -108,15 +108,15 @@ class LinFilter:
                 p_parts.append(self.filters["p"].push({"y": y}))
         return xr.concat(t_parts, "time"), xr.concat(p_parts, "time")
 
-    def _qrs(self, steady: np.ndarray, level: np.ndarray, anchors: np.ndarray, rr: np.ndarray) -> Wave:
-        """The paper takes QRS limits as given. These come from the default's rule, on each beat alone."""
-        size = np.nanmax(np.abs(steady), initial=0) or 1.0
-        stretches = Stretches(steady / size, anchors, anchors - rr[:-1] + 30, anchors + rr[1:] - 25)
-        wave = Wave.blank("qrs", len(anchors), 1)
-        for beat, shape in enumerate(stretches.held(np.arange(len(anchors)), OFFSETS["qrs"])):
-            rhythm = Rhythm(max(rr[beat], 0.2 * RATE), rr[beat + 1], 0)
-            outline = outline_qrs(Template(OFFSETS["qrs"], shape[None]), rhythm, self.rules)
-            wave.marks[beat] = (anchors[beat] + outline.marks) / RATE
+    def _qrs(self, grid: np.ndarray, level: np.ndarray, rhythm: Rhythm) -> Wave:
+        """The paper takes QRS limits as given. These come from the default's network, on each beat alone."""
+        anchors, filled = rhythm.anchors, bridged(grid / (np.nanmax(np.abs(level), initial=0) or 1.0))
+        beats, wave = np.arange(len(anchors)), Wave.blank("qrs", len(anchors), 1)
+        centres = np.array([qrs_centre(bridged(view)) for view in rhythm.views(filled, beats, QRS_REACH)])
+        views = bridged(rhythm.views(filled, beats, OFFSETS + centres[:, None])[..., 0].T).T
+        for beat, reading in enumerate(readings(views, rhythm.before, rhythm.after, self.learned.networks)):
+            outline = outline_qrs(reading[None], np.ones(1))
+            wave.marks[beat] = (anchors[beat] + centres[beat] + outline.marks) / RATE
             wave.doubts[beat, :, 0] = outline.spreads / RATE
         around = np.nan_to_num(windows(level, np.rint(anchors)[:, None] + np.arange(-5, 6)))
         heights = around[np.arange(len(anchors)), np.abs(around).argmax(axis=1)]

@@ -1,6 +1,9 @@
-"""What a delineator finds in each beat, and the order that its marks keep."""
+"""What a delineator finds in each beat, and the order that its marks keep.
 
-from dataclasses import dataclass
+Seconds here are an adult human's: an animal's signal is read as if it had been slowed down to that pace.
+"""
+
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -10,6 +13,8 @@ GAP = 0.001
 """The least time between two marks, in seconds."""
 WAVEFORM_OFFSETS = {"p": np.arange(-25, 26) * 0.004, "t": np.arange(-30, 31) * 0.008, "qrs": np.zeros(0)}
 """Where waveforms are reported, in seconds from their peaks."""
+UNCONDUCTED_SLOTS = 12
+"""The most P waves with no beat of their own whose times are reported between two beats."""
 
 
 @dataclass
@@ -17,7 +22,7 @@ class Wave:
     """One wave in every beat. Times are seconds from the first sample, NaN where the wave is cut off."""
 
     marks: np.ndarray  # (beat, part)
-    doubts: np.ndarray  # (beat, part, 2): the spread of the rule on the waveform, and the filter's SD
+    doubts: np.ndarray  # (beat, part, 2): the spread of the mark on the waveform, and the filter's SD
     present: np.ndarray  # (beat,)
     amplitude: np.ndarray  # (beat, lead)
     amplitude_sd: np.ndarray
@@ -42,27 +47,32 @@ class Beats:
     r_peaks: np.ndarray
     rr: np.ndarray
     waves: dict[str, Wave]
-    types: np.ndarray | None = None
+    labels: dict[str, np.ndarray] = field(default_factory=dict)  # what the beats' own analysis says of each
+    unconducted: np.ndarray | None = None  # (wave, 3): each one's peak, its SD, and the row that it goes with
 
     def rows(self, which: slice) -> "Beats":
-        waves = {name: wave.rows(which) for name, wave in self.waves.items()}
+        first, stop, _ = which.indices(len(self.r_peaks))
+        unconducted = self.unconducted
+        if unconducted is not None:
+            unconducted = unconducted[(unconducted[:, 2] >= first) & (unconducted[:, 2] < stop)] - [0, 0, first]
         return Beats(
             self.system,
             self.r_peaks[which],
             self.rr[which],
-            waves,
-            None if self.types is None else self.types[which],
+            {name: wave.rows(which) for name, wave in self.waves.items()},
+            {name: column[which] for name, column in self.labels.items()},
+            unconducted,
         )
 
 
-def no_beats(leads: int, typed: bool) -> Beats:
+def no_beats(system: str, leads: int) -> Beats:
     waves = {name: Wave.blank(name, 0, leads) for name in WAVEFORM_OFFSETS}
-    return Beats("waves", np.zeros(0), np.zeros(0), waves, np.zeros(0, int) if typed else None)
+    return Beats(system, np.zeros(0), np.zeros(0), waves, {}, np.zeros((0, 3)) if system == "waves" else None)
 
 
 def intervals_before(r_peaks: np.ndarray, missing: np.ndarray, fs: float) -> np.ndarray:
     """RR in seconds from sample indices; NaN for the first beat, and across a gap that could hide a beat."""
-    holes = np.diff(np.cumsum(missing)[r_peaks])
+    holes = np.diff(np.cumsum(missing)[np.clip(r_peaks, 0, len(missing) - 1).astype(int)])
     return np.append(np.nan, np.where(holes > 0.1 * fs, np.nan, np.diff(r_peaks) / fs))[: len(r_peaks)]
 
 

@@ -19,6 +19,10 @@ class Options:
     params: dict[str, float]
     engine: dict[str, Any]
 
+    @property
+    def system(self) -> str:
+        return "lin2012" if isinstance(self.model, Lin2012) else "waves"
+
     def attrs(self, fs: float) -> dict[str, Any]:
         stamped = stamp(self.model, self.engine["method"], self.params, self.engine["seed"])
         return stamped | {"particles": self.engine["particles"], "fs": fs}

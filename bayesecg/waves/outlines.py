@@ -1,125 +1,92 @@
-"""Place a wave's onset, peak and end on one family's average beat: the QRS, and what P and T waves share.
+"""From the network's distributions to a wave's onset, peak and end on one average beat.
 
-Positions are offsets from the beats' anchors.
+Positions are offsets from the middle of the QRS. A limit is the mean of its distribution. A peak is a turning
+point of the waveform: the one with the least expected distance from where a cardiologist would put it.
 """
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
-from bayesecg.waves import cues
-from bayesecg.waves.cues import TINY, Cues
-from bayesecg.waves.grid import RATE, blurred, windows
-from bayesecg.waves.rules import Question, Rules, lobes, mean_and_spread
-from bayesecg.waves.templates import Template
+from bayesecg.waves.grid import TINY, blurred
+from bayesecg.waves.marks import MARKS, PARTS
+from bayesecg.waves.network import OFFSETS, Weights, features, forward
 
-OFFSETS = {"qrs": np.arange(-75, 76), "t": np.arange(-20, 240), "p": np.arange(-170, 21)}
-USUAL_BREADTH = 3.0
-"""The RMS distance from the middle of an adult QRS to its steepest slopes."""
-Limits = Callable[[int], tuple[np.ndarray, Cues]]
-"""From a peak to the candidates for one of its limits, with their cues of timing."""
-Signs = Callable[[float, float, int], dict[str, float]]
-"""From a wave's onset, end and clearest lead to further cues for whether it exists."""
+BATCH = 32  # beats through the network at once, which bounds its memory
+SMOOTHING = {"p": 1.5, "t": 3.0}
+"""The SD in samples of the blur under which a wave turns: 30 Hz for a P wave, and 15 Hz for a T wave."""
+LONGEST_SIDE = {"p": 35, "t": 100}  # samples from a peak to a limit
+LOBE, OFF_TOP = 6, 2.0
+"""A peak is refined by the network's weight within `LOBE` samples, but moves by `OFF_TOP` at the most."""
 
 
 @dataclass(frozen=True)
 class Outline:
-    """One wave of one family. `marks` and `spreads` are for its onset, peak and end."""
+    """One wave of one group. `marks` and `spreads` are for its onset, peak and end."""
 
-    template: Template
     marks: np.ndarray
     spreads: np.ndarray
-    crest: int  # the top of the likeliest lobe, where the amplitude is measured
-    clarity: np.ndarray
-    questions: list[Question]
-    present: float = 1.0
+    log_odds: float = np.inf  # that there is such a wave
 
     @property
-    def polarity(self) -> np.ndarray:
-        """For each lead, the wave's signed area over its unsigned area."""
-        wave = self._wave()
-        return (wave - wave[0]).sum(axis=0) / (np.abs(wave - wave[0]).sum(axis=0) + TINY)
-
-    @property
-    def height(self) -> np.ndarray:
-        return np.ptp(self._wave(), axis=0)
-
-    def _wave(self) -> np.ndarray:
-        onset, _, end = self.template.index(self.marks)
-        return self.template.shape[onset : end + 1]
+    def present(self) -> float:
+        return float(special.expit(self.log_odds))
 
 
-@dataclass(frozen=True)
-class Rhythm:
-    """A family's usual RR interval, the offset of the next QRS onset, and a large relative change in RR."""
-
-    rr: float
-    room: float
-    irregularity: float
-
-    @property
-    def pace(self) -> float:
-        """How long P and T waves last, against their length at rest: 1 up to 90 beats a minute."""
-        return min(1.0, self.rr / (0.67 * RATE)) ** 0.8
-
-    @property
-    def bazett(self) -> float:
-        """The QT interval whose corrected value is one second."""
-        return float(np.sqrt(self.rr * RATE))
+def readings(beats: np.ndarray, before: np.ndarray, after: np.ndarray, networks: Sequence[Weights]) -> np.ndarray:
+    """Log weights (beat, network, mark, offset) for `beats` (beat, offset) with these RR intervals."""
+    result = np.empty((len(beats), len(networks), len(MARKS), len(OFFSETS)), np.float32)
+    for start in range(0, len(beats), BATCH):
+        rows = slice(start, start + BATCH)
+        x = features(beats[rows], before[rows], after[rows])
+        result[rows] = np.stack([forward(weights, x) for weights in networks], axis=1)
+    return result
 
 
-def outline_qrs(template: Template, rhythm: Rhythm, rules: Rules) -> Outline:
-    """The limits are sought outwards from the middle of the complex's slopes, which stands for its peak."""
-    clarity, nearness = template.clarity(-25, 25), np.exp(-0.5 * (template.offsets / 15) ** 2)
-    activity = blurred(template.shape, 1.5, order=1) ** 2 @ clarity * nearness
-    centre = int(np.clip(round(activity @ template.offsets / (activity.sum() + TINY)), -20, 20))
-
-    breadth = np.sqrt(activity**2 @ (template.offsets - centre) ** 2 / (activity @ activity + TINY))
-    zoom = np.clip(breadth / USUAL_BREADTH, rhythm.pace**1.25, 1)  # a small, fast heart is read magnified
-    middle = len(template.offsets) // 2
-    rows = np.clip(template.index(centre) + zoom * template.offsets, 0, 2 * middle)
-
-    def ask(rule: str, steps: np.ndarray) -> Question:
-        seen = template.consult(
-            clarity, lambda y, _: cues.qrs_limit(windows(y, rows), middle, middle + steps)
-        )
-        return Question(rule, centre + zoom * steps, seen)
-
-    steps = np.arange(1, int(min(52, 0.3 * rhythm.rr / zoom)))
-    questions = [ask("qrs_onset", -steps), ask("qrs_end", steps)]
-    (onset, early), (end, late) = (mean_and_spread([question], rules) for question in questions)
-    marks, spreads = np.array([onset, centre, end]), np.array([early, 0, late])
-    return Outline(template, marks, spreads, centre, clarity, questions)
+def _pooled(reading: np.ndarray, shares: np.ndarray, mark: str) -> np.ndarray:
+    """(network, offset) log weights: the leads of `reading` (lead, network, mark, offset) vote by `shares`."""
+    return np.einsum("l,lno->no", shares, reading[:, :, MARKS.index(mark)].astype(float))
 
 
-@dataclass(frozen=True)
-class Search:
-    """The search for a P or T wave about `20 * scale` samples wide, once its `peak` has been asked for."""
+def _limit(logs: np.ndarray, low: float, high: float) -> tuple[float, float]:
+    """The mean of a mark between two offsets; and the RMS distance from it that one network expects."""
+    within = OFFSETS.clip(low, high) == OFFSETS
+    mean = (special.softmax(np.where(within, logs, logs - 100), axis=1) @ OFFSETS).mean()
+    chances = special.softmax(logs, axis=1)
+    means = chances @ OFFSETS
+    variance = (chances * (OFFSETS - means[:, None]) ** 2).sum(axis=1).mean() + (means.mean() - mean) ** 2
+    return float(mean), float(np.sqrt(variance))
 
-    wave: str
-    template: Template
-    clarity: np.ndarray
-    scale: float
-    peak: Question
 
-    def outline(self, onsets: Limits, ends: Limits, signs: Signs, rules: Rules) -> Outline:
-        """Find the limits of each lobe that the peak may be; then ask whether there is a wave at all."""
-        crests = lobes(self.peak, rules)
-        early = [self._ask("onset", onsets, crest, chance) for crest, chance in crests.items()]
-        late = [self._ask("end", ends, crest, chance) for crest, chance in crests.items()]
-        marks, spreads = np.array([mean_and_spread(group, rules) for group in (early, [self.peak], late)]).T
-        (onset, _, end), lead, yes = marks, int(self.clarity.argmax()), np.arange(2)
-        repeats = np.log(np.clip(self.template.coherence(onset - 4, end + 4, lead), 1, 10))
-        evidence = {"constant": 1, "repeats": repeats} | signs(onset, end, lead)
-        exists = Question(f"{self.wave}_present", yes, {name: yes * cue for name, cue in evidence.items()})
-        questions, present = [self.peak, *early, *late, exists], exists.answer(rules)[1]
-        return Outline(self.template, marks, spreads, next(iter(crests)), self.clarity, questions, present)
+def outline_qrs(reading: np.ndarray, shares: np.ndarray) -> Outline:
+    onset, early = _limit(_pooled(reading, shares, "qrs_onset"), -np.inf, np.inf)
+    end, late = _limit(_pooled(reading, shares, "qrs_end"), onset + 2, np.inf)
+    return Outline(np.array([onset, (onset + end) / 2, end]), np.array([early, 0, late]))
 
-    def _ask(self, part: str, candidates: Limits, crest: int, chance: float) -> Question:
-        at, timing = candidates(crest)
-        origin, indices = int(self.template.index(crest)), self.template.index(at)
-        seen = self.template.consult(
-            self.clarity, lambda y, _: cues.wave_limit(y, origin, indices, self.scale)
-        )
-        return Question(f"{self.wave}_{part}", at, seen | timing, chance)
+
+def turning_points(shape: np.ndarray, width: float) -> np.ndarray:
+    """The fractional indices at which `shape`, blurred by `width` samples, has a top or a trough."""
+    slope = blurred(shape, width, order=1)
+    at = np.flatnonzero(slope[:-1] * slope[1:] < 0)
+    return at + slope[at] / (slope[at] - slope[at + 1])
+
+
+def outline_wave(name: str, reading: np.ndarray, shares: np.ndarray, shapes: np.ndarray, qrs: Outline) -> Outline:
+    """The P or T wave of `shapes` (offset, lead). The doubt between lobes is in the peak's spread."""
+    onsets, peaks, ends = (_pooled(reading, shares, f"{name}_{part}") for part in PARTS)
+    chances = special.softmax(peaks, axis=1).mean(axis=0)
+    low, high = (OFFSETS[0] + 4, qrs.marks[0] - 2) if name == "p" else (qrs.marks[2] + 2, OFFSETS[-1] - 4)
+    tops = OFFSETS[0] + turning_points(shapes[:, shares.argmax()], SMOOTHING[name])
+    tops = tops[(tops > low) & (tops < high) & (np.abs(tops - chances @ OFFSETS) < LONGEST_SIDE[name] / 3)]
+    if name == "p" or not len(tops):  # a P wave on the last T's slope need not turn
+        tops = np.append(tops, np.clip(OFFSETS[blurred(chances, 2.0).argmax()], low, high))
+    top = tops[(np.abs(tops[:, None] - OFFSETS) @ chances).argmin()]
+    near = chances * np.exp(-0.5 * ((OFFSETS - top) / LOBE) ** 2) + TINY * (np.abs(OFFSETS - top) < 1)
+    peak = np.clip(near @ OFFSETS / near.sum(), top - OFF_TOP, top + OFF_TOP)
+    onset, early = _limit(onsets, peak - LONGEST_SIDE[name], peak - 1)
+    end, late = _limit(ends, peak + 1, peak + LONGEST_SIDE[name])
+    spreads = np.array([early, np.sqrt(chances @ (OFFSETS - peak) ** 2), late])
+    log_odds = shares @ special.logsumexp(reading[:, :, MARKS.index(f"{name}_peak")], axis=2).mean(axis=1)
+    return Outline(np.array([onset, peak, end]), spreads, float(log_odds))

@@ -1,66 +1,111 @@
 """From estimated waves to the result: one row a beat, with intervals, and an SD beside each figure."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from bayesecg.waves.error_bars import doubts, error_bar
-from bayesecg.waves.marks import MARKS, PARTS, WAVEFORM_OFFSETS, Beats, in_order
-from bayesecg.waves.rules import shipped_rules
+from bayesecg.beats.found import FoundBeats
+from bayesecg.recording.screening import Quality
+from bayesecg.waves.error_bars import INTERVALS, doubts, error_bars
+from bayesecg.waves.learned import Learned
+from bayesecg.waves.marks import MARKS, PARTS, UNCONDUCTED_SLOTS, WAVEFORM_OFFSETS, Beats, in_order
 
-INTERVALS = {"pr": ("p_onset", "qrs_onset"), "qrs": ("qrs_onset", "qrs_end"), "qt": ("qrs_onset", "t_end")}
 CORRECTIONS = {"qtc_bazett": 1 / 2, "qtc_fridericia": 1 / 3}
+ORDER = ("p", "qrs", "t")
+SECONDS = {"units": "s"}
+Variables = dict[str, tuple]
+
+
+@dataclass(frozen=True)
+class Frame:
+    """What it takes to give results back in the caller's terms."""
+
+    start: float  # the time of the first sample
+    time_scale: float  # this heart's seconds for each of an adult's
+    leads: list[str] | str  # one name for a signal with no lead axis
+    units: str
+    attrs: dict[str, Any]
+
+
+def beat_labels(found: FoundBeats, typed: bool) -> dict[str, np.ndarray]:
+    """What the beats' own analysis says of each."""
+    quality = found.quality[np.clip(found.peaks, 0, len(found.quality) - 1), 0]
+    types = {"beat_type": found.kind} if typed else {}
+    return types | {"beat_probability": found.probability, "beat_quality": quality}
 
 
 def tabulate(
-    beats: Beats,
-    start: float,
-    leads: Any,
-    units: str,
-    attrs: dict[str, Any],
-    span: tuple[float, float] = (-np.inf, np.inf),
+    beats: Beats, frame: Frame, learned: Learned, span: tuple[float, float] = (-np.inf, np.inf)
 ) -> xr.Dataset:
-    """Label `beats`. `start` is the time of the first sample; `leads` a list of names, or one name.
-
-    P and T waves are kept within `span`, for rows that go between others.
-    """
-    order = ("p", "qrs", "t")
-    reported = [np.where(beats.waves[n].present[:, None] >= 0.5, beats.waves[n].marks, np.nan) for n in order]
-    placed = dict(
-        zip(order, in_order(reported[0], reported[1], reported[2], beats.r_peaks, span), strict=True)
+    """Label `beats`. P and T waves are kept within `span`, for rows that go between others."""
+    is_ecg = beats.labels.get("beat_quality", np.zeros(len(beats.rr), int)) & Quality.NOT_ECG.value == 0
+    p, qrs, t = (
+        np.where(((beats.waves[name].present >= 0.5) & is_ecg)[:, None], beats.waves[name].marks, np.nan)
+        for name in ORDER
     )
-    times, sds = {"r_peak": beats.r_peaks + start}, {}
-    for mark in MARKS:
-        name, part = mark.split("_")
-        times[mark] = placed[name][:, PARTS.index(part)] + start
-        sd = error_bar(doubts(beats.waves, mark), shipped_rules()[f"{beats.system} {mark}_sd"])
-        sds[mark] = np.where(np.isnan(times[mark]), np.nan, sd)
-    times["rr"] = beats.rr
-    for name, (first, last) in INTERVALS.items():
-        times[name], sds[name] = times[last] - times[first], np.hypot(sds[first], sds[last])
-    for name, power in CORRECTIONS.items():
-        times[name], sds[name] = times["qt"] / beats.rr**power, sds["qt"] / beats.rr**power
+    placed = dict(zip(ORDER, in_order(p, qrs, t, beats.r_peaks, span), strict=True))
+    voltage = {"units": frame.units} if frame.units else {}
+    variables = _times(beats, placed, frame, learned)
+    variables |= {f"{name}_present": ("beat", beats.waves[name].present * is_ecg) for name in "pt"}
+    variables |= {name: ("beat", column) for name, column in beats.labels.items()}
+    variables |= _heights(beats, placed, voltage)
+    if beats.unconducted is not None:
+        variables |= _unconducted(beats.unconducted, is_ecg, frame)
+    coords: dict[str, Any] = {
+        f"{name}_offset": (f"{name}_offset", WAVEFORM_OFFSETS[name] * frame.time_scale, SECONDS) for name in "pt"
+    }
+    coords |= {"beat": np.arange(len(beats.r_peaks)), "lead": np.atleast_1d(frame.leads)}
+    result = xr.Dataset(variables, coords, frame.attrs | voltage)
+    return result.isel(lead=0) if isinstance(frame.leads, str) else result
 
-    variables: dict[str, Any] = {}
+
+def _times(beats: Beats, placed: dict[str, np.ndarray], frame: Frame, learned: Learned) -> Variables:
+    scale = frame.time_scale
+    times = {"r_peak": beats.r_peaks * scale + frame.start}
+    for mark in MARKS:
+        wave, part = mark.split("_")
+        times[mark] = placed[wave][:, PARTS.index(part)] * scale + frame.start
+    times["rr"] = beats.rr * scale
+    times |= {name: times[last] - times[first] for name, (first, last) in INTERVALS.items()}
+    sds = {
+        name: scale * error_bars(doubts(beats, name), beats.system, name, learned) for name in (*MARKS, *INTERVALS)
+    }
+    for name, power in CORRECTIONS.items():
+        times[name], sds[name] = times["qt"] / times["rr"] ** power, sds["qt"] / times["rr"] ** power
+    variables = {}
     for name, column in times.items():
-        variables[name] = "beat", column, {"units": "s"}
+        variables[name] = "beat", column, SECONDS
         if name in sds:
-            variables[f"{name}_sd"] = "beat", sds[name], {"units": "s"}
-    variables |= {f"{name}_present": ("beat", beats.waves[name].present) for name in "pt"}
-    if beats.types is not None:
-        variables["beat_type"] = "beat", beats.types
-    voltage = {"units": units} if units else {}
-    for name in order:
+            shared, own = np.where(np.isnan(column), np.nan, sds[name])
+            variables[f"{name}_sd"] = "beat", np.hypot(shared, own), SECONDS
+            variables[f"{name}_shared_sd"] = "beat", shared, SECONDS
+            variables[f"{name}_own_sd"] = "beat", own, SECONDS
+    return variables
+
+
+def _heights(beats: Beats, placed: dict[str, np.ndarray], voltage: dict[str, str]) -> Variables:
+    variables: Variables = {}
+    for name in ORDER:
         wave, found = beats.waves[name], np.where(np.isnan(placed[name][:, :1]), np.nan, 1.0)
         for suffix, amplitude in (("", wave.amplitude), ("_sd", wave.amplitude_sd)):
             variables[f"{name}_amplitude{suffix}"] = ("beat", "lead"), amplitude * found, voltage
         for suffix, waveform in (("", wave.waveform), ("_sd", wave.waveform_sd)) if name != "qrs" else ():
             dims = "beat", f"{name}_offset", "lead"
             variables[f"{name}_wave{suffix}"] = dims, waveform * found[..., None], voltage
-    coords: dict[str, Any] = {
-        f"{n}_offset": (f"{n}_offset", WAVEFORM_OFFSETS[n], {"units": "s"}) for n in "pt"
+    return variables
+
+
+def _unconducted(waves: np.ndarray, is_ecg: np.ndarray, frame: Frame) -> Variables:
+    """The P waves that lead to no beat, each in the row of the beat that comes next."""
+    waves = waves[is_ecg[waves[:, 2].astype(int)]]
+    rows = waves[:, 2].astype(int)
+    slots = np.arange(len(rows)) - np.searchsorted(rows, rows)
+    kept, table = slots < UNCONDUCTED_SLOTS, np.full((len(is_ecg), UNCONDUCTED_SLOTS, 2), np.nan)
+    table[rows[kept], slots[kept]] = waves[kept, :2] * frame.time_scale
+    return {
+        "unconducted_p_count": ("beat", np.bincount(rows, minlength=len(is_ecg))),
+        "unconducted_p_peak": (("beat", "slot"), table[..., 0] + frame.start, SECONDS),
+        "unconducted_p_peak_sd": (("beat", "slot"), table[..., 1], SECONDS),
     }
-    coords |= {"beat": np.arange(len(beats.r_peaks)), "lead": np.atleast_1d(leads)}
-    result = xr.Dataset(variables, coords, attrs | voltage)
-    return result.isel(lead=0) if isinstance(leads, str) else result

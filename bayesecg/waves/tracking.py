@@ -1,4 +1,4 @@
-"""Put one family's wave to the `Waves` model, and read each beat's marks and waveform from the posterior."""
+"""Put one group's wave to the `Waves` model, and read each beat's marks and waveform from the posterior."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,16 +7,14 @@ import numpy as np
 from scipy import signal
 
 from bayesecg.models.waves import ABSENT, FINENESS, LINE, ROWS, ROWS_SEEN, SAMPLES, SHIFTS
-from bayesecg.waves.cues import TINY
-from bayesecg.waves.grid import RATE, blurred, windows
+from bayesecg.waves.grid import RATE, TINY, blurred, windows
 from bayesecg.waves.marks import WAVEFORM_OFFSETS
+from bayesecg.waves.network import OFFSETS
 from bayesecg.waves.outlines import Outline
-from bayesecg.waves.templates import Stretches
 
 Columns = dict[str, np.ndarray]
 JITTER = {"qrs": 0.001, "p": 0.004, "t": 0.005}  # seconds
 ABSENCE = {"qrs": 1e-12, "p": 0.01, "t": 0.001}
-ABSENCE_IN_ODD_BEATS = 0.8
 QT_RR_POWER = 0.12
 """QT follows the cube root of RR in the end, but only about a third of that comes within one beat."""
 VARIABILITY = np.array([0.12, 0.05, 0.05])
@@ -25,14 +23,40 @@ _OFF_LINE = np.eye(SAMPLES) - LINE @ np.linalg.pinv(LINE)
 
 
 @dataclass(frozen=True)
+class Stretches:
+    """The part of each beat in which a wave may lie: the measured `values` from `starts` to `stops`."""
+
+    values: np.ndarray
+    anchors: np.ndarray
+    starts: np.ndarray
+    stops: np.ndarray
+
+    def masked(self, beats: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+        """(beat, offset, lead) about the anchors; NaN where a stretch is too short."""
+        positions = self.anchors[beats, None] + offsets
+        inside = (positions >= self.starts[beats, None]) & (positions <= self.stops[beats, None])
+        return np.where(inside[..., None], windows(self.values, positions), np.nan)
+
+
+@dataclass(frozen=True)
 class Track:
-    """The wave `name` in the `beats` of one family. If `borrowed`, its outline is another family's."""
+    """The wave `name` in the `beats` of one group.
+
+    `average` (offset, lead) is the posterior mean of `count` beats. They are these, unless the wave is
+    borrowed from another group: then `absence` is the prior probability that each of these beats lacks it.
+    """
 
     name: str
     beats: np.ndarray
     outline: Outline
     stretches: Stretches
-    borrowed: bool
+    average: np.ndarray
+    count: int
+    absence: np.ndarray | None = None
+
+    @property
+    def borrowed(self) -> bool:
+        return self.absence is not None
 
     @cached_property
     def row(self) -> float:
@@ -52,11 +76,10 @@ class Track:
 
     @cached_property
     def shape(self) -> np.ndarray:
-        shape = self.outline.template.shape
-        return shape if self.name == "qrs" else blurred(shape, 1.0)
+        return self.average if self.name == "qrs" else blurred(self.average, 1.0)
 
     def shape_at(self, offsets: np.ndarray) -> np.ndarray:
-        rows = offsets - self.outline.template.offsets[0]
+        rows = offsets - OFFSETS[0]
         return windows(self.shape, np.clip(rows, 0, len(self.shape) - 1))
 
     def basis_at(self, offsets: np.ndarray) -> np.ndarray:
@@ -119,7 +142,7 @@ class Track:
             "expected": expected,
             "last_expected": np.roll(expected, 1),
             "jitter": np.full(count, JITTER[self.name] * RATE / self.row),
-            "absence": np.full(count, ABSENCE_IN_ODD_BEATS if self.borrowed else ABSENCE[self.name]),
+            "absence": np.full(count, ABSENCE[self.name] if self.absence is None else self.absence),
             "variability": np.broadcast_to(variability, (count, 3)),
             "noise": np.maximum(noise, LEAST_NOISE),
         }
@@ -128,7 +151,7 @@ class Track:
         return self.scatter if len(self.beats) > 2 else np.maximum(self.scatter, usual_scatter)
 
     def marks(self, posterior: Columns) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The (beat, part) marks in seconds and their posterior SDs, given a wave; and the chance of one."""
+        """The (beat, part) marks on the grid and their posterior SDs, given a wave; and the chance of one."""
         chances = posterior["position_probability"][:, :ABSENT]
         present = chances.sum(axis=1)
         chances = chances / np.maximum(present, TINY)[:, None]
@@ -140,7 +163,7 @@ class Track:
         origins = self.stretches.anchors[self.beats] + self.row * shift
         marks = origins[:, None] + self.outline.marks + reach * stretch
         sd = np.sqrt(self.row**2 * doubt[:, None] + (reach * stretch_sd) ** 2)
-        return marks / RATE, sd / RATE, np.clip(present, 0, 1) * self.outline.present
+        return marks, sd, np.clip(present, 0, 1) * self.outline.present
 
     def heights(self, posterior: Columns, offsets: np.ndarray, usual_scatter: np.ndarray) -> np.ndarray:
         """The mean and the SD of each beat's wave at `offsets`, (2, beat, offset, lead)."""
@@ -149,21 +172,22 @@ class Track:
             basis[..., 0] -= self.shape_at(self.outline.marks[:1] - 2)
         mean = np.einsum("old,bd->bol", basis, posterior["change"] + [1, 0, 0])
         variance = np.einsum("old,bd->bol", basis**2, posterior["change_sd"] ** 2)
-        of_average = self._noise_by_lead(usual_scatter) ** 2 / len(self.outline.template.beats)
-        return np.stack([mean, np.sqrt(variance + of_average + (LEAST_NOISE * self.outline.height) ** 2)])
+        of_average = self._noise_by_lead(usual_scatter) ** 2 / self.count
+        least = LEAST_NOISE * np.ptp(self.shape_at(self.offsets), axis=0)
+        return np.stack([mean, np.sqrt(variance + of_average + least**2)])
 
     def amplitudes(self, posterior: Columns, usual_scatter: np.ndarray) -> np.ndarray:
-        """(2, beat, lead): at the crest of a P or T wave, and at each lead's furthest point of a QRS."""
+        """(2, beat, lead): at the peak of a P or T wave, and at each lead's furthest point of a QRS."""
         onset, _, end = self.outline.marks
         if self.name != "qrs":
-            return self.heights(posterior, np.array([self.outline.crest], float), usual_scatter)[:, :, 0]
+            return self.heights(posterior, self.outline.marks[1:2], usual_scatter)[:, :, 0]
         offsets = np.arange(np.floor(onset), end)
         furthest = np.abs(self.shape_at(offsets) - self.shape_at(offsets[:1] - 2)).argmax(axis=0)
         return np.diagonal(self.heights(posterior, offsets[furthest], usual_scatter), axis1=2, axis2=3)
 
-    def waveforms(self, posterior: Columns, usual_scatter: np.ndarray) -> np.ndarray:
+    def waveforms(self, posterior: Columns, usual_scatter: np.ndarray, rate: float) -> np.ndarray:
         """(2, beat, offset, lead) about the peak; NaN further out than the model looked."""
-        offsets = self.outline.marks[1] + WAVEFORM_OFFSETS[self.name] * RATE
+        offsets = self.outline.marks[1] + WAVEFORM_OFFSETS[self.name] * rate
         inside = (offsets >= self.offsets[0]) & (offsets <= self.offsets[-1])
         return np.where(inside[:, None], self.heights(posterior, offsets, usual_scatter), np.nan)
 

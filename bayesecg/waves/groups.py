@@ -1,0 +1,88 @@
+"""Beats that are marked together: a run of one type and heart rate, short enough that little changes in it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from bayesecg.recording.filters import bridged
+from bayesecg.waves.grid import RATE, TINY, blurred, windows
+from bayesecg.waves.network import CLEAR_OF_LAST, CLEAR_OF_NEXT
+
+GROUP_SIZE = 60  # beats
+RATE_RANGE, LEAST_SPLIT = 1.3, 10
+"""A group whose RR intervals differ by this factor is split, if each part keeps this many beats."""
+STEADY, CHAOTIC = 0.035, 0.14
+"""So is one whose RR changes by less than the first share in one part, and more than the second in another."""
+SHORTEST_RR, USUAL_RR, LONGEST_RR = 0.2 * RATE, 0.8 * RATE, 2.5 * RATE
+QRS_REACH = np.arange(-45, 46)
+
+
+@dataclass(frozen=True)
+class Rhythm:
+    """Each beat's place on the grid, and the RR intervals on either side of it."""
+
+    anchors: np.ndarray
+    before: np.ndarray
+    after: np.ndarray
+
+    @classmethod
+    def of(cls, anchors: np.ndarray, seen: np.ndarray) -> "Rhythm":
+        """Where the interval before a beat is not `seen`, as across a gap, its neighbours' is taken."""
+        around, known = np.diff(anchors, prepend=np.nan, append=np.nan), np.append(seen, False)
+        if known.any():
+            usual = ndimage.median_filter(around[known], 5, mode="reflect")
+            guessed = np.interp(np.flatnonzero(~known), np.flatnonzero(known), usual)
+            around[~known] = np.fmin(around[~known], guessed)
+        around = np.clip(np.nan_to_num(around, nan=USUAL_RR), SHORTEST_RR, LONGEST_RR)
+        return cls(anchors, around[:-1], around[1:])
+
+    @property
+    def change(self) -> np.ndarray:
+        """The difference between the intervals on either side of each beat, over their mean."""
+        return 2 * np.abs(self.after - self.before) / (self.after + self.before)
+
+    def around(self, beats: np.ndarray) -> np.ndarray:
+        """The usual intervals before and after `beats`."""
+        return np.median([self.before[beats], self.after[beats]], axis=1)
+
+    def views(self, values: np.ndarray, beats: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+        """(beat, offset, lead) of `values`, each beat held level where its neighbours' complexes begin."""
+        first, last = CLEAR_OF_LAST - self.before[beats, None], self.after[beats, None] - CLEAR_OF_NEXT
+        return windows(values, self.anchors[beats, None] + np.clip(offsets, first, last))
+
+
+def grouped(kinds: np.ndarray, rhythm: Rhythm) -> list[np.ndarray]:
+    """The beats of each group, the commonest type first. A beat of no type (-1) stands alone."""
+    pace = ndimage.median_filter((rhythm.before + rhythm.after) / 2, 7, mode="reflect")
+    disorder = ndimage.median_filter(rhythm.change, 11, mode="reflect")
+    groups = []
+    for kind in np.unique(kinds[kinds >= 0]):
+        beats = np.flatnonzero(kinds == kind)
+        for run in np.array_split(beats, max(1, round(len(beats) / GROUP_SIZE))):
+            for part in _split(run, disorder.clip(STEADY, CHAOTIC), 0.99 * CHAOTIC / STEADY):
+                groups += _split(part, pace, RATE_RANGE)
+    return groups + list(np.flatnonzero(kinds < 0)[:, None])
+
+
+def _split(beats: np.ndarray, measure: np.ndarray, ratio: float) -> list[np.ndarray]:
+    low, high = np.quantile(measure[beats], [0.1, 0.9])
+    below = measure[beats] < np.sqrt(low * high)
+    if high < ratio * low or min(below.sum(), (~below).sum()) < LEAST_SPLIT:
+        return [beats]
+    return _split(beats[~below], measure, ratio) + _split(beats[below], measure, ratio)
+
+
+def mean_view(views: np.ndarray) -> np.ndarray:
+    """The mean of `views` (beat, offset, lead), bridged where no beat has a sample."""
+    count = np.isfinite(views).sum(axis=0)
+    return bridged(np.nansum(views, axis=0) / np.where(count > 0, count, np.nan))
+
+
+def qrs_centre(shape: np.ndarray) -> float:
+    """The middle of the slopes of `shape` (`QRS_REACH`, lead), whichever point of it is called the R peak."""
+    activity, centre = (blurred(shape, 2.5, order=1) ** 2).sum(axis=1), 0.0
+    for _ in range(3):
+        near = activity * np.exp(-0.5 * ((QRS_REACH - centre) / 15) ** 2)
+        centre = near @ QRS_REACH / (near.sum() + TINY)
+    return float(np.clip(centre, -20, 20))

@@ -1,0 +1,44 @@
+"""Everything that was learned from cardiologists' marks and rhythm labels.
+
+`python -m benchmarks.waves_training --write` makes network.npz, and `python -m benchmarks.waves_calibration
+--write` then makes calibration.json. The marks are those of the annotators of the QT Database (Laguna et al.
+1997) and LUDB (Kalyakulina et al. 2020); the rhythms those of PTB-XL (Wagner et al. 2020) and of the 2017
+Computing in Cardiology Challenge (Clifford et al. 2017).
+"""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cache
+from importlib import resources
+
+import numpy as np
+
+from bayesecg.waves.network import Weights
+
+Terms = Mapping[str, np.ndarray | float]
+
+
+@dataclass(frozen=True)
+class Learned:
+    """`networks` is an ensemble, whose k-th member never saw the k-th fold of the patients."""
+
+    networks: tuple[Weights, ...]
+    coefficients: Mapping[str, Mapping[str, float]]
+
+    def weighed(self, name: str, terms: Terms) -> np.ndarray:
+        """The sum of `terms`, each times its coefficient in the regression `name`."""
+        return np.asarray(sum(self.coefficients[name][term] * value for term, value in terms.items()))
+
+
+@cache
+def shipped_networks() -> tuple[Weights, ...]:
+    with resources.files(__package__).joinpath("network.npz").open("rb") as file, np.load(file) as stored:
+        stacked = {name: stored[name].astype(np.float32) for name in stored}
+    return tuple({name: each[n] for name, each in stacked.items()} for n in range(len(stacked["marks"])))
+
+
+@cache
+def shipped() -> Learned:
+    text = resources.files(__package__).joinpath("calibration.json").read_text(encoding="utf-8")
+    return Learned(shipped_networks(), json.loads(text))

@@ -1,0 +1,100 @@
+"""A small network that says where on an average beat a cardiologist would put each mark.
+
+It is a one-dimensional U-Net. For each of the eight marks it gives a log weight at every offset from the R
+peak. Normalised, that is the mark's distribution, which is wide where the waveform leaves a choice. The total
+weight of a P or T peak is the odds that there is such a wave. `learned` holds the weights.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from bayesecg.waves.grid import RATE, TINY
+from bayesecg.waves.marks import MARKS
+
+Weights = Mapping[str, Any]
+OFFSETS = np.arange(-160, 224)
+"""The samples that the network sees, counted from the R peak."""
+CLEAR_OF_LAST, CLEAR_OF_NEXT = 20, 14
+"""A beat's view ends this many samples short of its neighbours' R peaks."""
+WIDTHS = (24, 32, 40, 48, 48)
+"""Channels at each level. A level has half as many positions as the last."""
+TAPS = 5
+CHANNELS = 12
+_QRS, _BEFORE_QRS = np.abs(OFFSETS) <= 18, (OFFSETS > -80) & (OFFSETS < -16)
+_RANGES = {"p": (-160, 10), "qrs": (-60, 70), "t": (0, 224)}
+BARRED = np.array(
+    [np.where(OFFSETS.clip(*_RANGES[mark.split("_")[0]]) == OFFSETS, 0, -30) for mark in MARKS], np.float32
+)
+"""(mark, offset): a log weight that keeps each mark on its own side of the R peak."""
+
+
+def features(beats: np.ndarray, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """(beat, offset, channel) from `beats` (beat, offset) and the RR intervals around them, in samples.
+
+    No channel changes when a beat is scaled, raised or turned upside down. Heights and slopes are compressed,
+    and given against the size of the QRS, of the slow waves and of the P wave's stretch, so that each shows.
+    """
+    before, after = before[:, None], after[:, None]
+    reach = OFFSETS.clip(np.minimum(CLEAR_OF_LAST - before, -25), np.maximum(after - CLEAR_OF_NEXT, 25))
+    y = np.take_along_axis(beats, (reach - OFFSETS[0]).astype(int), axis=1)
+    seen = reach == OFFSETS
+    slow = seen & ~_QRS
+
+    def rms(values: np.ndarray, where: np.ndarray) -> np.ndarray:
+        return np.sqrt((where * values**2).sum(axis=1, keepdims=True) / where.sum(axis=-1, keepdims=True))
+
+    def smooth(width: float, order: int) -> np.ndarray:
+        return ndimage.gaussian_filter1d(y, width, order=order, mode="nearest", truncate=3)
+
+    y = y - y[:, _BEFORE_QRS].mean(axis=1, keepdims=True)
+    y = y / (np.ptp(y[:, _QRS], axis=1, keepdims=True) + 0.1 * np.ptp(y, axis=1, keepdims=True) + TINY)
+    y = (y * np.where((y[:, _QRS] ** 3).sum(axis=1, keepdims=True) < 0, -1, 1)).astype(np.float32)
+    size, slope, trend = rms(y, slow) + 0.01, smooth(1.3, 1), smooth(3.0, 1)
+    channels = [
+        2 * y,
+        np.arcsinh(y / size),
+        np.arcsinh(100 * np.gradient(y, axis=1)) / 2,
+        np.arcsinh(slope / (rms(slope, _BEFORE_QRS) + 0.001)) / 1.5,
+        np.arcsinh(15 * trend / size),
+        np.arcsinh(150 * np.gradient(trend, axis=1) / size) / 1.5,
+        OFFSETS / 100,
+        np.tanh(OFFSETS / 25),
+        np.exp(-((OFFSETS / np.sqrt(RATE * before) - 0.35) ** 2) / 0.02),  # Bazett's place for the T end
+        np.exp(-np.maximum(OFFSETS + before, 0) / 100) * 2,
+        np.exp(-np.maximum(after - OFFSETS, 0) / 60) * 2,
+        ~seen,
+    ]
+    return np.stack(np.broadcast_arrays(*channels), axis=-1, dtype=np.float32)
+
+
+def convolved(x: np.ndarray, kernel: np.ndarray) -> np.ndarray:
+    """`x` (beat, position, channel) through a `kernel` (tap × channel, channel), zero beyond the ends."""
+    padded = np.pad(x, ((0, 0), (TAPS // 2, TAPS // 2), (0, 0))).reshape(len(x), -1)
+    return np.lib.stride_tricks.sliding_window_view(padded, len(kernel), axis=1)[:, :: x.shape[2]].copy() @ kernel
+
+
+def forward(weights: Weights, x: Any, convolve: Callable[[Any, Any], Any] = convolved) -> Any:
+    """Log weights (beat, mark, offset) from `features`. With JAX's `convolve` it can be differentiated."""
+
+    def dense(name: str, x: Any, positions: int) -> Any:
+        kernel = weights[name]
+        return (x.reshape(-1, len(kernel)) @ kernel + weights[f"{name} bias"]).reshape(len(x), positions, -1)
+
+    def rectified(x: Any) -> Any:
+        return x * (x > 0)
+
+    def block(name: str, x: Any) -> Any:
+        inner = rectified(convolve(x, weights[name]) + weights[f"{name} bias"])
+        return x + dense(f"{name} mix", inner, x.shape[1])
+
+    skipped = []
+    for level in range(len(WIDTHS)):
+        x = block(f"descent {level}", dense(f"down {level}", x, x.shape[1] // 2))
+        skipped.append(x)
+    x = x + dense("spread", rectified(dense("whole", x, 1)), x.shape[1])
+    for level in reversed(range(len(WIDTHS) - 1)):
+        x = block(f"ascent {level}", skipped[level] + dense(f"up {level}", x, 2 * x.shape[1]))
+    return dense("marks", x, len(OFFSETS)).transpose(0, 2, 1) + BARRED

@@ -1,0 +1,49 @@
+"""A record as the delineator sees it: the heart's posterior and the measurements, on one grid."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesecg.beats.found import FoundBeats
+from bayesecg.heart.analysis import analyse
+from bayesecg.recording.intake import Recording
+from bayesecg.waves.grid import RATE, believed, on_grid
+from bayesecg.waves.groups import Rhythm
+from bayesecg.waves.marks import intervals_before
+
+SHORTEST_CYCLE = 0.45
+"""A record whose usual RR is less than this, in seconds, is read slowed down to it, as its waves are short."""
+
+
+@dataclass(frozen=True)
+class Scene:
+    """`ecg` and `measured` are (time, lead) on the grid, with no baseline, in units of `size`."""
+
+    ecg: np.ndarray
+    measured: np.ndarray
+    size: float
+    rate: float  # of the grid, in samples for each of an adult's seconds
+    rhythm: Rhythm
+    kinds: np.ndarray
+    r_peaks: np.ndarray  # seconds, as reported
+    rr: np.ndarray  # seconds before each beat; NaN where unknown
+
+
+def reported_peaks(found: FoundBeats) -> np.ndarray:
+    """In samples: the caller's own, if they were given."""
+    return found.position if found.given is None else found.given
+
+
+def set_scene(recording: Recording, found: FoundBeats) -> Scene:
+    """`found` has at least one beat."""
+    values, fs = believed(recording, found.time_scale), recording.fs * found.time_scale
+    reported = reported_peaks(found)
+    rr = intervals_before(reported, np.isnan(values).all(axis=1), fs)
+    usual = np.nanmedian(rr) if np.isfinite(rr).any() else SHORTEST_CYCLE
+    zoom = float(np.clip(usual / SHORTEST_CYCLE, 0.25, 1))
+    posterior = analyse(recording, found)
+    ecg = on_grid(np.where(np.isnan(values), np.nan, posterior.ecg), fs * zoom)
+    measured = on_grid(values - posterior.baseline, fs * zoom)
+    size = float(np.nanmax(np.abs(np.diff(measured, axis=0)), initial=0)) or 1.0
+    rhythm = Rhythm.of(np.clip(found.position * RATE / (fs * zoom), 0, len(ecg) - 1), np.isfinite(rr))
+    return Scene(ecg / size, measured / size, size, RATE / zoom, rhythm, found.kind, reported / fs, rr)

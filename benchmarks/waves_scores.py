@@ -1,0 +1,72 @@
+"""The tables that `waves_calibration` prints, from each excerpt's or strip's columns of results."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+
+from bayesecg.recording.filters import zero_phase
+from bayesecg.waves.error_bars import INTERVALS
+from bayesecg.waves.marks import MARKS
+from benchmarks import waves_data as data
+from benchmarks.common import table
+from benchmarks.waves_data import Excerpt, Strip
+
+Found = dict[str, np.ndarray]
+DATABASES = ("qtdb", "ludb")
+
+
+def accuracy(results: Sequence[tuple[Excerpt, Found]]) -> str:
+    compared = [(excerpt, data.compared(excerpt, found)) for excerpt, found in results]
+    pooled = [data.joined([c for e, c in compared if e.database == name and e.is_scored]) for name in DATABASES]
+    both = [comparison for excerpt, comparison in compared if excerpt.database == "qtdb"]
+    header = [f"{name} {x}" for name in ("QT", "LUDB") for x in ("found", "mean", "SD", "cover")]
+    rows = [[m, *data.scores(pooled[0], m), *data.scores(pooled[1], m), *data.nearer_lead(both, m)[::2]] for m in MARKS]
+    median = 1000 * np.nanmedian(np.abs(pooled[0]["t_peak"]))
+    return table(["mark", *header, "nearer lead found", "nearer lead SD"], rows) + f"\n\nQT T peak: median error {median:.1f} ms"
+
+
+def record_means(results: Sequence[tuple[Excerpt, Found]]) -> str:
+    """Coverage (%) for one beat, for a record's mean, and for the change from its first half to its second."""
+    hits = defaultdict(list)
+    for excerpt, found in (pair for pair in results if pair[0].is_scored):
+        truth = data.by_beat(excerpt.marks, found["r_peak"])
+        for name in INTERVALS:
+            known = np.abs(found[name] - truth[name]) <= data.TOLERANCE
+            error = (found[name] - truth[name])[known]
+            shared, own = found[f"{name}_shared_sd"][known], found[f"{name}_own_sd"][known]
+            if len(error) < 4:
+                continue
+            of_mean = np.hypot(shared.mean(), np.linalg.norm(own) / len(own))
+            (early, late), (a, b) = np.array_split(error, 2), np.array_split(own, 2)
+            of_change = np.hypot(np.linalg.norm(a) / len(a), np.linalg.norm(b) / len(b))
+            covered = np.mean(np.abs(error) <= 1.96 * np.hypot(shared, own))
+            hits[name, excerpt.database].append(
+                [covered, abs(error.mean()) <= 1.96 * of_mean, abs(late.mean() - early.mean()) <= 1.96 * of_change]
+            )
+    rows = [[*key, *(100 * np.mean(each, axis=0)).tolist()] for key, each in sorted(hits.items())]
+    return table(["interval", "database", "one beat", "record's mean", "change"], rows)
+
+
+def on_turning_points(excerpt: Excerpt, peaks: np.ndarray) -> np.ndarray:
+    """Whether each peak lies within 20 ms of a top or a trough of the lead below 15 Hz."""
+    slope = np.diff(zero_phase(excerpt.signal, excerpt.fs, high=15))
+    turns = (np.flatnonzero(slope[1:] * slope[:-1] <= 0) + 1) / excerpt.fs
+    return np.abs(peaks[np.isfinite(peaks), None] - turns).min(axis=1) <= 0.02
+
+
+def report(results: Sequence[tuple[Excerpt | Strip, Found]]) -> None:
+    marked = [(source, found) for source, found in results if isinstance(source, Excerpt)]
+    print(accuracy(marked), record_means(marked), sep="\n\n", end="\n\n")
+    turning = [on_turning_points(e, found["t_peak"]) for e, found in marked if e.database == "qtdb"]
+    print(f"QT T peaks on a turning point: {100 * np.concatenate(turning).mean():.1f}%")
+    for mark in ("p_peak", "t_peak"):
+        real = [data.genuine(e, found[mark], mark) for e, found in marked if e.database == "ludb"]
+        print(f"LUDB {mark}: {100 * np.concatenate(real).mean():.1f}% of those reported are marked")
+    shares = defaultdict(list)
+    for source, found in results:
+        if isinstance(source, Strip):
+            each = np.isfinite(found["p_peak"]).mean(), found["unconducted_p_count"].mean()
+            shares[source.database, source.rhythm].append(each)
+    rows = [[*key, len(each), *(100 * np.mean(each, axis=0)).tolist()] for key, each in sorted(shares.items())]
+    print("", table(["database", "rhythm", "strips", "P waves a 100 beats", "unconducted"], rows), sep="\n")

@@ -1,0 +1,125 @@
+"""Train the networks that mark average beats, one for each fold of the patients.
+
+    python -m benchmarks.waves_training [--steps N] [--write]
+
+Each network is scored on the fold that it did not see. Run `benchmarks.waves_calibration` after `--write`.
+"""
+
+import argparse
+import time
+from collections.abc import Sequence
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from scipy import special
+
+from bayesecg.waves import network
+from bayesecg.waves.grid import RATE
+from bayesecg.waves.marks import MARKS
+from bayesecg.waves.network import CHANNELS, OFFSETS, TAPS, WIDTHS, Weights
+from benchmarks.common import table
+from benchmarks.waves_augment import SPAN, Examples, drawn
+from benchmarks.waves_data import FOLDS
+from benchmarks.waves_examples import examples
+
+STEPS, BATCH, STEPS_A_DRAW = 5000, 32, 50
+LEARNING_RATE, DECAY = 0.008, 0.05
+BLUR = np.array([1.5, 1.2, 1.5, 0.9, 1.1, 3.0, 1.5, 2.0], np.float32)
+"""For each mark, the SD in samples of the target about the annotators' median."""
+PEAKS = [MARKS.index("p_peak"), MARKS.index("t_peak")]
+
+
+def initial(rng: np.random.Generator) -> Weights:
+    shapes = {"marks": (WIDTHS[0], 2 * len(MARKS))}
+    whole = WIDTHS[-1] * len(OFFSETS) // 2 ** len(WIDTHS)
+    shapes |= {"whole": (whole, 24), "spread": (24, whole)}
+    for level, width in enumerate(WIDTHS):
+        shapes[f"down {level}"] = 2 * (CHANNELS, *WIDTHS)[level], width
+        blocks = [f"descent {level}"]
+        if level + 1 < len(WIDTHS):
+            shapes[f"up {level}"] = WIDTHS[level + 1], 2 * width
+            blocks.append(f"ascent {level}")
+        for name in blocks:
+            shapes |= {name: (TAPS * width, width), f"{name} mix": (width, width)}
+    weights = {}
+    for name, shape in shapes.items():
+        gain = 0.3 if name.endswith(("mix", "marks", "spread")) else 0.9
+        weights[name] = rng.normal(0, gain / np.sqrt(shape[0]), shape).astype(np.float32)
+        weights[f"{name} bias"] = np.full(shape[1], -5.0 * (name == "marks"), np.float32)
+    return weights
+
+
+def _convolved(x: jax.Array, kernel: jax.Array) -> jax.Array:
+    kernel = kernel.reshape(TAPS, x.shape[2], -1)
+    return jax.lax.conv_general_dilated(x, kernel, (1,), "SAME", dimension_numbers=("NWC", "WIO", "NWC"))
+
+
+def loss(weights: Weights, x: jax.Array, marks: jax.Array, present: jax.Array) -> jax.Array:
+    """Cross-entropy of each mark's place and each wave's presence, and the error of each mark's mean."""
+    logits = network.forward(weights, x, _convolved)
+    total = jax.nn.logsumexp(logits, axis=2)
+    logs, distance = logits - total[..., None], OFFSETS - jnp.nan_to_num(marks)[..., None]
+    target = jax.nn.softmax(-0.5 * (distance / BLUR[:, None]) ** 2)
+    error = (jnp.exp(logs) * distance).sum(axis=2)
+    place = -(target * logs).sum(axis=2) + 0.3 * jnp.sqrt(1 + (error / BLUR) ** 2)
+    exists = optax.sigmoid_binary_cross_entropy(total[:, PEAKS], jnp.nan_to_num(present))
+    return ((place * jnp.isfinite(marks)).sum() + 2 * (exists * jnp.isfinite(present)).sum()) / len(x)
+
+
+def trained(source: Examples, folds: Sequence[int], steps: int) -> list[Weights]:
+    """For each of `folds` a network that never saw it. They share each draw of examples, which is slow."""
+    rate = optax.linear_onecycle_schedule(steps, LEARNING_RATE, 0.03, 0.98, 25, 30)
+    muon = optax.contrib.muon(rate, ns_steps=4, weight_decay=DECAY)
+    optimiser = optax.chain(optax.clip_by_global_norm(10.0), muon)
+
+    @jax.jit
+    def step(weights: Weights, state: optax.OptState, *batch: jax.Array) -> tuple[Weights, optax.OptState]:
+        updates, state = optimiser.update(jax.grad(loss)(weights, *batch), state, weights)
+        return optax.apply_updates(weights, updates), state
+
+    rng = np.random.default_rng(0)
+    learners = {fold: (weights := initial(rng), optimiser.init(weights)) for fold in folds}
+    for _ in range(steps // STEPS_A_DRAW):
+        new = drawn(source, STEPS_A_DRAW * BATCH * FOLDS // (FOLDS - 1), rng)
+        x = network.features(new.shape, *new.rr.T)
+        for fold in folds:
+            for rows in np.resize(np.flatnonzero(new.fold != fold), (STEPS_A_DRAW, BATCH)):
+                learners[fold] = step(*learners[fold], x[rows], new.marks[rows], new.present[rows])
+    return [jax.tree.map(np.asarray, weights) for weights, _ in learners.values()]
+
+
+def held_out(scored: dict[str, Examples], networks: dict[int, Weights]) -> str:
+    """The SD in ms of each mark's mean on average beats, whose marks are the annotators' medians."""
+    rows = []
+    for name, source in scored.items():
+        errors, weights = [], []
+        for fold, member in networks.items():
+            own = source.rows(source.fold == fold)
+            x = network.features(own.shape[:, np.isin(SPAN, OFFSETS)], *own.rr.T)
+            errors.append(special.softmax(network.forward(member, x), axis=2) @ OFFSETS - own.marks)
+            weights.append(own.weight)
+        error = np.concatenate(errors) * 1000 / RATE
+        found = np.ma.masked_where(~(np.abs(error) <= 150), error)
+        centred = found - np.ma.average(found, 0, np.concatenate(weights))
+        rows.append([name, *np.sqrt(np.ma.average(centred**2, 0, np.concatenate(weights))).tolist()])
+    return table(["held-out average beats", *MARKS], rows)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--steps", type=int, default=STEPS)
+    parser.add_argument("--write", action="store_true", help="replace the shipped weights")
+    arguments = parser.parse_args()
+    source, scored = examples()
+    networks = trained(source, range(FOLDS), arguments.steps)
+    print(held_out(scored, dict(enumerate(networks))), f"\n{time.process_time():.0f} CPU seconds")
+    if arguments.write:
+        stacked = {name: np.stack([each[name] for each in networks], dtype=np.float16) for name in networks[0]}
+        np.savez_compressed(Path(network.__file__).with_suffix(".npz"), **stacked)
+
+
+if __name__ == "__main__":
+    main()
