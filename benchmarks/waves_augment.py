@@ -92,7 +92,9 @@ def _recomposed(beats: Examples, donors: Examples, rng: np.random.Generator) -> 
     absent = dice.chance(0.15)
     delay = np.where(dice.chance(0.2), dice.between(8, 65), dice.normal(3)) * pace
     delay = np.maximum(delay, (given[:, P_END] - given[:, QRS_ONSET]) * pace)
-    atria = _excised(donors.shape, given[:, P_ONSET] - 4, np.maximum(given[:, P_END], given[:, QRS_ONSET] - 2))
+    atria = _excised(
+        donors.shape, given[:, P_ONSET] - 4, np.maximum(given[:, P_END], given[:, QRS_ONSET] - 2)
+    )
     atria = _at(atria, given[:, QRS_ONSET] + (SPAN - onset + delay) / pace)
     atria *= dice.factor(0.3) * np.where(dice.chance(0.1), -1, 1) * ~absent
     cycle = np.where(rr < 260, rr / np.maximum(np.rint(rr / dice.between(48, 68)), 2), dice.between(48, 68))
@@ -129,7 +131,9 @@ def drawn(source: Examples, count: int, rng: np.random.Generator) -> Examples:
     for name, column in vars(new).items():
         getattr(beats, name)[chosen] = column
 
-    u_wave = np.exp(-0.5 * ((SPAN - beats.marks[:, T_END:] - dice.between(14, 30)) / dice.between(7, 12)) ** 2)
+    u_wave = np.exp(
+        -0.5 * ((SPAN - beats.marks[:, T_END:] - dice.between(14, 30)) / dice.between(7, 12)) ** 2
+    )
     t_height = _at(beats.shape, np.nan_to_num(beats.marks[:, T_PEAK : T_PEAK + 1])) - _at(
         beats.shape, np.nan_to_num(beats.marks[:, T_END:])
     )

@@ -54,7 +54,9 @@ class Case:
 
 def cases(sources: Sequence[Excerpt | Strip]) -> Iterator[Case]:
     for source in sources:
-        one_lead = source.signal if source.signal.ndim == 1 else source.signal[:, min(1, source.signal.shape[1] - 1)]
+        one_lead = (
+            source.signal if source.signal.ndim == 1 else source.signal[:, min(1, source.signal.shape[1] - 1)]
+        )
         recording = without_hum(prepare(one_lead, source.fs))[0]
         if len(found := find_beats(recording)):
             yield Case(source, set_scene(recording, found))
@@ -77,7 +79,9 @@ def presence_lessons(case: Case) -> Iterator[tuple[str, int, dict[str, float], b
 
 def presence(lessons: Sequence[tuple]) -> Regressions:
     _, _, signs, present, weights = (np.array(column) for column in zip(*lessons, strict=True))
-    prior = np.where(present, PRESENT_SHARE / weights[present].sum(), (1 - PRESENT_SHARE) / weights[~present].sum())
+    prior = np.where(
+        present, PRESENT_SHARE / weights[present].sum(), (1 - PRESENT_SHARE) / weights[~present].sum()
+    )
     return {"p_present": fit_presence(list(signs), present, weights * prior)}
 
 
@@ -100,7 +104,9 @@ def error_bars(system: str, leads: Sequence[dict[str, Errors]], without: int | N
     return {
         f"{system} {name} {share}": coefficients
         for name in leads[0]
-        for share, coefficients in fit_error_bars([each[name] for each in leads if each[name].fold != without]).items()
+        for share, coefficients in fit_error_bars(
+            [each[name] for each in leads if each[name].fold != without]
+        ).items()
     }
 
 
@@ -113,10 +119,18 @@ def lin_errors(case: Case) -> dict[str, Errors]:
 
 def calibrated(every: Sequence[Case]) -> Regressions:
     """Print the default's held-out figures, and return its regressions as fitted on all."""
-    lessons, chosen = [x for case in every for x in presence_lessons(case)], checked(None, "mpf", None, None, 0)
+    lessons, chosen = (
+        [x for case in every for x in presence_lessons(case)],
+        checked(None, "mpf", None, None, 0),
+    )
     held_out = [presence([x for x in lessons if x[1] != fold]) for fold in range(FOLDS)]
     results = [
-        (case, delineate_default(case.scene, case.learned(held_out[case.source.fold]), chosen.params, **chosen.engine))
+        (
+            case,
+            delineate_default(
+                case.scene, case.learned(held_out[case.source.fold]), chosen.params, **chosen.engine
+            ),
+        )
         for case in every
     ]
     leads = [errors(case, beats) for case, beats in results if isinstance(case.source, Excerpt)]
@@ -131,14 +145,22 @@ def main() -> None:
     parser.add_argument("--write", action="store_true", help="replace the package's calibration.json")
     write = parser.parse_args().write
     warnings.simplefilter("ignore")  # of noisy stretches, which are part of the test
-    strips = [x for n, x in enumerate(data.strips()) if x.database == "handheld" or x.rhythm != "sinus" or n % 4 == 0]
+    strips = [
+        x
+        for n, x in enumerate(data.strips())
+        if x.database == "handheld" or x.rhythm != "sinus" or n % 4 == 0
+    ]
     every = list(cases([*data.qtdb(), *data.ludb(), *strips]))
     regressions = calibrated(every)
     if write:
-        first_leads = [case for case in every if isinstance(case.source, Excerpt) and case.source.lead in ("0", "ii")]
+        first_leads = [
+            case for case in every if isinstance(case.source, Excerpt) and case.source.lead in ("0", "ii")
+        ]
         regressions |= error_bars("lin2012", [lin_errors(case) for case in first_leads])
         lines = ",\n".join(f" {json.dumps(name)}: {json.dumps(each)}" for name, each in regressions.items())
-        Path(learned.__file__).with_name("calibration.json").write_text(f"{{\n{lines}\n}}\n", encoding="utf-8")
+        Path(learned.__file__).with_name("calibration.json").write_text(
+            f"{{\n{lines}\n}}\n", encoding="utf-8"
+        )
 
 
 if __name__ == "__main__":

@@ -33,12 +33,16 @@ def _beats(signal: np.ndarray, fs: float) -> tuple[np.ndarray, Rhythm, list[np.n
     edges = np.clip(anchors - 25, 0, len(values) - 1).astype(int)
     levels = np.add.reduceat(np.nan_to_num(values), edges)[:-1] / np.maximum(np.diff(edges), 1)[:, None]
     middles = (anchors[1:] + anchors[:-1]) / 2
-    wander = interpolate.PchipInterpolator(middles, levels)(np.clip(np.arange(len(values)), *middles[[0, -1]]))
+    wander = interpolate.PchipInterpolator(middles, levels)(
+        np.clip(np.arange(len(values)), *middles[[0, -1]])
+    )
     rhythm = Rhythm.of(anchors, np.arange(len(anchors)) > 0)
     return values - wander, rhythm, grouped(found.kind, rhythm)
 
 
-def _average(values: np.ndarray, rhythm: Rhythm, beats: np.ndarray, marks: np.ndarray) -> tuple[np.ndarray, ...]:
+def _average(
+    values: np.ndarray, rhythm: Rhythm, beats: np.ndarray, marks: np.ndarray
+) -> tuple[np.ndarray, ...]:
     """The mean of `beats` in each lead, the marks, and the RR intervals; about the first lead's QRS."""
     centre = qrs_centre(mean_view(rhythm.views(values[:, :1], beats, QRS_REACH)))
     shapes = mean_view(rhythm.views(values, beats, SPAN + centre)).T
@@ -51,7 +55,9 @@ def _marked(leads: list[data.Excerpt], rng: np.random.Generator) -> Iterator[tup
     values, rhythm, groups = _beats(np.column_stack([lead.signal for lead in leads]), leads[0].fs)
     for number, lead in enumerate(leads if groups else ()):
         truth = data.by_beat(lead.marks, rhythm.anchors / RATE)
-        offsets = RATE * np.column_stack([truth[name] for name in (*MARKS, "qrs_peak")]) - rhythm.anchors[:, None]
+        offsets = (
+            RATE * np.column_stack([truth[name] for name in (*MARKS, "qrs_peak")]) - rhythm.anchors[:, None]
+        )
         for group in groups:
             marked = group[np.isfinite(offsets[group, -1])]
             if not len(marked):

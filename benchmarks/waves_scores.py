@@ -18,12 +18,20 @@ DATABASES = ("qtdb", "ludb")
 
 def accuracy(results: Sequence[tuple[Excerpt, Found]]) -> str:
     compared = [(excerpt, data.compared(excerpt, found)) for excerpt, found in results]
-    pooled = [data.joined([c for e, c in compared if e.database == name and e.is_scored]) for name in DATABASES]
+    pooled = [
+        data.joined([c for e, c in compared if e.database == name and e.is_scored]) for name in DATABASES
+    ]
     both = [comparison for excerpt, comparison in compared if excerpt.database == "qtdb"]
     header = [f"{name} {x}" for name in ("QT", "LUDB") for x in ("found", "mean", "SD", "cover")]
-    rows = [[m, *data.scores(pooled[0], m), *data.scores(pooled[1], m), *data.nearer_lead(both, m)[::2]] for m in MARKS]
+    rows = [
+        [m, *data.scores(pooled[0], m), *data.scores(pooled[1], m), *data.nearer_lead(both, m)[::2]]
+        for m in MARKS
+    ]
     median = 1000 * np.nanmedian(np.abs(pooled[0]["t_peak"]))
-    return table(["mark", *header, "nearer lead found", "nearer lead SD"], rows) + f"\n\nQT T peak: median error {median:.1f} ms"
+    return (
+        table(["mark", *header, "nearer lead found", "nearer lead SD"], rows)
+        + f"\n\nQT T peak: median error {median:.1f} ms"
+    )
 
 
 def record_means(results: Sequence[tuple[Excerpt, Found]]) -> str:
@@ -42,7 +50,11 @@ def record_means(results: Sequence[tuple[Excerpt, Found]]) -> str:
             of_change = np.hypot(np.linalg.norm(a) / len(a), np.linalg.norm(b) / len(b))
             covered = np.mean(np.abs(error) <= 1.96 * np.hypot(shared, own))
             hits[name, excerpt.database].append(
-                [covered, abs(error.mean()) <= 1.96 * of_mean, abs(late.mean() - early.mean()) <= 1.96 * of_change]
+                [
+                    covered,
+                    abs(error.mean()) <= 1.96 * of_mean,
+                    abs(late.mean() - early.mean()) <= 1.96 * of_change,
+                ]
             )
     rows = [[*key, *(100 * np.mean(each, axis=0)).tolist()] for key, each in sorted(hits.items())]
     return table(["interval", "database", "one beat", "record's mean", "change"], rows)
@@ -68,5 +80,7 @@ def report(results: Sequence[tuple[Excerpt | Strip, Found]]) -> None:
         if isinstance(source, Strip):
             each = np.isfinite(found["p_peak"]).mean(), found["unconducted_p_count"].mean()
             shares[source.database, source.rhythm].append(each)
-    rows = [[*key, len(each), *(100 * np.mean(each, axis=0)).tolist()] for key, each in sorted(shares.items())]
+    rows = [
+        [*key, len(each), *(100 * np.mean(each, axis=0)).tolist()] for key, each in sorted(shares.items())
+    ]
     print("", table(["database", "rhythm", "strips", "P waves a 100 beats", "unconducted"], rows), sep="\n")

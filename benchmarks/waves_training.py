@@ -117,7 +117,9 @@ def main() -> None:
     networks = trained(source, range(FOLDS), arguments.steps)
     print(held_out(scored, dict(enumerate(networks))), f"\n{time.process_time():.0f} CPU seconds")
     if arguments.write:
-        stacked = {name: np.stack([each[name] for each in networks], dtype=np.float16) for name in networks[0]}
+        stacked = {
+            name: np.stack([each[name] for each in networks], dtype=np.float16) for name in networks[0]
+        }
         np.savez_compressed(Path(network.__file__).with_suffix(".npz"), **stacked)
 
 

@@ -23,13 +23,17 @@ ABSENCE_IN_ODD_BEATS = (0.05, 0.9)
 EARLY, WIDER = 0.88, 1.3  # against the usual RR, and the neighbours' QRS
 
 
-def signs_of_p(p: Outline, qrs: Outline, seen: np.ndarray, rhythm: Rhythm, beats: np.ndarray) -> dict[str, float]:
+def signs_of_p(
+    p: Outline, qrs: Outline, seen: np.ndarray, rhythm: Rhythm, beats: np.ndarray
+) -> dict[str, float]:
     """`seen` (beat, offset) is the clearest lead of `beats`, as measured."""
     onset, _, end = np.clip(np.rint(p.marks - OFFSETS[0]).astype(int), 4, None)
     filled, wave = bridged(seen.T), slice(onset - 4, end + 5)
     count, likeness = _likeness(blurred(filled, 1.5)[wave, np.isfinite(seen[:, wave]).all(axis=1)])
     ripples = np.abs(blurred(filled, 3) - blurred(filled, 9))  # about 4 to 12 Hz, where atrial waves lie
-    before, during = (np.median(part.mean(axis=0)) for part in (ripples[max(onset - 45, 0) : onset - 3], ripples[wave]))
+    before, during = (
+        np.median(part.mean(axis=0)) for part in (ripples[max(onset - 45, 0) : onset - 3], ripples[wave])
+    )
     usual, large = np.quantile(rhythm.change[beats], [0.35, 0.75])
     return {
         "constant": 1.0,

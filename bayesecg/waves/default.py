@@ -10,7 +10,7 @@ from bayesecg.inference.run import estimate
 from bayesecg.models.waves import Waves
 from bayesecg.waves.atrial import absence, lenders
 from bayesecg.waves.grid import levelled
-from bayesecg.waves.groups import Rhythm, mean_view
+from bayesecg.waves.groups import Rhythm, group_mean
 from bayesecg.waves.learned import Learned
 from bayesecg.waves.marks import WAVEFORM_OFFSETS, Beats, Wave, cut_off
 from bayesecg.waves.network import OFFSETS
@@ -52,23 +52,38 @@ def _tracks(scene: Scene, groups: list[Group]) -> dict[str, list[Track]]:
     anchors, (onsets, ends) = scene.rhythm.anchors.copy(), np.empty((2, len(scene.r_peaks)))
     for group in groups:
         anchors[group.beats] += group.centre
-        onsets[group.beats], _, ends[group.beats] = group.outlines["qrs"].marks[:, None] + anchors[group.beats]
+        onsets[group.beats], _, ends[group.beats] = (
+            group.outlines["qrs"].marks[:, None] + anchors[group.beats]
+        )
     rhythm = Rhythm(anchors, scene.rhythm.before, scene.rhythm.after)
     ecg, measured = levelled(scene.ecg, onsets), levelled(scene.measured, onsets)
     last_end = anchors - rhythm.before + np.roll(ends - anchors, 1)
     next_onset = anchors + rhythm.after + np.roll(onsets - anchors, -1) - 2
     bounds = {"qrs": (last_end, next_onset), "t": (ends, next_onset), "p": (last_end, onsets)}
-    averages = [mean_view(rhythm.views(ecg, group.beats, OFFSETS)) for group in groups]
+    averages = [
+        group_mean(*(rhythm.views(values, group.beats, OFFSETS) for values in (ecg, measured)))
+        for group in groups
+    ]
     tracks = {
         name: [
-            Track(name, group.beats, group.outlines[name], Stretches(measured, anchors, *limits), mean, len(group.beats))
+            Track(
+                name,
+                group.beats,
+                group.outlines[name],
+                Stretches(measured, anchors, *limits),
+                mean,
+                len(group.beats),
+            )
             for group, mean in zip(groups, averages, strict=True)
         ]
         for name, limits in bounds.items()
     }
     for number, lender in enumerate(lenders([group.beats for group in groups])):
         if lender != number:
-            beats, qrs, usual_qrs = groups[number].beats, *(groups[n].outlines["qrs"] for n in (number, lender))
+            beats, qrs, usual_qrs = (
+                groups[number].beats,
+                *(groups[n].outlines["qrs"] for n in (number, lender)),
+            )
             lent = tracks["p"][lender]
             moved = replace(lent.stretches, anchors=anchors + qrs.marks[0] - usual_qrs.marks[0])
             lacking = absence(rhythm, beats, qrs, usual_qrs)

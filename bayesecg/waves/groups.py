@@ -15,6 +15,7 @@ RATE_RANGE, LEAST_SPLIT = 1.3, 10
 STEADY, CHAOTIC = 0.035, 0.14
 """So is one whose RR changes by less than the first share in one part, and more than the second in another."""
 SHORTEST_RR, USUAL_RR, LONGEST_RR = 0.2 * RATE, 0.8 * RATE, 2.5 * RATE
+DETAIL = 8.0  # samples over which a residual is compared with chance
 QRS_REACH = np.arange(-45, 46)
 
 
@@ -77,6 +78,23 @@ def mean_view(views: np.ndarray) -> np.ndarray:
     """The mean of `views` (beat, offset, lead), bridged where no beat has a sample."""
     count = np.isfinite(views).sum(axis=0)
     return bridged(np.nansum(views, axis=0) / np.where(count > 0, count, np.nan))
+
+
+def group_mean(posterior: np.ndarray, measured: np.ndarray) -> np.ndarray:
+    """The mean of a group's `posterior` views, with the detail given back on which its `measured` ones agree.
+
+    The heart's prior rounds a wave's corners, and limits lie at corners. So the mean residual is added, less
+    the share of it that the beats' scatter explains. A beat counts less the more of it is left over.
+    """
+    mean, residuals = mean_view(posterior), np.nan_to_num(measured - posterior)
+    if len(residuals) < 2:
+        return mean
+    misfit = (residuals**2).mean(axis=1, keepdims=True) + TINY
+    weights = 1 / np.maximum(misfit, np.median(misfit, axis=0))
+    weights = weights / weights.sum(axis=0)
+    left = (weights * residuals).sum(axis=0)
+    chance = ((weights * (residuals - left)) ** 2).sum(axis=0) / (1 - (weights**2).sum(axis=0))
+    return mean + left * np.clip(1 - blurred(chance, DETAIL) / (blurred(left**2, DETAIL) + TINY), 0, 1)
 
 
 def qrs_centre(shape: np.ndarray) -> float:

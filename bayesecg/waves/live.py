@@ -1,32 +1,39 @@
 """Delineate beats as their samples arrive.
 
-Every half second the R peaks of the latest `MEMORY` seconds are found again. A peak is settled once it is
+Every half second the beats of the latest `MEMORY` seconds are found again. A peak is settled once it is
 `SETTLING` seconds old, and a beat's row is given out when the next peak has settled, since that bounds its
 T wave. Nothing depends on how the signal was cut into chunks.
 """
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from bayesecg.beats.detect import find_r_peaks
-from bayesecg.beats.rhythm import REFRACTORY
+from bayesecg.beats.analysis import find_beats
+from bayesecg.beats.found import FoundBeats
+from bayesecg.beats.species import checked_heart_rate, time_scale
 from bayesecg.hum.remove import without_hum
 from bayesecg.io import limits
 from bayesecg.models.lin import Lin2012
 from bayesecg.recording.chunks import checked_chunk
-from bayesecg.recording.intake import prepare
+from bayesecg.recording.intake import Recording, prepare
+from bayesecg.recording.threads import one_blas_thread
 from bayesecg.waves.default import delineate_default
 from bayesecg.waves.grid import believed
+from bayesecg.waves.learned import shipped
 from bayesecg.waves.lin import LinFilter
 from bayesecg.waves.marks import Beats, no_beats
 from bayesecg.waves.options import checked
-from bayesecg.waves.rules import shipped_rules
-from bayesecg.waves.table import tabulate
+from bayesecg.waves.scene import set_scene
+from bayesecg.waves.table import Frame, beat_labels, tabulate
 
-HOP, WARM_UP, MEMORY, SETTLING, PAUSE = 0.5, 4.0, 20.0, 0.5, 2.5  # seconds
+HOP, WARM_UP, MEMORY, SETTLING, PAUSE = 0.5, 4.0, 20.0, 0.5, 2.5  # an adult's seconds, like those below
+SAME_BEAT = 0.12  # a peak this near the last one given out, or this soon after its last mark, is not new
+BEFORE_R = 0.04  # a T wave ends at least this long before the next R peak
+LEAST_HOP, LEAST_WARM_UP = 0.25, 2.0  # true seconds, however small the heart
 
 
 class LiveDelineator:
@@ -46,17 +53,19 @@ class LiveDelineator:
         params: Any = None,
         particles: int | None = None,
         seed: int = 0,
+        heart_rate: tuple[float, float] | None = None,
     ) -> None:
         self._fs, self._options = limits.checked_rate(fs), checked(model, method, params, particles, seed)
         chosen = self._options
         self._lin = None
         if isinstance(chosen.model, Lin2012):
-            self._lin = LinFilter(chosen.model, shipped_rules(), chosen.params, **chosen.engine)
+            self._lin = LinFilter(chosen.model, shipped(), chosen.params, **chosen.engine)
         self._leads: tuple[int, ...] | None = None  # a chunk's shape after its first axis
         self._window = np.zeros((0, 1))
-        self._peaks = np.zeros(0, np.int64)  # settled, counted from the first sample
-        self._received = self._waiting = self._given = 0
-        self._last_mark = -np.inf
+        self._heart_rate = checked_heart_rate(heart_rate)
+        self._scale = time_scale(self._heart_rate)
+        self._received = self._given = 0
+        self._last_peak = self._last_mark = -np.inf  # of the rows given out, in seconds from the first sample
         self._nothing: xr.Dataset | None = None
         self._ended = False
 
@@ -71,12 +80,15 @@ class LiveDelineator:
             self._leads = chunk.shape[1:]
             self._window = np.zeros((0, 1 if self._lin else int(np.prod(self._leads))))
         chunk = (chunk if chunk.ndim == 2 else chunk[:, None])[:, : self._window.shape[1]]
-        hop, rows = round(HOP * self._fs), []
+        hop, rows = round(max(HOP * self._scale, LEAST_HOP) * self._fs), []
         while len(chunk):
             taken, chunk = np.split(chunk, [hop - self._received % hop])
-            self._window = np.concatenate([self._window, taken])[-round(MEMORY * self._fs) :]
+            self._window = np.concatenate([self._window, taken])[-round(MEMORY * self._scale * self._fs) :]
             self._received += len(taken)
-            if self._received % hop == 0 and self._received >= WARM_UP * self._fs:
+            if (
+                self._received % hop == 0
+                and self._received >= max(WARM_UP * self._scale, LEAST_WARM_UP) * self._fs
+            ):
                 rows += self._advance()
         return self._joined(rows)
 
@@ -90,58 +102,58 @@ class LiveDelineator:
         if self._ended:
             raise ValueError("this signal was ended by flush: start a new LiveDelineator")
 
+    @one_blas_thread()
     def _advance(self) -> list[xr.Dataset]:
-        """Settle new peaks, and delineate the beats that they complete."""
-        try:
-            recording = prepare(xr.DataArray(self._window, dims=("time", "lead")), self._fs)
-        except ValueError as refusal:  # the electrodes are off, say: a live signal goes on regardless
-            warnings.warn(f"a stretch has no beats: {refusal}", stacklevel=3)
+        """Find the window's beats, and delineate those that are newly complete."""
+        if not (seen := self._beats()):
             return []
-        values, start = believed(without_hum(recording)[0]), self._received - len(self._window)
-        found = find_r_peaks(values, self._fs) + start
-        self._peaks = self._peaks[self._peaks >= start]
-        earliest = max(
-            self._peaks.max(initial=-len(values)) + REFRACTORY * self._fs, (self._last_mark + 0.1) * self._fs
-        )
-        settled = found[
-            (found >= earliest) & (found < self._received - SETTLING * self._fs * (not self._ended))
-        ]
-        self._peaks = np.append(self._peaks, settled)
-        self._waiting = min(self._waiting + len(settled), len(self._peaks))
-        if not self._waiting:
+        (recording, found), scale = seen, self._scale
+        start, now = (self._received - len(self._window)) / self._fs, self._received / self._fs
+        peaks = start + found.position / self._fs
+        first = int(np.searchsorted(peaks, max(self._last_peak + SAME_BEAT * scale, self._last_mark)))
+        stop = len(peaks) if self._ended else int(np.searchsorted(peaks, now - SETTLING * scale))
+        if stop and not self._ended and now - peaks[stop - 1] < PAUSE * scale:
+            stop -= 1  # its T wave waits for the next beat to settle
+        if first >= stop:
             return []
-        held = not self._ended and self._received - self._peaks[-1] < PAUSE * self._fs
-        first, stop = len(self._peaks) - self._waiting, len(self._peaks) - held
-        if first == stop:
-            return []
-        self._waiting = int(held)
-        return [self._table(self._delineate(values, self._peaks - start, first, stop), start / self._fs)]
+        beats = self._delineate(recording, found, first, stop)
+        labels = {name: column[first:stop] for name, column in beat_labels(found, not self._lin).items()}
+        following = np.append(peaks, np.inf)[stop] - BEFORE_R * scale
+        span = (self._last_mark - start) / scale, (following - start) / scale
+        rows = tabulate(replace(beats, labels=labels), self._frame(start), shipped(), span)
+        self._last_peak = peaks[stop - 1]
+        self._last_mark = np.nanmax([self._last_peak, rows["qrs_end"].values[-1], rows["t_end"].values[-1]])
+        self._given += stop - first
+        return [rows.assign_coords(beat=np.arange(self._given - (stop - first), self._given))]
 
-    def _delineate(self, values: np.ndarray, peaks: np.ndarray, first: int, stop: int) -> Beats:
+    def _beats(self) -> tuple[Recording, FoundBeats] | None:
+        """A live signal goes on whatever happens: if the electrodes are off, say, there is only a warning."""
+        try:
+            recording = without_hum(prepare(xr.DataArray(self._window, dims=("time", "lead")), self._fs))[0]
+            return recording, find_beats(recording, None, self._heart_rate)
+        except ValueError as refusal:
+            warnings.warn(f"a stretch has no beats: {refusal}", stacklevel=4)
+            return None
+
+    def _delineate(self, recording: Recording, found: FoundBeats, first: int, stop: int) -> Beats:
         if self._lin:
-            skipped = max(first - 1, 0)
-            return self._lin.advance(
-                values[:, 0], self._fs, peaks[skipped:], slice(first - skipped, stop - skipped)
-            )
+            skipped, values = max(first - 1, 0), believed(recording, self._scale)[:, 0]
+            rows = slice(first - skipped, stop - skipped)
+            return self._lin.advance(values, self._fs * self._scale, found.position[skipped:], rows)
         chosen = self._options
-        beats = delineate_default(values, self._fs, peaks, shipped_rules(), chosen.params, **chosen.engine)
+        beats = delineate_default(set_scene(recording, found), shipped(), chosen.params, **chosen.engine)
         return beats.rows(slice(first, stop))
 
-    def _table(self, beats: Beats, start: float) -> xr.Dataset:
-        """Label the rows, and keep their marks clear of those already given and of the next QRS."""
+    def _frame(self, start: float) -> Frame:
         whole = self._leads and not self._lin
         leads = [str(lead) for lead in range(self._window.shape[1])] if whole else "0"
-        following = self._peaks[-1] / self._fs - start - 0.04 if self._waiting else np.inf
-        rows = tabulate(
-            beats, start, leads, "", self._options.attrs(self._fs), (self._last_mark - start, following)
-        )
-        self._last_mark = np.nanmax([self._last_mark, *rows["r_peak"].values, *rows["t_end"].values])
-        self._given += len(beats.r_peaks)
-        return rows.assign_coords(beat=np.arange(self._given - len(beats.r_peaks), self._given))
+        return Frame(start, self._scale, leads, "", self._options.attrs(self._fs))
 
     def _joined(self, rows: list[xr.Dataset]) -> xr.Dataset:
         if rows:
             return rows[0] if len(rows) == 1 else xr.concat(rows, "beat")
         if self._nothing is None:
-            self._nothing = self._table(no_beats(self._window.shape[1], typed=not self._lin), 0.0)
+            self._nothing = tabulate(
+                no_beats(self._options.system, self._window.shape[1]), self._frame(0), shipped()
+            )
         return self._nothing.copy()

@@ -54,7 +54,11 @@ class Beats:
         first, stop, _ = which.indices(len(self.r_peaks))
         unconducted = self.unconducted
         if unconducted is not None:
-            unconducted = unconducted[(unconducted[:, 2] >= first) & (unconducted[:, 2] < stop)] - [0, 0, first]
+            unconducted = unconducted[(unconducted[:, 2] >= first) & (unconducted[:, 2] < stop)] - [
+                0,
+                0,
+                first,
+            ]
         return Beats(
             self.system,
             self.r_peaks[which],
@@ -67,7 +71,10 @@ class Beats:
 
 def no_beats(system: str, leads: int) -> Beats:
     waves = {name: Wave.blank(name, 0, leads) for name in WAVEFORM_OFFSETS}
-    return Beats(system, np.zeros(0), np.zeros(0), waves, {}, np.zeros((0, 3)) if system == "waves" else None)
+    none, labels = np.zeros(0), {"beat_probability": np.zeros(0), "beat_quality": np.zeros(0, np.uint16)}
+    if system == "lin2012":
+        return Beats(system, none, none, waves, labels)
+    return Beats(system, none, none, waves, {"beat_type": np.zeros(0, int)} | labels, np.zeros((0, 3)))
 
 
 def intervals_before(r_peaks: np.ndarray, missing: np.ndarray, fs: float) -> np.ndarray:

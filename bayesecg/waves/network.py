@@ -73,7 +73,10 @@ def features(beats: np.ndarray, before: np.ndarray, after: np.ndarray) -> np.nda
 def convolved(x: np.ndarray, kernel: np.ndarray) -> np.ndarray:
     """`x` (beat, position, channel) through a `kernel` (tap × channel, channel), zero beyond the ends."""
     padded = np.pad(x, ((0, 0), (TAPS // 2, TAPS // 2), (0, 0))).reshape(len(x), -1)
-    return np.lib.stride_tricks.sliding_window_view(padded, len(kernel), axis=1)[:, :: x.shape[2]].copy() @ kernel
+    return (
+        np.lib.stride_tricks.sliding_window_view(padded, len(kernel), axis=1)[:, :: x.shape[2]].copy()
+        @ kernel
+    )
 
 
 def forward(weights: Weights, x: Any, convolve: Callable[[Any, Any], Any] = convolved) -> Any:

@@ -35,7 +35,9 @@ class Outline:
         return float(special.expit(self.log_odds))
 
 
-def readings(beats: np.ndarray, before: np.ndarray, after: np.ndarray, networks: Sequence[Weights]) -> np.ndarray:
+def readings(
+    beats: np.ndarray, before: np.ndarray, after: np.ndarray, networks: Sequence[Weights]
+) -> np.ndarray:
     """Log weights (beat, network, mark, offset) for `beats` (beat, offset) with these RR intervals."""
     result = np.empty((len(beats), len(networks), len(MARKS), len(OFFSETS)), np.float32)
     for start in range(0, len(beats), BATCH):
@@ -73,7 +75,9 @@ def turning_points(shape: np.ndarray, width: float) -> np.ndarray:
     return at + slope[at] / (slope[at] - slope[at + 1])
 
 
-def outline_wave(name: str, reading: np.ndarray, shares: np.ndarray, shapes: np.ndarray, qrs: Outline) -> Outline:
+def outline_wave(
+    name: str, reading: np.ndarray, shares: np.ndarray, shapes: np.ndarray, qrs: Outline
+) -> Outline:
     """The P or T wave of `shapes` (offset, lead). The doubt between lobes is in the peak's spread."""
     onsets, peaks, ends = (_pooled(reading, shares, f"{name}_{part}") for part in PARTS)
     chances = special.softmax(peaks, axis=1).mean(axis=0)

@@ -7,7 +7,7 @@ from scipy import signal
 
 from bayesecg.waves.atrial import signs_of_p
 from bayesecg.waves.grid import TINY
-from bayesecg.waves.groups import QRS_REACH, grouped, mean_view, qrs_centre
+from bayesecg.waves.groups import QRS_REACH, group_mean, grouped, mean_view, qrs_centre
 from bayesecg.waves.learned import Learned
 from bayesecg.waves.network import OFFSETS
 from bayesecg.waves.outlines import Outline, outline_qrs, outline_wave, readings
@@ -39,13 +39,17 @@ def survey(scene: Scene, learned: Learned) -> list[Group]:
 def _outlined(scene: Scene, members: list[np.ndarray], learned: Learned) -> list[Group]:
     rhythm, leads = scene.rhythm, scene.ecg.shape[1]
     centres = [qrs_centre(mean_view(rhythm.views(scene.ecg, beats, QRS_REACH))) for beats in members]
-    places = list(zip(members, centres, strict=True))
-    means = np.array([mean_view(rhythm.views(scene.ecg, beats, OFFSETS + centre)) for beats, centre in places])
+    views = [
+        [rhythm.views(values, beats, OFFSETS + centre) for values in (scene.ecg, scene.measured)]
+        for beats, centre in zip(members, centres, strict=True)
+    ]
+    means = np.array([group_mean(*pair) for pair in views])
     before, after = np.repeat([rhythm.around(beats) for beats in members], leads, axis=0).T
     read = readings(np.concatenate(means.transpose(0, 2, 1)), before, after, learned.networks)
     groups = []
-    for (beats, centre), mean, reading in zip(places, means, np.split(read, len(members)), strict=True):
-        seen = rhythm.views(scene.measured, beats, OFFSETS + centre)
+    for beats, centre, (_, seen), mean, reading in zip(
+        members, centres, views, means, np.split(read, len(members)), strict=True
+    ):
         shares = {name: _shares(mean, seen, *place) for name, place in USUAL_PLACES.items()}
         qrs = outline_qrs(reading, shares["qrs"])
         p, t = (outline_wave(name, reading, shares[name], mean, qrs) for name in "pt")

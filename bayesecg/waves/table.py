@@ -54,7 +54,8 @@ def tabulate(
     if beats.unconducted is not None:
         variables |= _unconducted(beats.unconducted, is_ecg, frame)
     coords: dict[str, Any] = {
-        f"{name}_offset": (f"{name}_offset", WAVEFORM_OFFSETS[name] * frame.time_scale, SECONDS) for name in "pt"
+        f"{name}_offset": (f"{name}_offset", WAVEFORM_OFFSETS[name] * frame.time_scale, SECONDS)
+        for name in "pt"
     }
     coords |= {"beat": np.arange(len(beats.r_peaks)), "lead": np.atleast_1d(frame.leads)}
     result = xr.Dataset(variables, coords, frame.attrs | voltage)
@@ -70,7 +71,8 @@ def _times(beats: Beats, placed: dict[str, np.ndarray], frame: Frame, learned: L
     times["rr"] = beats.rr * scale
     times |= {name: times[last] - times[first] for name, (first, last) in INTERVALS.items()}
     sds = {
-        name: scale * error_bars(doubts(beats, name), beats.system, name, learned) for name in (*MARKS, *INTERVALS)
+        name: scale * error_bars(doubts(beats, name), beats.system, name, learned)
+        for name in (*MARKS, *INTERVALS)
     }
     for name, power in CORRECTIONS.items():
         times[name], sds[name] = times["qt"] / times["rr"] ** power, sds["qt"] / times["rr"] ** power
