@@ -21,7 +21,7 @@ class Examples:
     """Average beats, each of one lead."""
 
     shape: np.ndarray  # (example, offset), with a QRS about 1 high
-    other: np.ndarray  # the same beats in another lead
+    other: np.ndarray  # the same beats in another lead, the larger the more that the marks hold for it too
     marks: np.ndarray  # (example, mark) offsets; NaN where unmarked
     present: np.ndarray  # (example, 2): 1 if it has a P wave and a T wave, 0 if not, NaN if unknown
     rr: np.ndarray  # (example, 2): before and after
@@ -74,46 +74,68 @@ class Dice:
         return rough[:, width:-width] * np.sqrt(1.5 * width)
 
 
-def _recomposed(beats: Examples, donors: Examples, rng: np.random.Generator) -> Examples:
-    """The beats' own QRS and T at a new rate, with the donors' P waves, flutter waves or neither."""
-    dice, marks, given = Dice(rng, len(beats.rr)), beats.marks[..., None], donors.marks[..., None]
+def _ventricles(beats: Examples, donors: Examples, rr: np.ndarray, dice: Dice) -> tuple[np.ndarray, np.ndarray]:
+    """QRS and T alone at the new `rr`, and their five marks. Some take the donor's QRS, or a new T shape."""
+    marks, given = beats.marks[..., None], donors.marks[..., None]
     onset, j_point, t_end = marks[:, QRS_ONSET], marks[:, QRS_END], marks[:, T_END]
     next_p = beats.rr[:, 1:] + np.fmin(marks[:, P_ONSET], onset - 5)
-    ventricles = _excised(beats.shape, onset - 2, np.clip(next_p, t_end + 2, t_end + 70))
-    rr = np.where(dice.chance(0.5), beats.rr[:, :1] * dice.factor(0.15), dice.between(80, 380))
-    pace = np.minimum(rr / 150, 1) ** 0.6
-    slower = (rr / beats.rr[:, :1]) ** 0.4 * dice.factor(0.08)
-    slower = np.minimum(slower, np.maximum(0.9 * rr + onset - j_point, 20) / (t_end - j_point))
+    shape = _excised(beats.shape, onset - 2, np.clip(next_p, t_end + 2, t_end + 70))
+    t_marks = beats.marks[:, T_ONSET:].copy()
+
+    start = np.where(np.isnan(marks[:, T_ONSET]), j_point, marks[:, T_ONSET])
+    turn = (start + t_end) / 2 + dice.normal(0.08) * (t_end - start)
+    lobes = _excised(shape, start, t_end) * np.tanh((SPAN - turn) / dice.between(3, 10))
+    biphasic = dice.chance(0.06) & np.isfinite(marks[:, T_ONSET])
+    shape = np.where(biphasic, shape - _excised(shape, start, t_end) + lobes * np.sign(dice.normal(1)), shape)
+    t_marks[:, 1] = np.where(biphasic[:, 0], SPAN[np.abs(lobes).argmax(axis=1)], t_marks[:, 1])
+
     flat = dice.chance(0.03)
     gain = dice.factor(0.4) * np.where(dice.chance(0.12), -1, 1) * ~flat
-    ventricles *= 1 + (gain - 1) * np.clip((SPAN - j_point + 3) / 6, 0, 1)
-    ventricles = _at(ventricles, np.where(j_point < SPAN, j_point + (SPAN - j_point) / slower, SPAN))
+    shape *= 1 + (gain - 1) * np.clip((SPAN - j_point + 3) / 6, 0, 1)
+    swap = dice.chance(0.6) & (np.abs(given[:, QRS_END] - given[:, QRS_ONSET] - j_point + onset) < 7)
+    onset, new_j = np.where(swap, given[:, QRS_ONSET], onset), np.where(swap, given[:, QRS_END], j_point)
+    slower = (rr / beats.rr[:, :1]) ** 0.4 * dice.factor(0.08)
+    slower = np.minimum(slower, np.maximum(0.9 * rr + onset - new_j, 20) / (t_end - j_point))
+    ramp = np.clip((SPAN - onset) / (new_j - onset), 0, 1) * _at(shape, j_point)
+    qrs = np.where(swap, _excised(donors.shape, onset - 2, new_j) + ramp, shape)
+    shape = np.where(new_j < SPAN, _at(shape, j_point + (SPAN - new_j) / slower), qrs)
+    return shape, np.hstack([onset, new_j, np.where(flat, np.nan, new_j + (t_marks - j_point) * slower)])
 
-    absent = dice.chance(0.15)
-    delay = np.where(dice.chance(0.2), dice.between(8, 65), dice.normal(3)) * pace
+
+def _atria(donors: Examples, onset: np.ndarray, rr: np.ndarray, dice: Dice) -> tuple[np.ndarray, np.ndarray]:
+    """The donors' P waves before a QRS `onset`, some with a long or short PR; and their three marks."""
+    given, pace = donors.marks[..., None], np.minimum(rr / 150, 1) ** 0.6
+    delay = np.where(dice.chance(0.2), dice.between(8, 65), dice.normal(5)) * pace
     delay = np.maximum(delay, (given[:, P_END] - given[:, QRS_ONSET]) * pace)
-    atria = _excised(
-        donors.shape, given[:, P_ONSET] - 4, np.maximum(given[:, P_END], given[:, QRS_ONSET] - 2)
-    )
-    atria = _at(atria, given[:, QRS_ONSET] + (SPAN - onset + delay) / pace)
-    atria *= dice.factor(0.3) * np.where(dice.chance(0.1), -1, 1) * ~absent
-    cycle = np.where(rr < 260, rr / np.maximum(np.rint(rr / dice.between(48, 68)), 2), dice.between(48, 68))
+    shape = _excised(donors.shape, given[:, P_ONSET] - 4, np.maximum(given[:, P_END], given[:, QRS_ONSET] - 2))
+    shape = _at(shape, given[:, QRS_ONSET] + (SPAN - onset + delay) / pace)
+    shape *= dice.factor(0.35) * np.where(dice.chance(0.1), -1, 1)
+    return shape, onset - delay + (donors.marks[:, :QRS_ONSET] - given[:, QRS_ONSET]) * pace
+
+
+def _recomposed(beats: Examples, source: Examples, rng: np.random.Generator) -> Examples:
+    """The beats' T waves at a new rate, with others' P waves, flutter waves or neither."""
+    dice = Dice(rng, len(beats.rr))
+    rr = np.where(dice.chance(0.55), beats.rr[:, :1] * dice.factor(0.15), dice.between(90, 380))
+    flutter, cycle = dice.chance(0.08), dice.between(46, 68)
+    rr = np.where(flutter, cycle * rng.choice([2, 2, 2, 3, 4, 4], dice.size), rr)
+    ventricles, marks = _ventricles(beats, _donors(source, beats.fold, rng), rr, dice)
+    atria, p_marks = _atria(_donors(source, beats.fold, rng), marks[:, :1], rr, dice)
+    has_p = ~flutter & dice.chance(0.92)
     phase = 2 * np.pi * SPAN / cycle + dice.normal(10)
-    sawtooth = np.sin(phase) + dice.normal(0.3) * np.sin(2 * phase + dice.normal(1))
-    flutter = absent & dice.chance(0.4) & ~flat
+    sawtooth = sum(dice.normal(0.5 / k) * np.sin(k * phase + dice.normal(2)) for k in (2, 3)) + np.sin(phase)
 
     around = rr * np.hstack([dice.factor(0.04), dice.factor(0.04)])
-    shape = ventricles + atria + _at(ventricles, SPAN + around[:, :1]) + _at(atria, SPAN - around[:, 1:])
-    shape += flutter * dice.between(0.02, 0.2) * sawtooth
-    p = np.where(absent, np.nan, onset - delay + (donors.marks[:, :3] - given[:, QRS_ONSET]) * pace)
-    t = np.where(flat, np.nan, j_point + (beats.marks[:, T_ONSET:] - j_point) * slower)
-    moved = np.hstack([p, onset, j_point, t])
-    return Examples(shape, beats.other, moved, np.hstack([~absent, ~flat]), around, beats.fold, beats.weight)
+    shape = ventricles + _at(ventricles, SPAN + around[:, :1]) + flutter * dice.between(0.025, 0.25) * sawtooth
+    shape += has_p * (atria + _at(atria, SPAN - around[:, 1:]))
+    present = np.hstack([has_p, np.where(flutter, np.nan, np.isfinite(marks[:, -1:]))])
+    marks = np.hstack([np.where(has_p, p_marks, np.nan), marks])
+    return Examples(shape, beats.other, marks, present, around, beats.fold, beats.weight)
 
 
 def _donors(source: Examples, folds: np.ndarray, rng: np.random.Generator) -> Examples:
     """Beats with a marked P wave, from the same folds, so that no fold learns of another."""
-    usable, chosen = np.isfinite(source.marks[:, :4]).all(axis=1), np.zeros(len(folds), int)
+    usable, chosen = np.isfinite(source.marks[:, :T_ONSET]).all(axis=1), np.zeros(len(folds), int)
     for fold in np.unique(folds):
         odds = source.weight * usable * (source.fold == fold)
         chosen[folds == fold] = rng.choice(len(odds), np.sum(folds == fold), p=odds / odds.sum())
@@ -126,8 +148,8 @@ def drawn(source: Examples, count: int, rng: np.random.Generator) -> Examples:
     dice = Dice(rng, count)
     beats.shape += dice.chance(0.5) * dice.normal(0.15) * beats.other
     whole = np.isfinite(beats.marks[:, [QRS_ONSET, QRS_END, T_END]]).all(axis=1)
-    chosen = np.flatnonzero(whole & dice.chance(0.45)[:, 0])
-    new = _recomposed(beats.rows(chosen), _donors(source, beats.fold[chosen], rng), rng)
+    chosen = np.flatnonzero(whole & dice.chance(0.55)[:, 0])
+    new = _recomposed(beats.rows(chosen), source, rng)
     for name, column in vars(new).items():
         getattr(beats, name)[chosen] = column
 

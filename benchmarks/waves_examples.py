@@ -17,7 +17,7 @@ from bayesecg.waves.marks import MARKS
 from benchmarks import waves_data as data
 from benchmarks.waves_augment import SPAN, Examples
 
-SHARES = {"qtdb": 0.36, "ludb": 0.54, "handheld": 0.06, "ptbxl": 0.04}
+SHARES = {"qtdb": 0.3, "ludb": 0.6, "handheld": 0.06, "ptbxl": 0.04}
 """How often each database is drawn from. The last two say only whether there is a P wave."""
 FEW = (1, 3, 8)
 """Beside a whole group's mean, means of this many of its beats are examples."""
@@ -105,5 +105,6 @@ def examples() -> tuple[Examples, dict[str, Examples]]:
     parts = [_stacked(rows[database]) for database in SHARES]
     for part, share in zip(parts, SHARES.values(), strict=True):
         part.weight *= share
+    parts[0].other *= 4  # the QT Database's marks were made on both leads at once
     whole = Examples(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
     return whole, {database: _stacked(each) for database, each in scored.items()}

@@ -25,10 +25,12 @@ from benchmarks.waves_augment import SPAN, Examples, drawn
 from benchmarks.waves_data import FOLDS
 from benchmarks.waves_examples import examples
 
-STEPS, BATCH, STEPS_A_DRAW = 5000, 32, 50
-LEARNING_RATE, DECAY = 0.008, 0.05
+STEPS, BATCH, STEPS_A_DRAW = 4000, 32, 50
+LEARNING_RATE, DECAY, DROPOUT = 0.008, 0.08, 0.1
 BLUR = np.array([1.5, 1.2, 1.5, 0.9, 1.1, 3.0, 1.5, 2.0], np.float32)
 """For each mark, the SD in samples of the target about the annotators' median."""
+GRAIN = 2.0**-8
+"""Weights are stored as multiples of this, which halves the file."""
 PEAKS = [MARKS.index("p_peak"), MARKS.index("t_peak")]
 
 
@@ -57,12 +59,13 @@ def _convolved(x: jax.Array, kernel: jax.Array) -> jax.Array:
     return jax.lax.conv_general_dilated(x, kernel, (1,), "SAME", dimension_numbers=("NWC", "WIO", "NWC"))
 
 
-def loss(weights: Weights, x: jax.Array, marks: jax.Array, present: jax.Array) -> jax.Array:
+def loss(weights: Weights, x: jax.Array, marks: jax.Array, present: jax.Array, kept: jax.Array) -> jax.Array:
     """Cross-entropy of each mark's place and each wave's presence, and the error of each mark's mean."""
-    logits = network.forward(weights, x, _convolved)
+    masks = iter(kept)
+    logits = network.forward(weights, x, lambda x, kernel: _convolved(x, kernel) * next(masks)[..., : x.shape[2]])
     total = jax.nn.logsumexp(logits, axis=2)
     logs, distance = logits - total[..., None], OFFSETS - jnp.nan_to_num(marks)[..., None]
-    target = jax.nn.softmax(-0.5 * (distance / BLUR[:, None]) ** 2)
+    target = jnp.exp(-0.5 * (distance / BLUR[:, None]) ** 2) / (np.sqrt(2 * np.pi) * BLUR[:, None])
     error = (jnp.exp(logs) * distance).sum(axis=2)
     place = -(target * logs).sum(axis=2) + 0.3 * jnp.sqrt(1 + (error / BLUR) ** 2)
     exists = optax.sigmoid_binary_cross_entropy(total[:, PEAKS], jnp.nan_to_num(present))
@@ -87,7 +90,8 @@ def trained(source: Examples, folds: Sequence[int], steps: int) -> list[Weights]
         x = network.features(new.shape, *new.rr.T)
         for fold in folds:
             for rows in np.resize(np.flatnonzero(new.fold != fold), (STEPS_A_DRAW, BATCH)):
-                learners[fold] = step(*learners[fold], x[rows], new.marks[rows], new.present[rows])
+                kept = (rng.random((2 * len(WIDTHS), BATCH, 1, max(WIDTHS))) > DROPOUT) / np.float32(1 - DROPOUT)
+                learners[fold] = step(*learners[fold], x[rows], new.marks[rows], new.present[rows], kept)
     return [jax.tree.map(np.asarray, weights) for weights, _ in learners.values()]
 
 
@@ -117,9 +121,8 @@ def main() -> None:
     networks = trained(source, range(FOLDS), arguments.steps)
     print(held_out(scored, dict(enumerate(networks))), f"\n{time.process_time():.0f} CPU seconds")
     if arguments.write:
-        stacked = {
-            name: np.stack([each[name] for each in networks], dtype=np.float16) for name in networks[0]
-        }
+        stacked = {name: np.stack([each[name] for each in networks]) for name in networks[0]}
+        stacked = {name: (np.rint(each / GRAIN) * GRAIN).astype(np.float16) for name, each in stacked.items()}
         np.savez_compressed(Path(network.__file__).with_suffix(".npz"), **stacked)
 
 
