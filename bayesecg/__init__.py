@@ -19,6 +19,7 @@ _HOMES = {
     "filter": "inference.api",
     "fit": "inference.fitting.api",
     "fit_record": "denoising.fit_record",
+    "forecast": "inference.forecast",
     "load": "io.store",
     "log_likelihood": "inference.likelihood",
     "models": "models",

@@ -7,8 +7,10 @@ import xarray as xr
 
 from bayesecg.inference.intake import times_of
 from bayesecg.inference.monitoring import Monitor
-from bayesecg.inference.options import Adapt
+from bayesecg.inference.options import Adapt, whole
+from bayesecg.inference.parameters import parameter_draws
 from bayesecg.inference.passes import length
+from bayesecg.inference.paths import draw_paths
 from bayesecg.inference.results import Labels
 from bayesecg.inference.run import Problem
 from bayesecg.provenance import stamp
@@ -43,7 +45,8 @@ def smooth(
     Args:
         data: the observed sites and the inputs by name, time first; a Dataset will do. NaN is missing.
         params: a dict; or a fit or a list of dicts, whose spread then enters every `_sd`.
-        method: "kf", "ekf", "ukf", "pf" or "mpf". "auto" is the first of kf, ekf, mpf, pf that fits.
+        method: "kf", "hmm", "ekf", "ukf", "ipls", "adf", "kim", "mpf" or "pf". "auto" takes the most exact
+            that is practical, and the attributes `method` and `method_reason` say which and why.
         adapt: an `Adaptation`, or several.
         monitor: a window in steps, over which Sameni's γ is reported as SITE_gamma.
         particles: how many; by default 1000 for pf and 200 for mpf.
@@ -52,8 +55,8 @@ def smooth(
 
     Returns:
         NAME and NAME_sd for each state and deterministic, and `log_likelihood`, SITE_innovation and
-        SITE_innovation_sd for each step. Particle engines add `ess`, and NAME_probability for
-        discrete states.
+        SITE_innovation_sd for each step. Particle engines add `ess`. Discrete states have
+        NAME_probability, and under hmm over the whole record NAME_path, the most probable path.
     """
     tuning = {
         "particles": particles,
@@ -62,7 +65,7 @@ def smooth(
         "beta": beta,
         "kappa": kappa,
     }
-    problem = Problem(model, data, params, method, seed, adapt=adapt, **tuning)
+    problem = Problem(model, data, params, method, seed, True, adapt=adapt, **tuning)
     watch = None if monitor is None else Monitor(monitor)
     columns = problem.estimate(lag)
     attrs = provenance(problem) | {"lag": "whole record" if lag is None else lag}
@@ -82,11 +85,10 @@ def sample_paths(
     """Joint posterior draws of every state and deterministic over the whole record.
 
     Any function of a waveform, computed draw by draw, gets an interval this way. With a fit as
-    `params`, the draws are spread over its posterior. `options` are those of `smooth`.
+    `params`, each path has its own draw from that posterior. `options` are those of `smooth`.
     """
-    from bayesecg.inference.paths import draw_paths
-
-    problem = Problem(model, data, params, method, seed, **options)
+    several = parameter_draws(params, whole("draws", draws, 1))
+    problem = Problem(model, data, several, method, seed, True, **options)
     columns = draw_paths(problem, draws)
     result = Labels(problem.program).dataset(
         columns, _times(problem, data), provenance(problem), ("draw", "time")
@@ -100,7 +102,8 @@ def provenance(problem: Problem) -> dict[str, Any]:
     params = (
         first if count == 1 else {name: np.mean([draw[name] for draw in problem.draws], 0) for name in first}
     )
-    return stamp(problem.program.model, problem.method, params, problem.seed) | {"parameter_draws": count}
+    about = {"method_reason": problem.setup.reason, "parameter_draws": count}
+    return stamp(problem.program.model, problem.method, params, problem.seed) | about
 
 
 def _times(problem: Problem, data: Any) -> Any:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from bayesecg.inference.passes import Columns, Forward
-from bayesecg.statespace.distributions import base, placeholder
+from bayesecg.statespace.distributions import base, gaussian, log_chance, placeholder, support_values
 from bayesecg.statespace.model import Values
 from bayesecg.statespace.program import Program
 
@@ -35,18 +35,22 @@ def _cause(program: Program, params: Values, data: Columns, step: int) -> str:
         if not np.isfinite(data[name]).all():
             return f"the input {name!r} is NaN or infinite, and only observed sites may be missing"
     row = {name: column[min(step, len(column) - 1)] for name, column in data.items() if len(column)}
-    if row and (site := _bad_scale(program, params, row)):
-        return f"the scale of the site {site!r} is negative or not finite"
+    if row and (fault := _bad_site(program, params, row)):
+        return fault
     return "the model overflows or is undefined there, or gives the data no probability"
 
 
-def _bad_scale(program: Program, params: Values, row: Values) -> str:
+def _bad_site(program: Program, params: Values, row: Values) -> str:
     bad = []
 
     def resolve(name: str, fn: object) -> jax.Array:
         scale = np.asarray(getattr(base(fn), "scale", 1.0))
         if not (np.isfinite(scale) & (scale >= 0)).all():
-            bad.append(name)
+            bad.append(f"the scale of the site {name!r} is negative or not finite")
+        elif (normal := gaussian(fn)) is not None and not np.isfinite(normal.scale).all():
+            bad.append(f"the covariance of the site {name!r} is not positive semi-definite")
+        elif hasattr(base(fn), "probs") and support_values(fn) and np.isnan(log_chance(fn, placeholder(fn))):
+            bad.append(f"the probabilities of the site {name!r} are negative, or do not add up to one")
         return placeholder(fn) + getattr(base(fn), "loc", 0)
 
     with jax.enable_x64(True):

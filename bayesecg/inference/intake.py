@@ -1,32 +1,18 @@
-"""Data and parameters as users give them, checked and turned into plain arrays."""
+"""Data as users give them, checked and turned into plain arrays."""
 
-from collections.abc import Mapping, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 import xarray as xr
 
+from bayesecg.inference.parameters import TYPES, numeric
+from bayesecg.inference.parameters import parameter_draws as parameter_draws
+from bayesecg.inference.parameters import parameters_of as parameters_of
 from bayesecg.inference.passes import Columns
 from bayesecg.statespace.model import Model, Values
+from bayesecg.statespace.outline import Site
 from bayesecg.statespace.program import Program, program
 from bayesecg.statespace.sites import DeclarationError
-
-DRAWS = 16  # of a fit's posterior, over which bands are pooled
-_TYPES = {"f": np.float64, "i": np.int64, "u": np.int64, "b": np.bool_}
-
-
-def numeric(value: Any) -> Any:
-    """A float64, int64 or boolean array; None for anything else. Masked values become NaN."""
-    if isinstance(value, jax.core.Tracer):
-        return value
-    if isinstance(value, np.ma.MaskedArray):
-        value = np.ma.filled(value.astype(float), np.nan)
-    try:
-        array = np.asarray(value)
-    except ValueError:
-        return None
-    return array.astype(_TYPES[array.dtype.kind], copy=False) if array.dtype.kind in _TYPES else None
 
 
 def columns_of(data: Any) -> Columns:
@@ -56,57 +42,28 @@ def times_of(data: Any) -> xr.DataArray | None:
     return next(found, None)
 
 
-def parameter_draws(params: Any, count: int = DRAWS) -> list[dict[str, np.ndarray]]:
-    """One set of parameters from a dict; several from a list of dicts, or spread over a fit's posterior."""
-    if isinstance(params, xr.DataTree):
-        if "posterior" not in params.children:
-            raise ValueError("params is a DataTree with no posterior group; it should come from bayesecg.fit")
-        fixed = params["fixed_parameters"].dataset if "fixed_parameters" in params.children else {}
-        posterior = params["posterior"].dataset
-        if "record" in posterior.dims:
-            raise ValueError("this fit is of several records: choose one, as in fit.sel(record=...)")
-        if "parameter_names" in params.attrs:
-            posterior = posterior[
-                [name for name in params.attrs["parameter_names"].split() if name in posterior]
-            ]
-        total = params["posterior"].sizes["chain"] * params["posterior"].sizes["draw"]
-        stacked = {n: v.transpose("chain", "draw", ...).values for n, v in posterior.items()}
-        picks = np.linspace(0, total - 1, min(count, total)).round().astype(int)
-        params = [{**fixed, **{n: v[divmod(i, v.shape[1])] for n, v in stacked.items()}} for i in picks]
-    draws = params if isinstance(params, Sequence) and not isinstance(params, str) and params else [params]
-    return [parameters_of({} if draw is None else draw) for draw in draws]
-
-
-def parameters_of(params: Any) -> dict[str, np.ndarray]:
-    if not isinstance(params, Mapping):
-        raise ValueError(
-            f"params must be a dict of numbers and arrays, or a fit; got {type(params).__name__}"
-        )
-    arrays = {name: numeric(value) for name, value in params.items()}
-    for name, array in arrays.items():
-        if array is None:
-            raise ValueError(f"the parameter {name!r} is not a real number or an array of them")
-        if isinstance(array, np.ndarray) and np.isnan(array).any():
-            raise ValueError(f"the parameter {name!r} is NaN")
-    return arrays
-
-
 def bind(model: Model, params: Values, columns: Columns) -> Program:
     """The program of a model for parameters and data of these shapes."""
 
     def like(arrays: Values, skip: int) -> frozenset[Any]:
         return frozenset(
-            (name, array.shape[skip:], _TYPES[array.dtype.kind]) for name, array in arrays.items()
+            (name, array.shape[skip:], TYPES[array.dtype.kind]) for name, array in arrays.items()
         )
 
     return program(model, like(params, 0), like(columns, 1))
 
 
 def used_columns(bound: Program, columns: Columns) -> Columns:
-    """The observations and inputs that the model reads, checked against it."""
+    """The observations and inputs that the model reads, checked against it.
+
+    The parts of a sum may have their own sites of one name in one array, with a column for each part.
+    """
+    for shared, names in bound.side_by_side.items():
+        if np.shape(columns.get(shared))[1:2] == (len(names),):
+            columns = {name: columns[shared][:, k] for k, name in enumerate(names.values())} | columns
     for name, site in bound.observed.items():
         if name not in columns:
-            hint = "; a hidden site belongs in transition" if site.kind == "enumerable" else ""
+            hint = "; a hidden site must be read by a later site" if site.kind == "enumerable" else ""
             raise DeclarationError(
                 f"{bound.model} observes the site {name!r}, which has no data "
                 f"(the data's numeric columns: {', '.join(columns) or 'none'}){hint}"
@@ -116,8 +73,8 @@ def used_columns(bound: Program, columns: Columns) -> Columns:
                 f"the site {name!r} has shape {site.like.shape}, but each step of its data has shape "
                 f"{columns[name].shape[1:]}; time is the first axis"
             )
-        if isinstance(columns[name], np.ndarray) and np.isinf(columns[name]).any():
-            raise ValueError(f"the data for {name!r} hold infinities; mark missing values with NaN")
+        if isinstance(columns[name], np.ndarray):
+            _check_values(name, site, columns[name])
     for name, like in bound.inputs.items():
         if name not in columns or columns[name].shape[1:] != like.shape:
             raise ValueError(f"the data must hold the input {name!r}, with shape {like.shape} at each step")
@@ -127,3 +84,21 @@ def used_columns(bound: Program, columns: Columns) -> Columns:
             f"the data differ in length: {', '.join(f'{n} has {len(c)}' for n, c in used.items())}"
         )
     return used
+
+
+def _check_values(name: str, site: Site, column: np.ndarray) -> None:
+    if np.isinf(column).any():
+        raise ValueError(f"the data for {name!r} hold infinities; mark missing values with NaN")
+    if site.kind == "gaussian" or column.dtype.kind != "f":
+        return
+    if site.like.dtype.kind == "i" and (fractions := column[np.nan_to_num(column) % 1 != 0]).size:
+        raise ValueError(
+            f"the site {name!r} is {site.family}, which takes whole numbers, not {fractions[0]:g}"
+        )
+    if site.event_axes and site.family != "MultivariateStudentT":
+        missing, event = np.isnan(column), tuple(range(-site.event_axes, 0))
+        if (partly := missing.any(event) & ~missing.all(event)).any():
+            raise ValueError(
+                f"the site {name!r} is {site.family}, whose elements cannot be missing one by one, "
+                f"as they are at step {np.argwhere(partly)[0, 0]}"
+            )

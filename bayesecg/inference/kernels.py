@@ -4,7 +4,7 @@ Parameters, carries and hindsights pass as flat vectors, and whole numbers toget
 """
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -16,6 +16,11 @@ from bayesecg.inference.compiling.compiled import Compiled
 from bayesecg.inference.compiling.loops import loop
 from bayesecg.inference.compiling.packing import Layout, Packed, layout_of
 from bayesecg.inference.engines.engine import Clock, Engine, Step
+from bayesecg.statespace.declaration import HIDDEN
+
+
+def _shown(notes: dict[str, Array]) -> dict[str, Array]:
+    return {name: note for name, note in notes.items() if not name.startswith(HIDDEN)}
 
 
 class Kernels:
@@ -24,11 +29,15 @@ class Kernels:
         data = {
             name: jax.ShapeDtypeStruct(site.like.shape, np.float64) for name, site in program.observed.items()
         }
-        self.params, self.rows = layout_of(dict(program.params)), layout_of({**program.inputs, **data})
+        self.params, self.rows = (
+            layout_of(dict(program.params)),
+            layout_of({**program.inputs, **data, **engine.extra_rows}),
+        )
         with jax.enable_x64(True):
             self.carry = layout_of(jax.eval_shape(engine.blank))
         self.width = engine.record_size + self.rows.width + 2 * program.structure.derived.size
         self.filter = Compiled(self._filter)
+        self.predict = Compiled(partial(self._filter, hidden=True))
         self.record = Compiled(self._record)
         self.backward = Compiled(self._backward)
         self.lagged = Compiled(self._lagged)
@@ -70,20 +79,24 @@ class Kernels:
         last, outputs = loop(step, self.carry.unpack(carry), counts[0], len(matrix))
         return self.carry.flat(last), outputs
 
-    def _filter(self, vector: Array, carry: Array, matrix: Array, counts: Array) -> tuple[Array, Packed]:
-        """The carry after the chunk, and the filtered description and notes of each step."""
+    def _filter(
+        self, vector: Array, carry: Array, matrix: Array, counts: Array, hidden: bool = False
+    ) -> tuple[Array, Packed]:
+        """The carry after the chunk, and the filtered description and notes of each step, `hidden` ones too."""
 
         def described(params: Any, taken: Step, row: Any) -> Any:
             description = self.engine.describe(params, taken.record, row, self.engine.end(taken.record))
-            return {
-                name: value for name, value in description.items() if name != "smoothing_ess"
-            } | taken.notes
+            return {name: value for name, value in description.items() if name != "smoothing_ess"} | (
+                taken.notes if hidden else _shown(taken.notes)
+            )
 
         return self._forward(vector, carry, matrix, counts, described)
 
     def _record(self, vector: Array, carry: Array, matrix: Array, counts: Array) -> tuple[Array, Packed]:
         """The carry after the chunk, and the record and notes of each step."""
-        return self._forward(vector, carry, matrix, counts, lambda _, taken, __: (taken.record, taken.notes))
+        return self._forward(
+            vector, carry, matrix, counts, lambda _, taken, __: (taken.record, _shown(taken.notes))
+        )
 
     def _backward(
         self, vector: Array, later: Array, stored: Packed, matrix: Array, counts: Array

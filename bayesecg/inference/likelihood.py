@@ -4,21 +4,27 @@ The gradient is taken step by step: the forward pass keeps only each carry, and 
 differentiates one step at a time from it. Both are `loop`s, so they are as fast as the filter's.
 """
 
-from collections.abc import Mapping
+import warnings
+from collections.abc import Callable, Mapping
 from functools import lru_cache, partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+from jax.custom_derivatives import SymbolicZero
 
 from bayesecg.inference.compiling.compiled import Compiled
+from bayesecg.inference.compiling.hoisting import Hoisted
 from bayesecg.inference.compiling.loops import at, loop
 from bayesecg.inference.engines.engine import Clock, Engine
-from bayesecg.inference.intake import bind, columns_of, parameter_draws, used_columns
-from bayesecg.inference.options import PARTICLES, kernels_for, whole
-from bayesecg.inference.passes import length
+from bayesecg.inference.intake import bind, columns_of, used_columns
+from bayesecg.inference.options import PARTICLES, Setup, set_up, whole
+from bayesecg.inference.parameters import parameter_draws
+from bayesecg.inference.passes import Columns, length, padded
+from bayesecg.inference.vetting import complaint, vetted
 from bayesecg.statespace.model import Model
 
 Tree = dict[str, Any]
@@ -31,92 +37,137 @@ def log_likelihood(
 
         numpyro.factor("record", bayesecg.log_likelihood(model, data, {"noise": noise, ...}))
 
-    Under kf, ekf and ukf it can be differentiated once, in reverse mode, in the parameters and the
-    data. Under pf and mpf it is the log of an unbiased estimate. It is computed in float64 and
-    returned in the caller's precision. For a fit, it is the log of the mean over posterior draws.
-    `options` are those of `filter`.
+    It composes with `jax.jit` and `jax.vmap`. It can be differentiated once, in the parameters and the
+    data, except under pf and mpf, where it is the log of an unbiased estimate. So "auto" prefers kim to
+    mpf here, unless `particles` are given. It is computed in float64 and returned in the caller's
+    precision. For a fit, it is the log of the mean over posterior draws. `options` are those of `filter`.
     """
-    precision, draws = jnp.result_type(float), parameter_draws(params)
-    with jax.enable_x64(True):
-        likelihood = Likelihood(model, data, draws[0], method, **options)
-        totals = [likelihood.total(draw, seed=whole("seed", seed, 0)) for draw in draws]
-        mean = totals[0] if len(totals) == 1 else jax.nn.logsumexp(jnp.stack(totals)) - np.log(len(totals))
-        return mean.astype(precision)
+    precision, seed = jnp.result_type(float), whole("seed", seed, 0)
+    # A copy takes on the caller's precision, which a NumPy array under `vmap` only claims to have.
+    draws, columns = jax.tree.map(
+        lambda a: jnp.copy(a) if isinstance(a, jax.core.Tracer) else a,
+        (parameter_draws(params), columns_of(data)),
+    )
+    program = bind(model, draws[0], columns)
+    used = used_columns(program, columns)
+    likelihood = Likelihood(_checked(set_up(program, method, True, **options), draws[0], used), used)
+    totals = [likelihood.total(draw, seed=seed, precision=precision) for draw in draws]
+    return totals[0] if len(totals) == 1 else jax.nn.logsumexp(jnp.stack(totals)) - np.log(len(totals))
+
+
+def _checked(setup: Setup, params: Tree, data: Columns) -> Setup:
+    """An approximation can be tried only on numbers, and not while they are traced."""
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((params, data))):
+        if setup.doubt:
+            warnings.warn(complaint(setup, setup.doubt), stacklevel=3)
+        return setup
+    with jax.core.eval_context():
+        sound = vetted(setup, params, data)
+    if sound.method != setup.method:
+        warnings.warn(
+            f"this likelihood is {sound.method}'s, since {sound.reason}. Under jit, grad or vmap that cannot be "
+            f"seen, and {setup.method} would run: pass method={sound.method!r}",
+            stacklevel=3,
+        )
+    return sound
 
 
 class Likelihood:
-    """A model bound to one record. Call it, and trace calls to it, inside `jax.enable_x64(True)`.
+    """An engine bound to one record.
 
-    `rows` holds the data, padded to one of a few lengths, and `steps` how many of them count. Pass
-    both to `total` as arguments of your own jitted function, and other records reuse its code.
+    `rows` holds the data, padded to one of a few lengths with `room` for at least so many steps, and `steps`
+    how many of them count. Pass both to `total` as arguments of your own jitted function, and other records
+    reuse its code.
     """
 
-    def __init__(
-        self, model: Model, data: Any, params: Mapping[str, Any], method: str = "auto", **options: Any
-    ) -> None:
-        columns = columns_of(data)
-        self.program = bind(model, params, columns)
-        used = used_columns(self.program, columns)
-        self.method, kernels = kernels_for(self.program, method, **options)
-        self.engine, self.differentiable = kernels.engine, self.method not in PARTICLES
-        self.steps = length(used)
+    def __init__(self, setup: Setup, data: Columns, room: int = 0) -> None:
+        self.program, self.engine = setup.program, setup.kernels().engine
+        self.differentiable, self.steps = setup.method not in PARTICLES, length(data)
         if not self.steps:
             raise ValueError("the data have no steps")
-        spare = max(256, 2 ** int(np.ceil(np.log2(self.steps)))) - self.steps
-        self.rows = {name: _padded(column, spare) for name, column in used.items()}
+        self.rows = padded(data, room)
 
     def total(
-        self, params: Mapping[str, Any], rows: Tree | None = None, steps: Any = None, seed: Any = 0
+        self,
+        params: Mapping[str, Any],
+        rows: Tree | None = None,
+        steps: Any = None,
+        seed: Any = 0,
+        precision: Any = np.dtype(np.float64),  # noqa: B008
     ) -> Array:
         arguments = {("params", name): params[name] for name in self.program.params}
         arguments |= {
             ("rows", name): column for name, column in (self.rows if rows is None else rows).items()
         }
-        arguments = {key: jnp.asarray(a, jnp.result_type(a)) for key, a in arguments.items()}  # no weak types
-        counts = jnp.stack(
-            [jnp.asarray(number, int) for number in (self.steps if steps is None else steps, seed)]
-        )
-        return _total(self.engine, self.differentiable)(arguments, counts)
+        with jax.enable_x64(True):
+            arguments = {
+                key: jnp.asarray(a, jnp.result_type(a)) for key, a in arguments.items()
+            }  # no weak types
+            counts = jnp.stack([jnp.asarray(n, int) for n in (self.steps if steps is None else steps, seed)])
+            return _total(self.engine, self.differentiable, precision)(arguments, counts)
 
 
-def _padded(column: Any, spare: int) -> Any:
-    pad = np.pad if isinstance(column, np.ndarray) else jnp.pad
-    return pad(column, [(0, spare)] + [(0, 0)] * (column.ndim - 1))
+def _in_turn(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, which `jax.vmap` runs on one item after another: a kernel cannot be batched."""
+    mapped = custom_vmap(function)
+
+    @mapped.def_vmap
+    def rule(_: int, batched: Any, *arguments: Any) -> Any:
+        (leaves, tree), flags = jax.tree.flatten(arguments), jax.tree.leaves(batched)
+
+        def one(items: dict[int, Array]) -> Any:
+            return call(*tree.unflatten(items.get(index, leaf) for index, leaf in enumerate(leaves)))
+
+        with jax.enable_x64(True):
+            results = lax.map(one, {index: leaf for index, leaf in enumerate(leaves) if flags[index]})
+        return results, jax.tree.map(lambda _: True, results)
+
+    def call(*arguments: Any) -> Any:
+        with jax.enable_x64(True):
+            traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments))
+            return (mapped if traced else function)(*arguments)
+
+    return call
 
 
 @lru_cache(maxsize=64)
-def _total(engine: Engine, differentiable: bool) -> Any:
-    value = Compiled(
-        lambda arguments, counts: _forward(engine, _widened(arguments), counts, keep=False)[0],
-        nested=True,
-    )
+def _total(engine: Engine, differentiable: bool, precision: Any) -> Any:
+    def alone(arguments: Any, counts: Array) -> Array:
+        return _forward(engine, _widened(arguments), counts, keep=False)[0].astype(precision)
+
+    value = _in_turn(Compiled(alone, nested=True).__call__)
 
     @lru_cache(maxsize=16)
-    def with_gradient(_: frozenset[Any]) -> Compiled:
-        return Compiled(partial(_value_and_gradient, engine), nested=True)
+    def with_gradient(_: frozenset[Any]) -> Any:
+        once = jax.custom_jvp(
+            _in_turn(Compiled(partial(_value_and_gradient, engine, precision), nested=True).__call__)
+        )
+        once.defjvp(_refuse_second_derivative)
+        return once
 
-    @jax.custom_vjp
+    @jax.custom_jvp
     def total(arguments: Any, counts: Array) -> Array:
         return value(arguments, counts)
 
-    def forward(arguments: Any, counts: Any) -> tuple[Array, Any]:
+    @partial(total.defjvp, symbolic_zeros=True)
+    def along(primals: Any, tangents: Any) -> tuple[Array, Array]:
         if not differentiable:
             raise ValueError(
                 "a particle filter's likelihood has no gradient; bayesecg.fit samples it by particle MCMC"
             )
-        varied = {key: primal.value for key, primal in arguments.items() if primal.perturbed}
-        fixed = {key: primal.value for key, primal in arguments.items() if not primal.perturbed}
-        result, gradient = with_gradient(frozenset(varied))(varied, fixed, counts.value)
-        return result, gradient | dict.fromkeys(fixed)
-
-    def backward(gradient: Any, weight: Any) -> tuple[Any, None]:
-        if isinstance(weight, jax.custom_derivatives.SymbolicZero):
-            return None, None
+        (arguments, counts), directions = primals, tangents[0]
+        varied = {key: a for key, a in arguments.items() if not isinstance(directions[key], SymbolicZero)}
+        fixed = {key: a for key, a in arguments.items() if key not in varied}
         with jax.enable_x64(True):
-            return jax.tree.map(lambda slope: weight.astype(slope.dtype) * slope, gradient), None
+            result, gradient = with_gradient(frozenset(varied))(varied, fixed, counts)
+            changes = [(gradient[key] * directions[key]).sum().astype(precision) for key in varied]
+            return result, sum(changes[1:], changes[0]) if changes else jnp.zeros_like(result)
 
-    total.defvjp(forward, backward, symbolic_zeros=True)
     return total
+
+
+def _refuse_second_derivative(*_: Any) -> Any:
+    raise ValueError("log_likelihood can be differentiated only once")
 
 
 def _widened(arguments: Any) -> Any:
@@ -143,7 +194,9 @@ def _forward(engine: Engine, arguments: Any, counts: Array, keep: bool) -> tuple
     return total, carries
 
 
-def _value_and_gradient(engine: Engine, varied: Any, fixed: Any, counts: Array) -> tuple[Array, Any]:
+def _value_and_gradient(
+    engine: Engine, precision: Any, varied: Any, fixed: Any, counts: Array
+) -> tuple[Array, Any]:
     arguments = _widened(varied | fixed)
     params, rows = _part(arguments, "params"), _part(arguments, "rows")
     own = {name: params[name] for name in _part(varied, "params")}
@@ -155,26 +208,34 @@ def _value_and_gradient(engine: Engine, varied: Any, fixed: Any, counts: Array) 
 
     opening, pull_opening = jax.vjp(opened, own, at(own_rows, 0))
 
+    def advance(some: Tree, carry: Any, opening: Any, some_row: Tree, index: Array) -> tuple[Any, Array]:
+        taken = engine.step(
+            params | some, carry, at(rows, index) | some_row, Clock(index, counts[1]), opening
+        )
+        return taken.carry, taken.notes["log_likelihood"]
+
+    hoisted = Hoisted(advance, own, engine.blank(), opening, at(own_rows, 0), counts[0])
+    constants, pull_constants = jax.vjp(hoisted.once, own)
+
     def step(slopes: Any, index: Array) -> tuple[Any, Tree]:
-        def advance(carry: Any, some: Tree, opening: Any, some_row: Tree) -> tuple[Any, Array]:
-            taken = engine.step(
-                params | some, carry, at(rows, index) | some_row, Clock(index, counts[1]), opening
-            )
-            return taken.carry, taken.notes["log_likelihood"]
-
         carry = carries.at(index)
-        _, pull = jax.vjp(advance, carry, own, opening, at(own_rows, index))
-        earlier, by_params, by_opening, by_row = pull((_cotangent(slopes[0], carry), jnp.ones(())))
+        _, pull = jax.vjp(
+            lambda *each: hoisted.rest(*each, index), constants, carry, opening, at(own_rows, index)
+        )
+        by_constants, earlier, by_opening, by_row = pull((_cotangent(slopes[0], carry), jnp.ones(())))
         # Only the first step, which comes last here, uses the opening.
-        return (_floats(earlier), jax.tree.map(jnp.add, slopes[1], by_params), _floats(by_opening)), by_row
+        return (_floats(earlier), jax.tree.map(jnp.add, slopes[1], by_constants), _floats(by_opening)), by_row
 
-    zeros = jax.tree.map(jnp.zeros_like, (_floats(engine.blank()), own, _floats(opening)))
-    (_, by_params, by_opening), by_rows = loop(step, zeros, counts[0], length(rows), reverse=True)
+    zeros = jax.tree.map(jnp.zeros_like, (_floats(engine.blank()), constants, _floats(opening)))
+    (_, by_constants, by_opening), by_rows = loop(step, zeros, counts[0], length(rows), reverse=True)
+    (by_params,) = pull_constants(by_constants)
     at_start, by_first_row = pull_opening(_cotangent(by_opening, opening))
     gradient = {("params", name): by_params[name] + at_start[name] for name in own}
     for name, column in by_rows.layout.unpack(by_rows.matrix).items():
         gradient["rows", name] = column.at[0].add(by_first_row[name])
-    return total, {key: slope.astype(jnp.result_type(varied[key])) for key, slope in gradient.items()}
+    return total.astype(precision), {
+        key: slope.astype(jnp.result_type(varied[key])) for key, slope in gradient.items()
+    }
 
 
 def _floats(tree: Any) -> list[Array]:

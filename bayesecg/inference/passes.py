@@ -35,6 +35,17 @@ def length(data: Columns) -> int:
     return len(next(iter(data.values())))
 
 
+def padded(data: Columns, steps: int = 0) -> Columns:
+    """With zeros to one of a few lengths, and at least to `steps`, so that few are compiled."""
+    spare = max(256, 1 << (max(length(data), steps) - 1).bit_length()) - length(data)
+    return {
+        name: (np if isinstance(column, np.ndarray) else jax.numpy).pad(
+            column, [(0, spare)] + [(0, 0)] * (column.ndim - 1)
+        )
+        for name, column in data.items()
+    }
+
+
 def joined(pieces: list[Columns]) -> Columns:
     if len(pieces) == 1:
         return pieces[0]

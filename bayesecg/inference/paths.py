@@ -1,116 +1,93 @@
-"""Joint posterior draws of whole paths, by sampling backward along a filter's records.
+"""Joint posterior draws of whole paths, by the method that suits the engine."""
 
-Under the Gaussian engines each state is drawn given the next. Under the particle engines a draw
-follows one ancestry, so early steps have only as many distinct values as there are ancestors left.
-"""
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from functools import partial
 
-from functools import lru_cache, partial
-from typing import Any
-
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from bayesecg.inference.compiling.compiled import Compiled
-from bayesecg.inference.compiling.loops import loop
-from bayesecg.inference.compiling.packing import Packed
-from bayesecg.inference.engines.algebra import root
-from bayesecg.inference.engines.kalman import Kalman
-from bayesecg.inference.engines.marginalized import Marginalized
-from bayesecg.inference.engines.particles import take
+from bayesecg.inference.choice import obstacle
+from bayesecg.inference.drawing.backward import backward_paths
+from bayesecg.inference.drawing.gaussian import Piece, gaussian_paths
+from bayesecg.inference.drawing.twisted import Twisted
+from bayesecg.inference.engines.kalman import OPTION
 from bayesecg.inference.failures import check
-from bayesecg.inference.kernels import Kernels
+from bayesecg.inference.iterating import iterate
 from bayesecg.inference.options import whole
-from bayesecg.inference.passes import Columns, length, on_host
+from bayesecg.inference.passes import Columns, length
 from bayesecg.inference.run import Problem
 
-_BATCH = 16  # draws made together, so that any number of them compiles once
+_STEERED_PARTICLES = 32  # for each path under adf
+_FEWEST_DISTINCT = 1 / 8  # of the draws, at any step
 
 
-def draw_paths(problem: Problem, draws: int) -> Columns:
-    """Columns of shape (draw, time, ...). The draws are dealt out to the parameter draws in turn."""
-    draws, kernel, size = (
-        whole("draws", draws, 1),
-        _kernel(problem.kernels),
-        problem.program.structure.random.size,
-    )
-    forwards = problem.forwards()[:draws]
+def draw_paths(problem: Problem, draws: int, names: Sequence[str] | None = None) -> Columns:
+    """Columns of shape (draw, time, ...), for these states and derived values, or for all.
+
+    The draws are dealt out to the parameter draws in turn.
+    """
+    draws, steps, labels = whole("draws", draws, 1), length(problem.data), problem.program.labels
+    wanted = tuple(labels.values() if names is None else names)
+    if not steps:
+        raise ValueError("the data have no steps")
     columns: Columns = {}
-    for turn, forward in enumerate(forwards):
-        own = np.arange(turn, draws, len(forwards))
-        batches = [own[start : start + _BATCH] for start in range(0, len(own), _BATCH)]
-        later: list[Any] = [(np.zeros(_BATCH, int), np.zeros((_BATCH, size)))] * len(batches)
-        for start, count, rows, stored in forward.backwards(problem.data):
-            for number, batch in enumerate(batches):
-                counts = np.array(
-                    [count, start, problem.seed, batch[0], start + count == length(problem.data)]
-                )
-                later[number], outputs = kernel(forward.params, later[number], stored, rows, counts)
-                for name, values in on_host(outputs, count).items():
-                    shape = (draws, length(problem.data), *values.shape[2:])
-                    column = (
-                        columns[name]
-                        if name in columns
-                        else columns.setdefault(name, np.empty(shape, values.dtype))
-                    )
-                    column[batch, start : start + count] = values.swapaxes(0, 1)[: len(batch)]
-        if not all(np.isfinite(column[own]).all() for column in columns.values()):
-            again = problem.forwards()[turn]
-            check(again, problem.data, again.smooth(problem.data))
+    for turn in range(min(draws, len(problem.draws))):
+        own, finite = np.arange(turn, draws, len(problem.draws)), False
+        with suppress(FloatingPointError):
+            for some, span, piece in _pieces(problem, turn, len(own), wanted):
+                for name in wanted:
+                    if name not in columns:
+                        columns[name] = np.empty((draws, steps, *piece[name].shape[2:]), piece[name].dtype)
+                    columns[name][own[some], span] = piece[name].swapaxes(0, 1)[: len(own[some])]
+            finite = all(np.isfinite(column[turn :: len(problem.draws)]).all() for column in columns.values())
+        if not finite:
+            check(forward := problem.forward(turn), problem.data, forward.filter(problem.data))
+            raise ValueError(
+                f"a path of {problem.program.model} is not finite: the model is undefined within its band"
+            )
+    if problem.method == "pf":
+        _warn_if_merged(problem, columns, draws)
     return columns
 
 
-@lru_cache(maxsize=64)
-def _kernel(kernels: Kernels) -> Compiled:
-    return Compiled(partial(_chunk, kernels))
+def _pieces(problem: Problem, turn: int, draws: int, names: tuple[str, ...]) -> Iterator[Piece]:
+    setup, params, data = problem.setup, problem.draws[turn], problem.data
+    rng = np.random.default_rng([problem.seed, turn])
+    if setup.method == "adf":
+        if why := obstacle(setup.program, "pf"):
+            raise ValueError(f"paths under adf are drawn by particles, and {why}")
+        twisted = Twisted(setup, data, _STEERED_PARTICLES)
+        for draw in range(draws):
+            path = twisted.path(params, rng, names)
+            yield slice(draw, draw + 1), slice(None), {name: column[:, None] for name, column in path.items()}
+    elif setup.method in ("hmm", "pf"):
+        yield from backward_paths(problem.forward(turn, "lines"), data, draws, rng)
+    elif OPTION in (kernels := setup.kernels("gains")).engine.extra_rows:
+        options = np.empty((draws, length(data)), int)
+        for some, span, piece in backward_paths(problem.forward(turn, "lines"), data, draws, rng):
+            options[some, span] = piece[OPTION].T[: len(options[some])]
+        for draw, own in enumerate(options):
+            for _, span, piece in gaussian_paths(kernels, params, data | {OPTION: own}, 1, names, rng):
+                yield slice(draw, draw + 1), span, piece
+    else:
+        if setup.method == "ipls":
+            data = iterate(partial(problem.forward, turn, "whole"), data)[1]
+        yield from gaussian_paths(kernels, params, data, draws, names, rng)
 
 
-def _chunk(kernels: Kernels, vector: Array, later: Any, stored: Packed, matrix: Array, counts: Array) -> Any:
-    """A draw at a step is a particle's number, and a deviation from that particle's filtered mean."""
-    engine, program = kernels.engine, kernels.engine.program
-    params, rows, random = (
-        kernels.params.unpack(vector),
-        Packed(matrix, kernels.rows),
-        program.structure.random,
-    )
-    ending, stepping, picking = jax.random.split(
-        jax.random.fold_in(jax.random.key(counts[2]), 2**31 + counts[3]), 3
-    )
-
-    def member(record: Any, particle: Array) -> tuple[Any, Any, Any, Array]:
-        """Its belief (None for a plain particle), its other states, its link and its parent."""
-        if isinstance(engine, Kalman):
-            return record.belief, record.known, record.link, particle
-        own, link, parent = take((record.cloud.members, record.links, record.parents), particle)
-        return (
-            (own.belief, own.known, link, parent)
-            if isinstance(engine, Marginalized)
-            else (None, own, None, parent)
-        )
-
-    def final(record: Any, particle: Array, noise: Array) -> Array:
-        belief = member(record, particle)[0]
-        return noise * 0 if belief is None else root(belief.cov) @ noise
-
-    def one(record: Any, row: Any, particle: Array, deviation: Array, noise: Array) -> Any:
-        belief, state, link, parent = member(record, particle)
-        if belief is not None:
-            state = state | random.split(belief.mean + deviation)
-            deviation = link.gain @ deviation + link.offset + root(link.cov) @ noise
-        values = program.wrapped(state | program.look(params, state, row).derived)
-        return (parent, deviation), {program.labels[key]: value for key, value in values.items()}
-
-    def step(draws: Any, index: Array) -> Any:
-        noise = jax.random.normal(jax.random.fold_in(stepping, counts[1] + index), (_BATCH, random.size))
-        return jax.vmap(partial(one, stored.at(index)[0], rows.at(index)))(draws[0], draws[1], noise)
-
-    last, particles = stored.at(counts[0] - 1)[0], jnp.zeros(_BATCH, int)
-    if not isinstance(engine, Kalman):
-        particles = jax.random.categorical(picking, last.cloud.log_weights, shape=(_BATCH,)).astype(int)
-    fresh = (
-        particles,
-        jax.vmap(partial(final, last))(particles, jax.random.normal(ending, (_BATCH, random.size))),
-    )
-    start = jax.tree.map(lambda new, old: jnp.where(counts[4] == 1, new, old), fresh, later)
-    return loop(step, start, counts[0], len(matrix), reverse=True)
+def _warn_if_merged(problem: Problem, columns: Columns, draws: int) -> None:
+    program, least = problem.program, _FEWEST_DISTINCT * min(draws, problem.setup.count)
+    for key in program.structure.random.shapes:
+        column = columns.get(program.labels.get(key, ""))
+        if column is None or column.dtype.kind != "f":
+            continue
+        tried = column[:, :: max(1, column.shape[1] // 64)]
+        distinct = 1 + (np.diff(np.sort(tried, axis=0), axis=0) != 0).sum(axis=0)
+        if np.quantile(distinct, 0.25) < least:
+            warnings.warn(
+                f"the paths of {program.labels[key]!r} share few values, as where noise does not renew a state, "
+                "so their spread is too narrow: use more particles=",
+                stacklevel=3,
+            )
+            return

@@ -10,7 +10,14 @@ from bayesecg.statespace.model import Model
 from bayesecg.statespace.program import Program
 from bayesecg.statespace.sites import DeclarationError
 
-_OF_A_SITE = {"": True, "_innovation": True, "_innovation_sd": True, "_noise_sd": True, "_gamma": False}
+_OF_A_SITE = {
+    "": True,
+    "_sd": True,
+    "_innovation": True,
+    "_innovation_sd": True,
+    "_noise_sd": True,
+    "_gamma": False,
+}
 
 
 def dims_of(model: Model, key: str, shape: tuple[int, ...], label: str | None = None) -> tuple[str, ...]:
@@ -34,6 +41,11 @@ class Labels:
         model = program.model
         self.described: dict[str, tuple[tuple[str, ...], dict[str, str]]] = {}
         self.coords = dict(model.coords)
+        self.partial = {
+            program.labels[key] + suffix: method
+            for key, method in program.declaration.partial.items()
+            for suffix in ("", "_sd")
+        }
 
         def describe(key: str, label: str, shape: tuple[int, ...]) -> tuple[tuple[str, ...], dict[str, str]]:
             key = key.rpartition("+")[2]  # a part's share of a site is described like the site
@@ -47,13 +59,15 @@ class Labels:
             self.described |= {
                 site + suffix: (dims, attrs if unit else {}) for suffix, unit in _OF_A_SITE.items()
             }
-        for key, like in {**program.states, **program.derived}.items():
-            label = program.labels[key]
+        for key, label in program.labels.items():
+            like = {**program.states, **program.derived}[key]
             self.described[label] = self.described[f"{label}_sd"] = describe(key, label, like.shape)
-        for key, values in program.structure.categories().items():
+        for key, values in program.structure.categories.items():
             label = program.labels[key]
             self.described[f"{label}_probability"] = (*self.described[label][0], f"{label}_value"), {}
             self.coords[f"{label}_value"] = values
+        for key in program.labels.keys() & program.structure.discrete:
+            self.described[f"{program.labels[key]}_path"] = self.described[program.labels[key]]
         for name, like in program.inputs.items():
             self.described.setdefault(name, describe(name, name, like.shape))
 
@@ -63,8 +77,13 @@ class Labels:
         time: Any,
         attrs: Mapping[str, Any],
         leading: tuple[str, ...] = ("time",),
+        start: int = 0,
     ) -> xr.Dataset:
-        variables = {}
+        """`start` is the number of the first step. A value of only one of the moves is NaN under the other."""
+        variables, columns = {}, dict(columns)
+        for name in self.partial.keys() & columns.keys():
+            first = (start + np.arange(len(time)) == 0).reshape(-1, *(1,) * len(self.described[name][0]))
+            columns[name] = np.where(first == (self.partial[name] == "initial"), columns[name], np.nan)
         for name in [
             *(n for n in self.described if n in columns),
             *(n for n in columns if n not in self.described),

@@ -3,17 +3,21 @@
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 from scipy.special import logsumexp
 
-from bayesecg.inference.engines.adjoint import MOST_SHRINKAGE, SHRINKAGE
+from bayesecg.inference.engines.adjoint import MOST_SHRINKAGE, SHRINKAGE, Adjoint
 from bayesecg.inference.failures import check
 from bayesecg.inference.fixed_lag import FixedLag
-from bayesecg.inference.intake import bind, columns_of, parameter_draws, used_columns
-from bayesecg.inference.options import kernels_for, quick_smoother, whole
+from bayesecg.inference.intake import bind, columns_of, used_columns
+from bayesecg.inference.iterating import iterate
+from bayesecg.inference.options import Role, set_up, whole
+from bayesecg.inference.parameters import parameter_draws
 from bayesecg.inference.passes import Columns, Forward, chunk_size, joined, length
+from bayesecg.inference.vetting import vetted, warn_of_collapse
 from bayesecg.statespace.angles import wrap
 from bayesecg.statespace.model import Model
 from bayesecg.statespace.program import Program
@@ -22,21 +26,39 @@ Item = TypeVar("Item")
 
 
 class Problem:
-    """A model bound to its data, its parameter draws and an engine."""
+    """A model bound to its data, its parameter draws and an engine.
+
+    An approximation is tried on the data first if `vet` says so, and by default if the choice is "auto".
+    """
 
     def __init__(
-        self, model: Model, data: Any, params: Any, method: str = "auto", seed: int = 0, **options: Any
+        self,
+        model: Model,
+        data: Any,
+        params: Any,
+        method: str = "auto",
+        seed: int = 0,
+        vet: bool | None = None,
+        **options: Any,
     ) -> None:
         self.draws, columns = parameter_draws(params), columns_of(data)
         self.seed = whole("seed", seed, 0, 2**32 - 1)
         self.program = bind(model, self.draws[0], columns)
         self.data = used_columns(self.program, columns)
-        self.method, self.kernels = kernels_for(self.program, method, **options)
-        self._exact = self.method == "kf" and not options.get("adapt")
+        self.setup = set_up(self.program, method, **options)
+        if self.setup.automatic if vet is None else vet:
+            self.setup = vetted(self.setup, self.draws[0], self.data)
+
+    @property
+    def method(self) -> str:
+        return self.setup.method
+
+    def forward(self, draw: int, role: Role = "steps", lag: int = 0, live: bool = False) -> Forward:
+        kernels = self.setup.kernels(role)
+        return Forward(kernels, self.draws[draw], self.seed + draw, chunk_size(kernels, lag, live))
 
     def forwards(self, lag: int = 0, live: bool = False) -> list[Forward]:
-        size = chunk_size(self.kernels, lag, live)
-        return [Forward(self.kernels, draw, self.seed + index, size) for index, draw in enumerate(self.draws)]
+        return [self.forward(draw, "steps", lag, live) for draw in range(len(self.draws))]
 
     def estimate(self, lag: int | None) -> Columns:
         steps = length(self.data)
@@ -44,19 +66,29 @@ class Problem:
             raise ValueError("the data have no steps")
         if lag is not None and whole("lag", lag, 0) >= max(steps - 1, 1):
             lag = None
+        work = self._smoothed if lag is None else partial(self._lagged, int(lag))
+        return self.finished(pooled(self.program, work, range(len(self.draws))), lag)
 
-        def one(forward: Forward) -> Columns:
-            if lag is None and self._exact and (kernels := quick_smoother(self.program)):
-                quick = Forward(kernels, forward.values, 0, chunk_size(kernels))
-                result = quick.smooth(self.data)
-                if result.pop(SHRINKAGE).max() <= MOST_SHRINKAGE:
-                    return check(quick, self.data, result)
-            if lag is None:
-                return check(forward, self.data, forward.smooth(self.data))
-            smoother = FixedLag(forward, int(lag))
-            return joined([smoother.push(self.data), smoother.flush()]) if lag else smoother.push(self.data)
+    def finished(self, result: Columns, lag: int | None, first_step: int = 0) -> Columns:
+        """An engine that stands where particles could has their results: it loses none of them."""
+        warn_of_collapse(self.setup, result, first_step)
+        if self.method not in ("hmm", "kim", "adf"):
+            return result
+        names = ["ess"] if lag == 0 else ["ess", "smoothing_ess"]
+        return result | {name: np.full(length(result), float(self.setup.count)) for name in names}
 
-        return pooled(self.program, one, self.forwards(int(lag or 0)))
+    def _smoothed(self, draw: int) -> Columns:
+        if self.method == "ipls":
+            return iterate(partial(self.forward, draw, "whole"), self.data)[0]
+        if self.method == "kf" and not self.setup.rules and Adjoint.suits(self.program):
+            result = (quick := self.forward(draw, "quick")).smooth(self.data)
+            if result.pop(SHRINKAGE).max() <= MOST_SHRINKAGE:
+                return check(quick, self.data, result)
+        return check(forward := self.forward(draw, "whole"), self.data, forward.smooth(self.data))
+
+    def _lagged(self, lag: int, draw: int) -> Columns:
+        smoother = FixedLag(self.forward(draw, lag=lag), lag)
+        return joined([smoother.push(self.data), smoother.flush()]) if lag else smoother.push(self.data)
 
 
 def estimate(model: Model, data: Any, params: Any, *, lag: int | None = None, **options: Any) -> Columns:
@@ -65,17 +97,21 @@ def estimate(model: Model, data: Any, params: Any, *, lag: int | None = None, **
 
 
 def pooled(program: Program, work: Callable[[Item], Columns], draws: Sequence[Item]) -> Columns:
-    """The mixture of the results under each parameter draw, by the law of total variance."""
+    """The mixture of the results under each parameter draw, by the law of total variance.
+
+    A most probable path is not mixed: it is the first draw's.
+    """
     reference = work(draws[0])
     if len(draws) == 1:
         return reference
-    angles = {program.labels[key] for key in program.angles if key in program.labels}
+    angles = {program.labels.get(key, key) for key in program.angles} & reference.keys()
+    paths = {f"{program.labels.get(key)}_path" for key in program.structure.discrete} & reference.keys()
     spread = {name for name in reference if f"{name}_sd" in reference}
     sums = {name: np.zeros(column.shape) for name, column in reference.items()}
     likelihoods = []
 
     def add(result: Columns) -> None:
-        likelihoods.append(result["log_likelihood"])
+        likelihoods.append(result.get("log_likelihood"))
         for name in result.keys() - {f"{name}_sd" for name in spread}:
             offset = result[name].astype(float) - reference[name]
             offset = wrap(offset) if name in angles else offset
@@ -95,5 +131,6 @@ def pooled(program: Program, work: Callable[[Item], Columns], draws: Sequence[It
     mixed |= {
         f"{n}_sd": np.sqrt(np.maximum(sums[f"{n}_sd"] - np.nan_to_num(sums[n]) ** 2, 0)) for n in spread
     }
-    mixed["log_likelihood"] = logsumexp(likelihoods, axis=0) - np.log(len(draws))
-    return mixed | {name: wrap(mixed[name]) for name in angles}
+    if "log_likelihood" in mixed:
+        mixed["log_likelihood"] = logsumexp(likelihoods, axis=0) - np.log(len(draws))
+    return mixed | {name: wrap(mixed[name]) for name in angles} | {name: reference[name] for name in paths}

@@ -13,61 +13,117 @@ from bayesecg.inference.compiling.compiled import Compiled
 from bayesecg.inference.compiling.loops import loop
 from bayesecg.inference.compiling.packing import Packed, layout_of
 from bayesecg.inference.engines.steps import choose
-from bayesecg.inference.intake import bind, columns_of, parameter_draws, parameters_of, times_of
+from bayesecg.inference.intake import bind, columns_of, times_of
 from bayesecg.inference.options import whole
+from bayesecg.inference.parameters import parameter_draws, parameters_of
 from bayesecg.inference.passes import Collector, Columns, on_host
 from bayesecg.inference.results import Labels
 from bayesecg.provenance import stamp
-from bayesecg.statespace.distributions import gaussian
+from bayesecg.statespace.distributions import sampler
 from bayesecg.statespace.model import Model, Values
 from bayesecg.statespace.program import Arrays, Program
-from bayesecg.statespace.sites import DeclarationError, Resolver, run
+from bayesecg.statespace.sites import DeclarationError, run
 
 _CHUNK = 1024
 
 
 def simulate(
-    model: Model, params: Any = None, *, steps: int, inputs: Any = None, seed: int = 0
+    model: Model,
+    params: Any = None,
+    *,
+    steps: int,
+    inputs: Any = None,
+    seed: int = 0,
+    draws: int | None = None,
+    start: Any = None,
 ) -> xr.Dataset:
     """Draw `steps` steps of every state, deterministic and observed site.
 
     The parameters come from the priors if none are given, and from one posterior draw of a fit. They
     are recorded as JSON in the attribute `parameters`. The inputs come back too, so that the result
     can be passed on as `data`.
+
+    Args:
+        draws: makes so many records, over `(draw, time)`, each with its own draw of the parameters.
+        start: values by name for any states at the first step, in place of what `initial` draws.
     """
     steps, seed = whole("steps", steps, 1), whole("seed", seed, 0, 2**32 - 1)
-    given = {} if inputs is None else columns_of(inputs)
-    draws = [draw_priors(model, seed)] if params is None else parameter_draws(params, count=4096)
-    values = draws[np.random.default_rng(seed).integers(len(draws))]
-    program = bind(model, values, given)
-    given = {name: given[name] for name in program.inputs}
-    for name, column in given.items():
-        if len(column) != steps:
-            raise ValueError(f"the input {name!r} has {len(column)} steps, but {steps} were asked for")
-    if clash := sorted(set(program.observed) & set(program.labels.values())):
-        raise DeclarationError(f"{model} has a state and an observed site both named {clash[0]!r}")
-    columns = simulate_columns(program, values, given, steps, seed)
-    for name, column in columns.items():
+    seeds = (
+        [seed]
+        if draws is None
+        else np.random.default_rng(seed).integers(2**32, size=whole("draws", draws, 1)).tolist()
+    )
+    known = [] if params is None else parameter_draws(params, count=4096)
+    values = [
+        known[np.random.default_rng(own).integers(len(known))] if known else draw_priors(model, own)
+        for own in seeds
+    ]
+    program = bind(model, values[0], {} if inputs is None else columns_of(inputs))
+    check_generative(program)
+    given, first = future_inputs(program, inputs, steps), _first_state(program, start)
+    records = [
+        simulate_columns(program, own, given, steps, key, first)
+        for own, key in zip(values, seeds, strict=True)
+    ]
+    for name, column in (pair for record in records for pair in record.items()):
         if np.isnan(column).any():
             step = np.argwhere(np.isnan(column))[0, 0]
             raise ValueError(f"{name} is NaN from step {step} under {model}: check its inputs and its scales")
     times = None if inputs is None else times_of(inputs)
-    time = times if times is not None and len(times) == steps else np.arange(steps)
-    return Labels(program).dataset(given | columns, time, stamp(model, "simulate", values, seed))
+    labels, time = Labels(program), times if times is not None and len(times) == steps else np.arange(steps)
+    if draws is None:
+        result = labels.dataset(given | records[0], time, stamp(model, "simulate", values[0], seed))
+    else:
+        attrs = stamp(model, "simulate", values[0] if len(known) == 1 else stacked(values), seed)
+        result = labels.dataset(stacked(records), time, attrs, ("draw", "time"))
+        result = result.assign(labels.dataset(given, time, {}).data_vars).assign_coords(draw=np.arange(draws))
+    for site, names in program.side_by_side.items():
+        parts = xr.DataArray(list(names), dims=f"{site}_part")
+        each = xr.concat([result[name] for name in names.values()], parts)
+        result[site] = each.transpose(..., "time", parts.dims[0], *each.dims[each.dims.index("time") + 1 :])
+    return result
 
 
-def sampler(key: Array) -> Resolver:
-    """Draws each site it is asked for with a fresh key."""
-    asked = 0
+def stacked(records: list[Columns]) -> Columns:
+    return {name: np.stack([record[name] for record in records]) for name in records[0]}
 
-    def resolve(name: str, fn: Any) -> Array:
-        nonlocal asked
-        asked += 1
-        own = jax.random.fold_in(key, asked)
-        normal = gaussian(fn)
-        return fn.sample(own) if normal is None else normal.value(jax.random.normal(own, fn.shape()))
 
-    return resolve
+def check_generative(program: Program) -> None:
+    if clash := sorted(set(program.observed) & set(program.labels.values())):
+        raise DeclarationError(f"{program.model} has a state and an observed site both named {clash[0]!r}")
+    if factors := program.structure.uncertain_factors():
+        raise DeclarationError(
+            f"{program.model} cannot be run forward: its factor {factors[0]!r} weighs states, and does not draw them"
+        )
+
+
+def future_inputs(program: Program, inputs: Any, steps: int) -> Columns:
+    """The inputs that the model reads, over `steps` steps."""
+    given = {} if inputs is None else columns_of(inputs)
+    for name, like in program.inputs.items():
+        if name not in given or given[name].shape[1:] != like.shape:
+            raise ValueError(
+                f"inputs must hold {name!r}, with shape {like.shape} at each of the {steps} steps"
+            )
+        if len(given[name]) != steps:
+            raise ValueError(f"the input {name!r} has {len(given[name])} steps, but {steps} were asked for")
+    return {name: given[name] for name in program.inputs}
+
+
+def _first_state(program: Program, start: Any) -> Columns:
+    keys, first = {program.labels[key]: key for key in program.states if key in program.labels}, {}
+    if start is not None and not hasattr(start, "items"):
+        raise ValueError(f"start must map the names of states to values; got {type(start).__name__}")
+    for name, value in ({} if start is None else start).items():
+        if name not in keys:
+            raise ValueError(f"start names {name!r}, but the states are {', '.join(keys)}")
+        like, array = program.states[keys[name]], np.asarray(value)
+        usable = array.dtype.kind in "fiub" and array.shape in ((), like.shape) and np.isfinite(array).all()
+        if not usable or (array.astype(like.dtype) != array).any():
+            kind = "finite" if like.dtype.kind == "f" else "whole"
+            raise ValueError(f"start must give {name!r} as {kind} numbers of shape {like.shape}")
+        first[keys[name]] = np.broadcast_to(array.astype(like.dtype), like.shape)
+    return first
 
 
 def draw_priors(model: Model, seed: int) -> dict[str, np.ndarray]:
@@ -79,28 +135,44 @@ def draw_priors(model: Model, seed: int) -> dict[str, np.ndarray]:
         )
 
 
-def simulate_columns(program: Program, params: Values, inputs: Columns, steps: int, seed: int) -> Columns:
-    kernel, rows = _kernel(program), layout_of(dict(program.inputs))
-    state = {name: np.zeros(like.shape, like.dtype) for name, like in program.states.items()}
+def simulate_columns(
+    program: Program,
+    params: Values,
+    inputs: Columns,
+    steps: int,
+    seed: int,
+    given: Values | None = None,
+    past: int = 0,
+) -> Columns:
+    """`given` holds states at the first step; or, after `past` steps, all states at the last of those."""
+    given = given or {}
+    kernel, rows = _kernel(program, frozenset(() if past else given)), layout_of(dict(program.inputs))
+    state = {
+        name: np.asarray(given.get(name, np.zeros(like.shape)), like.dtype)
+        for name, like in program.states.items()
+    }
     result = Collector(steps)
     for start in range(0, steps, _CHUNK):
         count, matrix = min(_CHUNK, steps - start), np.zeros((_CHUNK, rows.width))
         rows.fill(matrix[:count], {name: inputs[name][start : start + count] for name in program.inputs})
-        state, outputs = kernel(dict(params), state, Packed(matrix, rows), np.array([count, start, seed]))
+        state, outputs = kernel(
+            dict(params), state, Packed(matrix, rows), np.array([count, past + start, seed])
+        )
         result.put(start, on_host(outputs, count))
     return result.columns
 
 
 @lru_cache(maxsize=64)
-def _kernel(program: Program) -> Compiled:
-    return Compiled(partial(_chunk, program))
+def _kernel(program: Program, held: frozenset[str]) -> Compiled:
+    return Compiled(partial(_chunk, program, held))
 
 
 def _chunk(
-    program: Program, params: Values, state: Arrays, rows: Packed, counts: Array
+    program: Program, held: frozenset[str], params: Values, state: Arrays, rows: Packed, counts: Array
 ) -> tuple[Arrays, Packed]:
     opening, root = jax.random.split(jax.random.key(counts[2]))
     first = program.draw("initial", sampler(opening), params, {}, rows.at(jnp.zeros((), int)))
+    first |= {name: state[name] for name in held}
 
     def step(state: Arrays, index: Array) -> tuple[Arrays, Arrays]:
         row, draw = rows.at(index), sampler(jax.random.fold_in(root, counts[1] + index))
@@ -108,9 +180,6 @@ def _chunk(
         state = program.wrapped(choose(counts[1] + index == 0, first, moved))
         data: Arrays = {}
         trace = program.look(params, state, row, lambda name, fn: data.setdefault(name, draw(name, fn)))
-        hidden = {
-            program.labels[key]: value for key, value in (state | program.wrapped(trace.derived)).items()
-        }
-        return state, hidden | program.wrapped(data)
+        return state, program.labelled(state | trace.derived) | program.wrapped(data)
 
     return loop(step, state, counts[0], _CHUNK)

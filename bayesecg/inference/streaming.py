@@ -5,6 +5,7 @@ import json
 import os
 import tempfile
 import zipfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -12,15 +13,22 @@ import numpy as np
 import xarray as xr
 
 from bayesecg.inference.api import provenance
+from bayesecg.inference.choice import EXACT
 from bayesecg.inference.fixed_lag import FixedLag, Position
-from bayesecg.inference.intake import columns_of, parameter_draws, times_of, used_columns
+from bayesecg.inference.intake import columns_of, times_of, used_columns
 from bayesecg.inference.monitoring import Monitor
-from bayesecg.inference.options import whole
+from bayesecg.inference.options import PARTICLES, set_up, whole
+from bayesecg.inference.parameters import parameter_draws
 from bayesecg.inference.passes import Columns, length
 from bayesecg.inference.results import Labels
 from bayesecg.inference.run import Problem, pooled
+from bayesecg.inference.simulation import simulate_columns
+from bayesecg.inference.vetting import vetted
 from bayesecg.provenance import FORMAT_VERSION
 from bayesecg.statespace.model import Model
+
+_REHEARSED_STEPS = 512
+_FIRST_RELEASE_DRAWS = 16  # for which a fit stood
 
 
 def stream(
@@ -56,6 +64,7 @@ class Stream:
             parameter_draws(params),
             {"method": method, **options},
         )
+        self._params = params
         self._lag = whole("a stream's lag", lag, 0)
         self._monitor = None if monitor is None else Monitor(monitor)
         self._smoothers: list[FixedLag] = []
@@ -83,8 +92,18 @@ class Stream:
             np.savez(Path(folder, "stream.npz"), **self._snapshot())  # type: ignore[arg-type]
             Path(folder, "stream.npz").replace(path)
 
-    def _start(self, chunk: Any) -> None:
-        problem = Problem(self._model, chunk, self._draws, **self._options)
+    def _start(self, chunk: Any, saved: Columns | None = None) -> None:
+        """A saved stream goes on under the engine that it began with."""
+        problem = self._problem = Problem(self._model, chunk, self._draws, vet=False, **self._options)
+        if saved is not None:
+            method = str(saved.get("engine", problem.program.structure.choose(self._options["method"])))
+            if method != problem.method:
+                tuning = {
+                    name: value for name, value in self._options.items() if name not in ("method", "seed")
+                }
+                problem.setup = set_up(problem.program, method, **tuning)
+        elif problem.method not in (*EXACT, *PARTICLES):
+            problem.setup = vetted(problem.setup, self._draws[0], _rehearsal(problem))
         self._program, self._labels = problem.program, Labels(problem.program)
         self._attrs = provenance(problem) | {"lag": self._lag}
         self._empty = {name: column[:0].copy() for name, column in problem.data.items()}
@@ -99,7 +118,7 @@ class Stream:
         data = used_columns(self._program, columns_of(chunk))
         positions = [smoother.position for smoother in self._smoothers]
         try:
-            return self._watched(pooled(self._program, lambda smoother: smoother.push(data), self._smoothers))
+            return self._pooled(lambda smoother: smoother.push(data))
         except BaseException:
             for smoother, position in zip(self._smoothers, positions, strict=True):
                 smoother.position = position
@@ -107,15 +126,19 @@ class Stream:
 
     def _flush(self) -> Columns:
         self._ended = True
-        return self._watched(pooled(self._program, FixedLag.flush, self._smoothers))
+        return self._pooled(FixedLag.flush)
 
-    def _watched(self, columns: Columns) -> Columns:
+    def _pooled(self, work: Callable[[FixedLag], Columns]) -> Columns:
+        self._given_out = self._smoothers[0].forward.step - self._smoothers[0].waiting
+        columns = self._problem.finished(
+            pooled(self._program, work, self._smoothers), self._lag, self._given_out
+        )
         return self._monitor(columns) if self._monitor else columns
 
     def _labelled(self, columns: Columns) -> xr.Dataset:
         assert self._times is not None
         times, self._times = self._times[: length(columns)], self._times[length(columns) :]
-        return self._labels.dataset(columns, times, self._attrs)
+        return self._labels.dataset(columns, times, self._attrs, start=self._given_out)
 
     def _settings(self) -> str:
         settings = {
@@ -136,6 +159,7 @@ class Stream:
             own = {"carry": carry, "step": step, "queue": queue[: smoother.waiting]}
             saved |= {f"draw{index}/{name}": array for name, array in own.items()}
             saved |= {f"data/{name}": column for name, column in self._empty.items()}
+            saved["engine"] = np.array(self._problem.method)
         saved |= {
             f"monitor/{name}": terms
             for name, terms in (self._monitor.recent if self._monitor else {}).items()
@@ -150,11 +174,14 @@ class Stream:
             raise ValueError(
                 f"this stream was saved in format {saved['format_version']}, by a newer bayesecg"
             )
-        then, now = json.loads(str(saved["settings"])), json.loads(self._settings())
+        then = json.loads(str(saved["settings"]))
+        if len(then["params"]) == _FIRST_RELEASE_DRAWS < len(self._draws):
+            self._draws = parameter_draws(self._params, _FIRST_RELEASE_DRAWS, matched=False)
+        now = json.loads(self._settings())
         if differing := [name for name in now if then[name] != now[name]]:
             raise ValueError(f"the saved stream differs from this one in its {' and '.join(differing)}")
         if under("data/"):
-            self._start(under("data/"))
+            self._start(under("data/"), saved)
         for index, smoother in enumerate(self._smoothers):
             own, queue = under(f"draw{index}/"), np.zeros(smoother.queue.shape)
             if (own["carry"].shape, own["queue"].shape[1]) != (smoother.forward.carry.shape, queue.shape[1]):
@@ -164,6 +191,16 @@ class Stream:
         if self._monitor:
             self._monitor.recent = under("monitor/")
         self._times = saved.get("times")
+
+
+def _rehearsal(problem: Problem) -> Columns:
+    """A record simulated under the first step's inputs, so that the engine does not depend on the chunks."""
+    program = problem.program
+    if program.structure.uncertain_factors() or (program.inputs and not length(problem.data)):
+        return problem.data
+    inputs = {name: problem.data[name][:1].repeat(_REHEARSED_STEPS, axis=0) for name in program.inputs}
+    columns = simulate_columns(program, problem.draws[0], inputs, _REHEARSED_STEPS, 0)
+    return inputs | {site: columns[site] for site in program.observed}
 
 
 def _plain(value: Any) -> Any:

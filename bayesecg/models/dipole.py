@@ -31,6 +31,7 @@ class Dipole(KernelModel):
     leads: int = 3
 
     angles = ("phase", "phase_observed")
+    own_sites = ("phase_observed",)
     dims = (
         dict.fromkeys(KERNEL_FIELDS, ("axis", "kernel"))
         | dict.fromkeys(("vcg", "drift"), ("axis",))

@@ -26,6 +26,7 @@ class Sameni2007(KernelModel):
     """
 
     angles = ("phase", "phase_observed")
+    own_sites = ("phase_observed", "velocity_observed")
 
     def initial(self, params: Mapping[str, Any]) -> dict[str, Any]:
         return {

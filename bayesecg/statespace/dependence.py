@@ -4,11 +4,15 @@ The answer is read off the operations, so it holds for every value of the parame
 that is not known to be linear counts as nonlinear.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import Literal
+
+from bayesecg.statespace.flat import CALLS, Flat, body
 
 
 class Dependence(NamedTuple):
@@ -32,7 +36,43 @@ _LINEAR_OPERANDS = {
     "select_n": slice(1, None),
     "triangular_solve": slice(1, 2),
 }
-_CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat"}
+_STEPWISE = {"floor", "ceil", "round", "sign", "stop_gradient"}
+
+
+class Graph:
+    """A function from named sources, and any other arguments, to named outputs."""
+
+    def __init__(self, function: Callable[..., dict[str, Any]], sources: dict[str, Any], *rest: Any) -> None:
+        self._traced = function, sources, *rest
+        self.jaxpr, outputs = jax.make_jaxpr(function, return_shape=True)(sources, *rest)
+        self.sources, self.outputs = sorted(sources), sorted(outputs)
+
+    def on(self, chosen: Iterable[str]) -> dict[str, Dependence]:
+        names = frozenset(chosen)
+        inputs = [Dependence(names & {name}) for name in self.sources]
+        inputs += [Dependence()] * (len(self.jaxpr.in_avals) - len(inputs))
+        return dict(zip(self.outputs, propagate(self.jaxpr, inputs), strict=True))
+
+    def slopes(self, zero: Iterable[str]) -> dict[str, set[str]]:
+        """For each output, the sources in which it can have a slope while the `zero` ones are zero."""
+        with jax.enable_x64(True):
+            flat, held = Flat(*self._traced), set(zero)
+        named = dict(zip(flat.inputs, self.sources, strict=False))
+        zeros = {number for number, name in named.items() if name in held}
+        zeros |= {number for number, value in flat.constants.items() if not np.any(value)}
+        found = {number: {name} for number, name in named.items() if name not in held}
+        for node in flat.nodes:
+            vanish = [number in zeros for number in node.operands]
+            linear = vanish[_LINEAR_OPERANDS.get(node.name, slice(None))]
+            passed = node.name in _LINEAR | _LINEAR_OPERANDS.keys() | {"convert_element_type"}
+            if (node.name in _PRODUCTS and any(vanish)) or (passed and all(linear)):
+                zeros.update(node.results)
+            elif node.name not in _STEPWISE:
+                sources = set[str]().union(*(found.get(number, ()) for number in node.operands))
+                found |= {
+                    n: sources for n in node.results if jnp.issubdtype(flat.avals[n].dtype, jnp.inexact)
+                }
+        return {name: found.get(n, set()) for name, n in zip(self.outputs, flat.outputs, strict=True)}
 
 
 def joined(parts: Sequence[Dependence]) -> Dependence:
@@ -58,26 +98,24 @@ def propagate(jaxpr: Any, inputs: Sequence[Dependence]) -> list[Dependence]:
 
 def _results(eqn: Any, operands: list[Dependence]) -> list[Dependence]:
     name = eqn.primitive.name
-    if name in _CALLS:
-        return propagate(eqn.params.get("jaxpr") or eqn.params["call_jaxpr"], operands)
+    if name in CALLS:
+        return propagate(body(eqn), operands)
     if name == "cond" and not operands[0].on:
         branches = [propagate(branch, operands[1:]) for branch in eqn.params["branches"]]
         return [joined(outputs) for outputs in zip(*branches, strict=True)]
-    total = joined(operands)
-    bent = joined(
-        [operand for index, operand in enumerate(operands) if index not in _linear_in(eqn, operands)]
-    )
+    total, linear = joined(operands), linear_in(eqn, [bool(operand.on) for operand in operands])
+    bent = joined([operand for index, operand in enumerate(operands) if index not in linear])
     return [Dependence(total.on, total.nonlinear | bent.on)] * len(eqn.outvars)
 
 
-def _linear_in(eqn: Any, operands: list[Dependence]) -> range:
-    """The positions of the operands in which this operation is linear."""
-    name, every = eqn.primitive.name, range(len(operands))
+def linear_in(eqn: Any, varying: list[bool]) -> range:
+    """The positions of the operands in which this operation is linear, when the `varying` ones vary."""
+    name, every = eqn.primitive.name, range(len(varying))
     if name in _LINEAR_OPERANDS:
         return every[_LINEAR_OPERANDS[name]]
     linear = (
         name in _LINEAR
-        or (name in _PRODUCTS and sum(bool(operand.on) for operand in operands) == 1)
+        or (name in _PRODUCTS and sum(varying) == 1)
         or (name == "integer_pow" and eqn.params["y"] == 1)
         or (name == "convert_element_type" and jnp.issubdtype(eqn.params["new_dtype"], jnp.inexact))
     )

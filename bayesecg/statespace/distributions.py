@@ -1,11 +1,16 @@
 """What the engines need to know of a site's distribution."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
+
+from bayesecg.statespace.roots import checked_root
+
+_UNNORMALISED = 1e-4  # by which probabilities may miss a sum of one
 
 
 class Gaussian(NamedTuple):
@@ -31,11 +36,45 @@ class Gaussian(NamedTuple):
         return jax.scipy.linalg.block_diag(*(roots[:, :, None] * roots[:, None]).sum(-1))
 
 
+class Scaled(dist.Distribution):
+    """A site under `handlers.scale`: its log density times a weight. It cannot be drawn from."""
+
+    def __init__(self, inner: dist.Distribution, weight: Any) -> None:
+        self.inner, self.weight = inner, weight
+        super().__init__(inner.batch_shape, inner.event_shape)
+
+    support = property(lambda self: self.inner.support)
+    mean = property(lambda self: self.inner.mean)
+    variance = property(lambda self: self.inner.variance)
+
+    def log_prob(self, value: Any) -> Array:
+        return self.weight * self.inner.log_prob(value)
+
+    def sample(self, *_: Any) -> Array:
+        raise NotImplementedError(
+            "a site under handlers.scale has a density, but no distribution to draw from"
+        )
+
+
 def base(fn: dist.Distribution) -> dist.Distribution:
     """The distribution under any `.expand()` and `.to_event()`."""
     while isinstance(fn, dist.Independent | dist.ExpandedDistribution):
         fn = fn.base_dist
     return fn
+
+
+def unshifted(fn: dist.Distribution) -> tuple[dist.Distribution, Any]:
+    """The distribution under `base` and under any shift, such as a sum of models adds, and that shift."""
+    inner = base(fn)
+    if type(inner) is dist.TransformedDistribution and len(inner.transforms) == 1:
+        (step,) = inner.transforms
+        if (
+            isinstance(step, dist.transforms.AffineTransform)
+            and isinstance(step.scale, float)
+            and step.scale == 1
+        ):
+            return base(inner.base_dist), step.loc
+    return inner, 0
 
 
 def gaussian(fn: dist.Distribution) -> Gaussian | None:
@@ -45,7 +84,12 @@ def gaussian(fn: dist.Distribution) -> Gaussian | None:
         scale = jnp.where(inner.scale < 0, jnp.nan, inner.scale)
         return Gaussian(_filled(inner.loc, shape), _filled(scale, shape))
     if isinstance(inner, dist.MultivariateNormal | dist.LowRankMultivariateNormal):
-        return Gaussian(_filled(inner.loc, shape), _filled(inner.scale_tril, shape + shape[-1:]))
+        # NumPyro's own factor of a covariance is NaN if that is singular.
+        by_covariance = "covariance_matrix" in vars(inner) or isinstance(
+            inner, dist.LowRankMultivariateNormal
+        )
+        factor = checked_root(inner.covariance_matrix) if by_covariance else inner.scale_tril
+        return Gaussian(_filled(inner.loc, shape), _filled(factor, shape + shape[-1:]))
     if isinstance(inner, dist.Delta):
         return Gaussian(_filled(inner.v, shape), jnp.zeros(shape))
     return None
@@ -63,6 +107,52 @@ def support_values(fn: dist.Distribution) -> tuple[int, ...]:
             return tuple(int(value.ravel()[0]) for value in inner.enumerate_support(expand=False))
     except (NotImplementedError, TypeError):  # bounds that depend on a parameter
         return ()
+
+
+def log_chance(fn: dist.Distribution, value: Array) -> Array:
+    """The log probability of a discrete site's value. NaN if its probabilities are none.
+
+    NumPyro keeps a probability away from 0 and 1, which would let the impossible happen.
+    """
+    inner = base(fn)
+    if isinstance(inner, dist.BernoulliProbs):
+        chances = jnp.stack([1 - jnp.asarray(inner.probs, float), inner.probs], axis=-1)
+    elif isinstance(inner, dist.CategoricalProbs):
+        chances = jnp.asarray(inner.probs, float)
+    else:
+        return fn.log_prob(value).sum()
+    valid = (abs(chances.sum(-1) - 1) < _UNNORMALISED).all() & (chances > -_UNNORMALISED).all()
+    logs = jnp.where(valid, safe_log(chances), jnp.nan)
+    return jnp.where(value[..., None] == jnp.arange(chances.shape[-1]), logs, 0).sum()
+
+
+def safe_log(chance: Array) -> Array:
+    """With a gradient that is not NaN at zero."""
+    none = chance <= 0
+    return jnp.where(none, -jnp.inf, jnp.log(jnp.where(none, 1, chance)))
+
+
+def arguments(fn: Any) -> list[Array]:
+    """Every traced array that a distribution holds, whether or not its class declares it."""
+    if isinstance(fn, dist.Distribution | dist.transforms.Transform):
+        return arguments([held for name, held in vars(fn).items() if name != "_inv"])
+    if isinstance(fn, list | tuple | dict):
+        return [array for held in (fn.values() if isinstance(fn, dict) else fn) for array in arguments(held)]
+    return [fn] if isinstance(fn, jax.core.Tracer) else []
+
+
+def sampler(key: Array) -> Callable[[str, dist.Distribution], Array]:
+    """Draws each site it is asked for with a fresh key."""
+    asked = 0
+
+    def resolve(name: str, fn: dist.Distribution) -> Array:
+        nonlocal asked
+        asked += 1
+        own = jax.random.fold_in(key, asked)
+        normal = gaussian(fn)
+        return fn.sample(own) if normal is None else normal.value(jax.random.normal(own, fn.shape()))
+
+    return resolve
 
 
 def placeholder(fn: dist.Distribution) -> Array:

@@ -26,12 +26,14 @@ class Model:
         dims: dimension names of vector states, sites and parameters, as in {"dipole": ("axis",)}.
         coords: labels along those dimensions; under a discrete state's name, the values it takes.
         units: the unit of any named quantity.
+        own_sites: the observed sites that describe this model alone, and so are never added in a sum.
     """
 
     angles: Sequence[str] = ()
     dims: Mapping[str, Sequence[str]] = {}
     coords: Mapping[str, Sequence[Any]] = {}
     units: Mapping[str, str] = {}
+    own_sites: Sequence[str] = ()
 
     def priors(self) -> Values:
         """Draw the parameters, and return them by name."""
@@ -46,7 +48,7 @@ class Model:
         raise NotImplementedError("define transition(self, params, state, inputs), returning the next state")
 
     def observe(self, params: Values, state: Values, inputs: Values) -> None:
-        """Sample each observed site. A `numpyro.deterministic` here is estimated like a state."""
+        """Sample each observed site. A `numpyro.deterministic` is estimated like a state."""
         raise NotImplementedError("define observe(self, params, state, inputs), sampling each observed site")
 
     def named(self, name: str) -> Self:

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 from jax import ShapeDtypeStruct
 from numpyro.distributions import Distribution
 
-from bayesecg.statespace.distributions import base, gaussian, placeholder, support_values
+from bayesecg.statespace.declaration import MOVES, Declaration, rewritten
+from bayesecg.statespace.distributions import gaussian, placeholder, support_values, unshifted
 from bayesecg.statespace.model import Model
-from bayesecg.statespace.sites import DeclarationError, Named, Trace, run
+from bayesecg.statespace.sites import DeclarationError, Named, Trace
 
 Shapes = Mapping[str, ShapeDtypeStruct]
 
@@ -24,12 +25,14 @@ class Site:
     kind: Literal["gaussian", "enumerable", "other"]
     like: ShapeDtypeStruct
     values: tuple[int, ...]
+    event_axes: int  # of elements that are not independent
 
     @classmethod
     def of(cls, fn: Distribution) -> "Site":
         values = support_values(fn)
         kind: Any = "gaussian" if gaussian(fn) is not None else "enumerable" if values else "other"
-        return cls(type(base(fn)).__name__, kind, _like(placeholder(fn)), values)
+        inner = unshifted(fn)[0]
+        return cls(type(inner).__name__, kind, _like(placeholder(fn)), values, len(inner.event_shape))
 
 
 @dataclass(frozen=True)
@@ -40,23 +43,26 @@ class Outline:
     sites: Mapping[str, Mapping[str, Site]]
     derived: Shapes
     inputs: Shapes
+    factors: tuple[str, ...]
+    declaration: Declaration
 
 
 def outline(model: Model, params: Shapes, columns: Shapes) -> Outline:
     """`columns` describes one row of the data."""
     found: list[Outline] = []
-    jax.eval_shape(lambda *shapes: found.append(_trace(model, *shapes)), dict(params), dict(columns))
+    jax.eval_shape(
+        lambda *shapes: found.append(_trace(Declaration(model), *shapes)), dict(params), dict(columns)
+    )
     return found[0]
 
 
-def _trace(model: Model, given: dict[str, Any], row: dict[str, Any]) -> Outline:
-    params, inputs = Named("parameter", given), Named("input in the data", row)
+def _trace(declaration: Declaration, given: dict[str, Any], row: dict[str, Any]) -> Outline:
+    model, params, inputs = declaration.model, Named("parameter", given), Named("input in the data", row)
 
-    def call(method: str, *state: Mapping[str, Any]) -> Trace:
-        views = [Named("state", values) for values in state]
-        return run(model, method, lambda _, fn: placeholder(fn), params, *views, inputs)
+    def call(method: str, state: Mapping[str, Any]) -> Trace:
+        return declaration.run(method, lambda _, fn: placeholder(fn), params, state, inputs)
 
-    first = call("initial")
+    first = call("initial", {})
     state = _states(model, "initial", first)
     for _ in range(len(state) + 1):  # a state that starts as the integer 0 may turn out to be a float
         later = call("transition", state)
@@ -74,12 +80,18 @@ def _trace(model: Model, given: dict[str, Any], row: dict[str, Any]) -> Outline:
         raise DeclarationError(
             f"{type(model).__name__} has a state and a deterministic both named {clash[0]!r}"
         )
-    traces = {"initial": first, "transition": later, "observe": seen}
+    if clash := sorted(seen.fixed & set(row)):
+        raise DeclarationError(f"handlers.substitute would hide the data of the observed site {clash[0]!r}")
+    traces = dict(zip((*MOVES, "observe"), (first, later, seen), strict=True))
+    if declaration.plain and not (fuller := rewritten(model, traces, params, state, inputs)).plain:
+        return _trace(fuller, given, row)
     return Outline(
         states={name: _like(value) for name, value in state.items()},
         sites={method: {name: Site.of(fn) for name, fn in t.sites.items()} for method, t in traces.items()},
         derived={name: _like(jnp.asarray(value, float)) for name, value in seen.derived.items()},
         inputs={name: _like(row[name]) for name in row if name in inputs.read and name not in seen.sites},
+        factors=tuple(seen.factors),
+        declaration=declaration,
     )
 
 
@@ -87,10 +99,6 @@ def _states(model: Model, method: str, trace: Trace) -> dict[str, jax.Array]:
     where = f"{type(model).__name__}.{method}"
     if not isinstance(trace.result, Mapping):
         raise DeclarationError(f"{where} must return a dict of states, not {type(trace.result).__name__}")
-    if trace.derived:
-        raise DeclarationError(
-            f"{where} has the deterministic {next(iter(trace.derived))!r}: move it to observe"
-        )
     states = {}
     for name, value in trace.result.items():
         try:

@@ -8,23 +8,22 @@ place in the vector that Kalman filters estimate. The others are *known* once th
 import copy
 import threading
 from collections import OrderedDict
-from collections.abc import Hashable, Mapping
-from types import FunctionType
-from typing import Any
+from collections.abc import Hashable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution
 
 from bayesecg.statespace.angles import wrap
-from bayesecg.statespace.distributions import gaussian, placeholder
+from bayesecg.statespace.declaration import HIDDEN
+from bayesecg.statespace.distributions import gaussian, log_chance, placeholder
+from bayesecg.statespace.identity import identity
 from bayesecg.statespace.model import Model, Values
 from bayesecg.statespace.outline import Shapes, outline
-from bayesecg.statespace.sites import DeclarationError, Named, Resolver, Trace, run
+from bayesecg.statespace.sites import DeclarationError, Named, Resolver, Trace
 from bayesecg.statespace.structure import Structure
-from bayesecg.statespace.sums import labels
+from bayesecg.statespace.sums import labels, side_by_side
 
 Arrays = dict[str, Array]
 Signature = frozenset[tuple[str, tuple[int, ...], type]]  # the name, shape and type of each array
@@ -43,10 +42,15 @@ class Program:
             found.derived,
             found.inputs,
         )
-        self.observed = self.sites["observe"]
-        self.labels = labels([*self.states, *self.derived])
+        self.observed, self.factors, self.declaration = (
+            self.sites["observe"],
+            found.factors,
+            found.declaration,
+        )
+        self.labels = labels(key for key in (*self.states, *self.derived) if not key.startswith(HIDDEN))
         names = self.labels.values()
         self.estimates = ("log_likelihood", *names, *(f"{name}_sd" for name in names))  # never to be NaN
+        self.side_by_side = side_by_side(self.model, self.observed)
         self.angles = self._angles()
         self.structure = Structure(self)
 
@@ -61,8 +65,9 @@ class Program:
 
     def draw(self, method: str, resolve: Resolver, params: Values, state: Values, row: Values) -> Arrays:
         """The state that `initial` or `transition` returns when `resolve` gives each site its value."""
-        views = [Named("state", state)] if method == "transition" else []
-        drawn = run(self.model, method, resolve, Named("parameter", params), *views, self._inputs(row)).result
+        drawn = self.declaration.run(
+            method, resolve, Named("parameter", params), state, self._inputs(row)
+        ).result
         return {name: jnp.asarray(drawn[name]).astype(like.dtype) for name, like in self.states.items()}
 
     def move(
@@ -78,7 +83,7 @@ class Program:
             if (normal := gaussian(fn)) is not None:
                 return normal.value(given[name])
             if self.sites[method][name].kind == "enumerable":
-                terms.append(fn.log_prob(given[name]).sum())
+                terms.append(log_chance(fn, given[name]))
             return given[name]
 
         return self.draw(method, resolve, params, state, row), sum(terms[1:], terms[0])
@@ -89,13 +94,17 @@ class Program:
         def seen(name: str, fn: Distribution) -> Array:  # a later site may depend on an earlier one's datum
             return row[name] if name in row else placeholder(fn)
 
-        views = Named("parameter", params), Named("state", state), self._inputs(row)
-        trace = run(self.model, "observe", resolve or seen, *views)
+        views = Named("parameter", params), state, self._inputs(row)
+        trace = self.declaration.run("observe", resolve or seen, *views)
         trace.derived = {name: jnp.asarray(value, float) for name, value in trace.derived.items()}
         return trace
 
     def wrapped(self, values: Values) -> Arrays:
         return {name: wrap(value) if name in self.angles else value for name, value in values.items()}
+
+    def labelled(self, values: Values) -> Arrays:
+        """States and derived values, wrapped, under the names that results give them."""
+        return {self.labels[key]: value for key, value in self.wrapped(values).items() if key in self.labels}
 
     def _inputs(self, row: Values) -> Named:
         return Named("input in the data", {name: row[name] for name in self.inputs})
@@ -111,7 +120,7 @@ def program(model: Model, params: Signature, columns: Signature) -> Program:
     if not isinstance(model, Model):
         hint = f": call it, as in {model.__name__}()" if isinstance(model, type) else ""
         raise ValueError(f"the model must be an instance of bayesecg.Model, not {model!r}{hint}")
-    key = (_frozen(model), params, columns)
+    key = (identity(model), params, columns)
     with _lock:
         if key not in _programs:
             with jax.enable_x64(True):
@@ -124,33 +133,3 @@ def program(model: Model, params: Signature, columns: Signature) -> Program:
 
 def _shapes(signature: Signature) -> Shapes:
     return {name: jax.ShapeDtypeStruct(shape, dtype) for name, shape, dtype in sorted(signature)}
-
-
-def _frozen(value: Any) -> Any:
-    """A key that is equal for values that would trace alike."""
-    if isinstance(value, int | float | str | FunctionType | None):
-        return type(value), value
-    if isinstance(value, np.ndarray | jax.Array):
-        return value.shape, value.dtype, np.asarray(value).tobytes()
-    if isinstance(value, Mapping):
-        return tuple((key, _frozen(item)) for key, item in value.items())
-    if isinstance(value, list | tuple):
-        return type(value), tuple(_frozen(item) for item in value)
-    if isinstance(value, Model):
-        shared = {
-            name: item
-            for cls in reversed(type(value).__mro__)
-            if cls not in Model.__mro__
-            for name, item in vars(cls).items()
-            if not name.startswith("__") and not hasattr(item, "__set__")
-        }
-        return type(value), _frozen(shared), _frozen(vars(value))
-    if hasattr(value, "__array__") and not np.isscalar(value):
-        return _frozen(np.asarray(value))
-    if getattr(value, "__dict__", None) and not callable(value) and not hasattr(value, "__get__"):
-        return type(value), _frozen(vars(value))
-    try:
-        hash(value)
-    except TypeError:
-        return object()  # equal to nothing, so never a stale program
-    return type(value), value

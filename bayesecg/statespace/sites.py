@@ -9,9 +9,10 @@ from typing import Any
 
 import jax
 import numpyro
-from numpyro.distributions import Distribution
+from numpyro.distributions import Distribution, MaskedDistribution
 from numpyro.primitives import Messenger
 
+from bayesecg.statespace.distributions import Scaled, base
 from bayesecg.statespace.model import Model
 
 # NumPyro keeps its handlers on one stack for all threads, so they must take turns to trace.
@@ -26,11 +27,17 @@ class DeclarationError(ValueError):
 
 @dataclass
 class Trace:
-    """What a method returned, the distribution of each site, and its deterministic values."""
+    """What a method returned, the distribution of each site, and its deterministic values.
+
+    `factors` are terms of the log density: of `numpyro.factor`, and in `priors` of observed sites.
+    `fixed` names the sites to which `handlers.substitute` gave their values.
+    """
 
     result: Any = None
     sites: dict[str, Distribution] = field(default_factory=dict)
     derived: dict[str, Any] = field(default_factory=dict)
+    factors: dict[str, Any] = field(default_factory=dict)
+    fixed: set[str] = field(default_factory=set)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -73,9 +80,9 @@ class Named(dict[str, Any]):
 
 
 class _Intercept(Messenger):
-    def __init__(self, resolve: Resolver, trace: Trace) -> None:
+    def __init__(self, method: str, resolve: Resolver, trace: Trace) -> None:
         super().__init__()
-        self.resolve, self.trace = resolve, trace
+        self.method, self.resolve, self.trace = method, resolve, trace
 
     def process_message(self, msg: dict[str, Any]) -> None:
         if msg.get("infer", {}).pop("forwarded", False):  # a part of a sum hands its site to the whole
@@ -85,13 +92,34 @@ class _Intercept(Messenger):
         if msg["type"] == "deterministic":
             self.trace.derived[name] = msg["value"]
         elif msg["type"] == "sample":
-            if name in self.trace.sites:
-                raise ValueError(f"the site {name!r} is sampled twice")
-            if msg["is_observed"]:
-                raise ValueError(f"the site {name!r} must not take obs=: data find their site by its name")
+            self._sample(name, msg)
+
+    def _sample(self, name: str, msg: dict[str, Any]) -> None:
+        fn, weight, trace = msg["fn"], 1.0 if msg["scale"] is None else msg["scale"], self.trace
+        if name in trace.sites or name in trace.factors:
+            raise ValueError(f"the site {name!r} is sampled twice")
+        if msg["is_observed"]:
+            if self.method != "priors" and not msg["infer"].get("is_auxiliary"):
+                raise ValueError(
+                    f"the site {name!r} must not take obs= or handlers.condition: "
+                    "data find their site by its name"
+                )
+            trace.factors[name] = (weight * fn.log_prob(msg["value"])).sum()
+        elif msg["value"] is not None:
+            trace.fixed.add(name)
+        else:
+            scaled = not (isinstance(weight, int | float) and weight == 1)
+            if self.method in ("initial", "transition") and (
+                scaled or isinstance(base(fn), MaskedDistribution)
+            ):
+                raise ValueError(
+                    f"the hidden site {name!r} is under handlers.{'scale' if scaled else 'mask'}, which leaves it "
+                    "no distribution to be drawn from: use numpyro.factor, or jnp.where on its value"
+                )
+            fn = Scaled(fn, weight) if scaled else fn
             shape = msg["kwargs"]["sample_shape"]
-            self.trace.sites[name] = msg["fn"].expand_by(shape) if shape else msg["fn"]
-            msg["value"] = self.resolve(name, self.trace.sites[name])
+            trace.sites[name] = fn.expand_by(shape) if shape else fn
+            msg["value"] = self.resolve(name, trace.sites[name])
 
 
 def run(model: Model, method: str, resolve: Resolver, *args: Any) -> Trace:
@@ -101,7 +129,7 @@ def run(model: Model, method: str, resolve: Resolver, *args: Any) -> Trace:
         args = args[:1]
     trace = Trace()
     # Validation is off so that a scale of zero, which is singular noise, is allowed.
-    with TRACING, numpyro.validation_enabled(False), _Intercept(resolve, trace):
+    with TRACING, numpyro.validation_enabled(False), _Intercept(method, resolve, trace):
         try:
             trace.result = function(*args)
         except DeclarationError:

@@ -1,36 +1,22 @@
-"""What kind of model a program is: which states are random, what is linear, which engines fit."""
+"""What kind of model a program is: which states are random, what is linear, and what a tangent misses."""
 
 import math
-from collections.abc import Callable, Iterable
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from bayesecg.statespace.dependence import Dependence, joined, propagate
-from bayesecg.statespace.distributions import gaussian
-from bayesecg.statespace.sites import DeclarationError
+from bayesecg.statespace.declaration import HIDDEN, MOVES
+from bayesecg.statespace.dependence import Graph, joined
+from bayesecg.statespace.distributions import arguments, gaussian
 from bayesecg.statespace.vector import Vector
 
 if TYPE_CHECKING:
     from bayesecg.statespace.program import Program
 
-METHODS = ("kf", "ekf", "ukf", "pf", "mpf")
 MOST_OPTIONS = 4096
-MOVES = ("initial", "transition")
-
-
-class _Graph:
-    """One method of a declaration as a graph from named sources to named outputs."""
-
-    def __init__(self, function: Callable[..., dict[str, Any]], sources: dict[str, Any], *rest: Any) -> None:
-        self.jaxpr, outputs = jax.make_jaxpr(function, return_shape=True)(sources, *rest)
-        self.sources, self.outputs = sorted(sources), sorted(outputs)
-
-    def on(self, chosen: Iterable[str]) -> dict[str, Dependence]:
-        inputs = [Dependence(frozenset({name}) & set(chosen)) for name in self.sources]
-        inputs += [Dependence()] * (len(self.jaxpr.in_avals) - len(inputs))
-        return dict(zip(self.outputs, propagate(self.jaxpr, inputs), strict=True))
 
 
 def _state(name: str) -> str:
@@ -45,6 +31,14 @@ def _scale(name: str) -> str:
     return f"the scale of {name!r}"
 
 
+def _factor(name: str) -> str:
+    return f"the factor {name!r}"
+
+
+def _derived(name: str) -> str:
+    return f"{HIDDEN}{name}"
+
+
 _ODDS = "the probability of a discrete site"
 
 
@@ -55,6 +49,7 @@ class Structure:
         random: the states that continuous noise reaches, as a vector.
         known: the names of the other states.
         nonlinear: for each method, why it is not linear in the random states and the noise, if so.
+        curved: whether any derived value is not linear in the random states.
     """
 
     def __init__(self, program: "Program") -> None:
@@ -71,8 +66,10 @@ class Structure:
         self.observed = Vector({name: site.like for name, site in program.observed.items()}, program.angles)
         self.derived = Vector(program.derived, program.angles)
         self.nonlinear = {method: self._why_nonlinear(method) for method in self._graphs}
+        self._seen = self._graphs["observe"].on(map(_state, self.random.shapes))
+        self.curved = any(self._seen[_derived(name)].nonlinear for name in program.derived)
 
-    def _move_graph(self, method: str) -> _Graph:
+    def _move_graph(self, method: str) -> Graph:
         program, sites = self.program, self.program.sites[method]
 
         def move(sources: dict[str, Any], params: Any, row: Any) -> dict[str, Any]:
@@ -84,9 +81,9 @@ class Structure:
 
         sources = {_state(name): like for name, like in program.states.items()}
         sources |= {_site(name): site.like for name, site in sites.items()}
-        return _Graph(move, sources, dict(program.params), dict(program.inputs))
+        return Graph(move, sources, dict(program.params), dict(program.inputs))
 
-    def _look_graph(self) -> _Graph:
+    def _look_graph(self) -> Graph:
         program = self.program
 
         def look(sources: dict[str, Any], params: Any, row: Any) -> dict[str, Any]:
@@ -95,10 +92,13 @@ class Structure:
             for name, fn in trace.sites.items():
                 if (normal := gaussian(fn)) is not None:
                     outputs |= {_site(name): normal.loc, _scale(name): normal.scale}
-            return outputs
+                else:
+                    outputs[_site(name)] = sum((array.sum() for array in arguments(fn)), jnp.zeros(()))
+            outputs |= {_factor(name): term for name, term in trace.factors.items()}
+            return outputs | {_derived(name): value for name, value in trace.derived.items()}
 
         sources = {_state(name): like for name, like in program.states.items()}
-        return _Graph(look, sources, dict(program.params), dict(program.inputs))
+        return Graph(look, sources, dict(program.params), dict(program.inputs))
 
     def _reached(self, sites: dict[str, list[str]]) -> set[str]:
         """The states that these sites influence, at any later step."""
@@ -112,8 +112,10 @@ class Structure:
 
     def _why_nonlinear(self, method: str) -> str:
         sources = [*map(_state, self.random.shapes), *self._noise.get(method, [])]
-        constant = {_ODDS, *map(_scale, self.program.observed)}
+        constant = {_ODDS, *map(_scale, self.program.observed), *map(_factor, self.program.factors)}
         for output, dependence in self._graphs[method].on(sources).items():
+            if output.startswith(HIDDEN):
+                continue
             if output in constant and dependence.on:
                 return f"in {method}, {output} depends on {min(dependence.on)}"
             if dependence.nonlinear:
@@ -136,13 +138,33 @@ class Structure:
         sites = self.program.sites[method].values()
         return math.prod(len(site.values) ** site.like.size for site in sites if site.kind == "enumerable")
 
+    def choices(self, method: str, option: Array) -> dict[str, Array]:
+        """The values of a method's discrete sites in their joint option of this number."""
+        values = {}
+        for name, site in self.program.sites[method].items():
+            if site.kind == "enumerable":
+                radix = len(site.values)
+                digits = option // radix ** np.arange(site.like.size) % radix
+                values[name] = jnp.asarray(site.values)[digits].reshape(site.like.shape)
+                option = option // radix**site.like.size
+        return values
+
+    @cached_property
+    def discrete(self) -> list[str]:
+        """The known states that discrete sites reach. The others are the same whatever happens."""
+        sites = self.program.sites
+        reached = self._reached({m: [_site(n) for n, s in sites[m].items() if s.values] for m in MOVES})
+        return [name for name in self.known if name in reached]
+
     def past_only_sets_odds(self) -> bool:
         """Whether the last step's known states matter to this step only through discrete probabilities."""
         moved = self._graphs["transition"].on(map(_state, self.known))
         carried = [name for name in self.known if moved[_state(name)].on]
         seen = self._graphs["observe"].on(map(_state, carried))
+        seen = {output: found for output, found in seen.items() if not output.startswith(HIDDEN)}
         return not joined([*seen.values(), *(moved[_state(name)] for name in self.random.shapes)]).on
 
+    @cached_property
     def categories(self) -> dict[str, tuple[int, ...]]:
         """The values of each discrete state: as declared in `coords`, or those of the sites it comes from."""
         program, found = self.program, dict[str, set[int]]()
@@ -157,17 +179,67 @@ class Structure:
             )
             for name, like in program.states.items()
             if like.dtype.kind != "f" and (name in found or name in program.model.coords)
+            if name in program.labels
         }
 
+    def random_factors(self) -> list[str]:
+        """The factors that depend on a random state."""
+        return [name for name in self.program.factors if self._seen[_factor(name)].on]
+
+    def uncertain_factors(self) -> list[str]:
+        """The factors that depend on any state that is drawn."""
+        seen = self._graphs["observe"].on(map(_state, [*self.random.shapes, *self.discrete]))
+        return [name for name in self.program.factors if seen[_factor(name)].on]
+
+    def random_scales(self) -> list[str]:
+        """The Gaussian observed sites whose scale depends on a random state."""
+        sites = self.program.observed
+        return [name for name in sites if sites[name].kind == "gaussian" and self._seen[_scale(name)].on]
+
+    def linear_sites(self) -> list[str]:
+        """The observed sites that a Kalman update takes exactly."""
+        plain = (name for name, site in self.program.observed.items() if site.kind == "gaussian")
+        return [
+            name for name in plain if not (self._seen[_site(name)].nonlinear or self._seen[_scale(name)].on)
+        ]
+
+    def unseen(self, scales: bool) -> list[str]:
+        """The random states that bear on the data, though no slope at zero noise leads from them to it.
+
+        Such a state sets the size of a noise, or is seen through steps, and a filter that linearises never
+        learns it. With `scales`, a slope in an observation's scale counts.
+        """
+        look, move = self._graphs["observe"], self._graphs["transition"]
+        states = [_state(name) for name in self.random.shapes]
+
+        def upstream(seen: list[Any], parents: dict[str, Any]) -> set[str]:
+            found = set[str]().union(*seen)
+            for _ in states:
+                found = found.union(*(parents.get(state, ()) for state in found))
+            return found
+
+        data = [output for output in look.outputs if not output.startswith(HIDDEN)]
+        read = [name for name in data if scales or name not in map(_scale, self.program.observed)]
+        slopes, moved = look.slopes(()), move.on(states)
+        felt = upstream([slopes[output] for output in read], move.slopes(self._noise["transition"]))
+        bearing = upstream([self._seen[output].on for output in data], {s: moved[s].on for s in states})
+        return [name for name in self.random.shapes if _state(name) in bearing - felt]
+
     def obstacle(self, method: str) -> str:
-        """Why an engine does not fit; empty if it does."""
+        """Why the sites and their wiring do not suit an engine; empty if they do."""
+        sites, linear = self.program.sites, method in ("kf", "kim", "mpf")
+        if method in ("pf", "hmm") and (
+            exact := [n for n, s in sites["observe"].items() if s.family == "Delta"]
+        ):
+            return f"{_site(exact[0])} is observed without noise"
         if method == "pf":
-            exact = [name for name, site in self.program.observed.items() if site.family == "Delta"]
-            return f"{_site(exact[0])} is observed without noise" if exact else ""
-        for part, sites in self.program.sites.items():
-            for name, site in sites.items():
-                enumerated = method == "mpf" and site.kind == "enumerable" and part != "observe"
-                if site.kind != "gaussian" and not enumerated:
+            return ""
+        if method == "hmm" and self.random.size:
+            return f"{_state(next(iter(self.random.shapes)))} takes values that cannot be listed"
+        for part in MOVES if method in ("hmm", "adf") else sites:
+            for name, site in sites[part].items():
+                listed = method in ("hmm", "kim", "mpf") and site.kind == "enumerable" and part != "observe"
+                if site.kind != "gaussian" and not listed:
                     return f"{_site(name)} in {part} is {site.family}, not Gaussian"
         for name in self.random.shapes:
             if self.program.states[name].dtype.kind != "f":
@@ -176,15 +248,11 @@ class Structure:
             return (
                 f"its discrete sites have {options} joint values, and at most {MOST_OPTIONS} are enumerated"
             )
-        return next(filter(None, self.nonlinear.values()), "") if method in ("kf", "mpf") else ""
+        if method != "adf" and (factors := self.random_factors()):
+            return f"{_factor(factors[0])} depends on a random state"
+        return next(filter(None, self.nonlinear.values()), "") if linear or method == "hmm" else ""
 
     def choose(self, method: str) -> str:
-        """The engine to run: the most exact that fits for "auto", else `method` if it fits."""
-        if method != "auto" and method not in METHODS:
-            raise ValueError(f"method must be one of auto, {', '.join(METHODS)}; not {method!r}")
-        best = next((name for name in ("kf", "ekf", "mpf") if not self.obstacle(name)), "pf")
-        method = best if method == "auto" else method
-        if why := self.obstacle(method):
-            advice = f"; use method={best!r}" if best != method else ""
-            raise DeclarationError(f"method={method!r} does not fit {self.program.model}: {why}{advice}")
-        return method
+        """The engine that "auto" stood for in the first release, by which its saved streams go on."""
+        fitting = (name for name in ("kf", "ekf", "mpf") if not self.obstacle(name))
+        return next(fitting, "pf") if method == "auto" else method

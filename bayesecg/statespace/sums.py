@@ -2,7 +2,8 @@
 
 Inside a sum, a part's states, noise sites and derived values are keyed "part/name"; `labels` gives
 them back their own names wherever these do not clash. Parameters share one flat dict, in which
-"part_name" overrides "name" for that part.
+"part_name" overrides "name" for that part. An observed site that is a part's own is not added to the
+others of its name, but becomes "part_name" too.
 """
 
 from collections import Counter, defaultdict
@@ -15,9 +16,10 @@ import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
 
+from bayesecg.statespace.declaration import site_sources
 from bayesecg.statespace.distributions import base, gaussian, placeholder
 from bayesecg.statespace.model import Model, Values
-from bayesecg.statespace.sites import DeclarationError, Named, run
+from bayesecg.statespace.sites import DeclarationError, Named, Trace, run
 
 
 class Sum(Model):
@@ -69,26 +71,54 @@ class Sum(Model):
     def _states(self, method: str, arguments: Any) -> Values:
         states: dict[str, Any] = {}
         for part, model in self.parts.items():
-            drawn = run(model, method, _scoped(part), *arguments(part)).result
+            drawn = _passed_on(part, run(model, method, _scoped(part), *arguments(part))).result
             if not isinstance(drawn, Mapping):
                 raise DeclarationError(f"{type(model).__name__}.{method} must return a dict of states")
             states |= {f"{part}/{name}": value for name, value in drawn.items()}
         return states
 
     def observe(self, params: Values, state: Values, inputs: Values) -> None:
+        views = {part: (_params_of(part, params), _state_of(part, state), inputs) for part in self.parts}
+        traces = {
+            part: run(model, "observe", lambda _, fn: placeholder(fn), *views[part])
+            for part, model in self.parts.items()
+        }
         terms: dict[str, dict[str, dist.Distribution]] = defaultdict(dict)
-        for part, model in self.parts.items():
-            view = _params_of(part, params), _state_of(part, state), inputs
-            trace = run(model, "observe", lambda _, fn: placeholder(fn), *view)
-            for name, value in trace.derived.items():
-                numpyro.deterministic(f"{part}/{name}", value)
-            for site, fn in trace.sites.items():
-                terms[site][part] = fn
+        for part, own in self._own_sites(traces, views).items():
+            trace = run(self.parts[part], "observe", _apart(own), *views[part]) if own else traces[part]
+            for site, fn in _passed_on(part, trace).sites.items():
+                if site not in own:
+                    terms[site][part] = fn
         for site, parts in terms.items():
             if len(parts) > 1:
                 for part, fn in parts.items():
                     numpyro.deterministic(f"{part}+{site}", _centre(fn))
             numpyro.sample(site, _added(site, parts))
+
+    def _own_sites(self, traces: Mapping[str, Trace], views: Mapping[str, Any]) -> dict[str, dict[str, str]]:
+        """For each part, the names in the sum of its `own_sites`, and of those whose values it reads."""
+        own = {part: set(model.own_sites) & set(traces[part].sites) for part, model in self.parts.items()}
+        for part, trace in traces.items():
+            if len(trace.sites) + len(trace.factors) > 1:
+                own[part].update(*site_sources(self.parts[part], trace, *views[part]).values())
+        uses = Counter(site for trace in traces.values() for site in trace.sites)
+        for site, count in Counter(site for sites in own.values() for site in sites).items():
+            if count < uses[site]:
+                raise DeclarationError(
+                    f"one part of {self} keeps the site {site!r} to itself, or reads its value, "
+                    "and another adds to it: rename one of them"
+                )
+        return {part: {s: f"{part}_{s}" if uses[s] > 1 else s for s in sites} for part, sites in own.items()}
+
+
+def side_by_side(model: Model, observed: Iterable[str]) -> dict[str, dict[str, str]]:
+    """For each site that several parts of a sum have as their own: each of those parts, and its name for it."""
+    found: dict[str, dict[str, str]] = defaultdict(dict)
+    for part, own in model.parts.items() if isinstance(model, Sum) else ():
+        for site in own.own_sites:
+            if f"{part}_{site}" in observed:
+                found[site][part] = f"{part}_{site}"
+    return dict(found)
 
 
 def labels(keys: Iterable[str]) -> dict[str, str]:
@@ -117,7 +147,7 @@ def _prior_names(model: Model) -> set[str]:
 
     def collect() -> None:
         trace = run(model, "priors", lambda _, fn: placeholder(fn))
-        names.update(trace.sites, trace.derived, trace.result)
+        names.update(trace.sites, trace.derived, trace.factors, trace.fixed, trace.result)
 
     jax.eval_shape(collect)
     return names
@@ -130,6 +160,22 @@ def _scoped(part: str) -> Any:
         return numpyro.sample(f"{part}/{name}", fn, infer={"forwarded": True})
 
     return resolve
+
+
+def _apart(own: Mapping[str, str]) -> Any:
+    def resolve(name: str, fn: dist.Distribution) -> Any:
+        return numpyro.sample(own[name], fn, infer={"forwarded": True}) if name in own else placeholder(fn)
+
+    return resolve
+
+
+def _passed_on(part: str, trace: Trace) -> Trace:
+    """Hand a part's derived values and factors to the whole."""
+    for name, value in trace.derived.items():
+        numpyro.deterministic(f"{part}/{name}", value)
+    for name, value in trace.factors.items():
+        numpyro.factor(f"{part}/{name}", value)
+    return trace
 
 
 def _params_of(part: str, params: Values) -> Named:

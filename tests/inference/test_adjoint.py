@@ -33,7 +33,7 @@ def test_the_quick_smoother_equals_the_kalman_one_or_yields_to_it(spread, redone
         "y": np.where(rng.random(5000) < 0.1, np.nan, rng.normal(size=5000)),
         "keep": rng.uniform(0.5, 1, 5000),
     }
-    kernels, calls = Problem(Chain(), data, {"spread": spread}).kernels, []
+    kernels, calls = Problem(Chain(), data, {"spread": spread}).setup.kernels("whole"), []
     backward = kernels.backward
     monkeypatch.setattr(kernels, "backward", lambda *args: calls.append(1) or backward(*args))
     result = bayesecg.smooth(Chain(), data, {"spread": spread}, method="kf")

@@ -40,7 +40,7 @@ _FUSABLE = {
     ),
     *("scatter", "scatter-add", "lt_to", "le_to", "eq_to", "platform_index", "optimization_barrier"),
     *("random_seed", "random_fold_in", "random_split", "random_bits", "random_wrap", "random_unwrap"),
-    *("shift_left", "shift_right_logical", "bitcast_convert_type", "erf_inv", "lgamma"),
+    *("shift_left", "shift_right_logical", "bitcast_convert_type", "erf_inv", "lgamma", "digamma", "asinh"),
     *("jit", "closed_call", "custom_jvp_call", "while", "scan", "cond"),
 }
 _PACKABLE = {"float64", "float32", "int64", "int32", "uint32", "bool"}

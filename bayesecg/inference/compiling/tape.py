@@ -14,10 +14,11 @@ from jax import Array
 from jax.extend.core import Literal
 
 from bayesecg.inference.compiling import xla
+from bayesecg.statespace.flat import bind, body
 
 _INLINED = {"jit", "closed_call", "custom_jvp_call"}
-_RESHAPES = {"broadcast_in_dim", "reshape", "squeeze"}
-_VIEWS = _RESHAPES | {"slice", "split", "transpose"}
+RESHAPES = {"broadcast_in_dim", "reshape", "squeeze"}
+_VIEWS = RESHAPES | {"slice", "split", "transpose"}
 _COSTLY = {
     "div",
     "reduce_sum",
@@ -37,8 +38,7 @@ _BLOCK = 16  # terms of a long sum that are taken at a time
 
 def apply(eqn: Any, operands: Sequence[Any]) -> list[Any]:
     with xla.hinted(inlineable="false") if eqn.params.get("name") == xla.APART else nullcontext():
-        result = eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(eqn.params))
-    return list(result) if eqn.primitive.multiple_results else [result]
+        return bind(eqn, operands)
 
 
 class _Value:
@@ -77,13 +77,10 @@ class Tape:
         for eqn in jaxpr.eqns:
             operands, name = [read(var) for var in eqn.invars], eqn.primitive.name
             if name in _INLINED and eqn.params.get("name") != xla.APART:
-                results = self._record(eqn.params.get("jaxpr") or eqn.params["call_jaxpr"], operands)
+                results = self._record(body(eqn), operands)
             elif name == "dot_general" and _is_small(eqn):
                 product = partial(_written_out, dims=eqn.params["dimension_numbers"])
                 results = self._record(jax.make_jaxpr(product)(*(var.aval for var in eqn.invars)), operands)
-            elif name == "div" and _by_invariant(eqn, operands):
-                quotient = jax.make_jaxpr(lambda a, b: a * (1 / b))(*(var.aval for var in eqn.invars))
-                results = self._record(quotient, operands)
             else:
                 results = self._note(eqn, operands)
             values.update(zip(eqn.outvars, results, strict=True))
@@ -94,7 +91,7 @@ class Tape:
         constant = not waits and all(operand.constant for operand in operands)
         nows = [None] * len(eqn.outvars) if waits else apply(eqn, [operand.now for operand in operands])
         results = [_Value(now, constant) for now in nows]
-        if waits or constant or eqn.primitive.name in _RESHAPES:
+        if waits or constant or eqn.primitive.name in RESHAPES:
             self._steps.append((eqn, operands, results))
         return results
 
@@ -123,11 +120,6 @@ class Tape:
         return jax.tree.unflatten(
             jax.tree.structure(self.shapes), [values.get(r, r.now) for r in self._results]
         )
-
-
-def _by_invariant(eqn: Any, operands: Sequence[_Value]) -> bool:
-    """Whether a division can be a product with a reciprocal that is computed once."""
-    return operands[0].now is None and operands[1].now is not None and eqn.outvars[0].aval.dtype == np.float64
 
 
 def _is_small(eqn: Any) -> bool:

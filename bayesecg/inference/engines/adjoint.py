@@ -9,18 +9,18 @@ smoothed variance is far below the filtered one. So each step reports that ratio
 a record on which it passes `MOST_SHRINKAGE` is smoothed again by the Kalman engine.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from bayesecg.inference.engines.algebra import Belief, diagonal, symmetric, update
+from bayesecg.inference.engines.algebra import Belief, symmetric
 from bayesecg.inference.engines.engine import Clock, Step
-from bayesecg.inference.engines.kalman import innovations
 from bayesecg.inference.engines.moments import Moments, tangent
-from bayesecg.inference.engines.steps import Steps, choose, report
+from bayesecg.inference.engines.steps import Steps, choose, innovations, report
 from bayesecg.statespace.model import Values
 from bayesecg.statespace.program import Arrays, Program
+from bayesecg.statespace.roots import diagonal
 
 SHRINKAGE = "filtered / smoothed variance"
 MOST_SHRINKAGE = 1e4  # a variance is then still right to about eight digits
@@ -43,6 +43,8 @@ class Pull(NamedTuple):
 class Adjoint:
     """An engine for `smooth` alone: it has no fixed lag and draws no paths."""
 
+    extra_rows: Any = {}
+
     def __init__(self, program: Program) -> None:
         self.program, self.steps = program, Steps(program)
         self.record_size = (self.steps.random.size + 2) ** 2
@@ -59,18 +61,17 @@ class Adjoint:
         return self.steps.blank()[0]
 
     def opening(self, params: Values, row: Values) -> Moments:
-        return self.steps.predict("initial", params, self.blank(), {}, row, {})
+        return self.steps.predict("initial", params, self.blank(), {}, row, {})._replace(line=None)
 
     def step(self, params: Values, carry: Belief, row: Values, clock: Clock, opening: Moments) -> Step:
-        predicted = choose(
-            clock.step == 0, opening, self.steps.predict("transition", params, carry, {}, row, {})
-        )
+        moved = self.steps.predict("transition", params, carry, {}, row, {})
+        predicted = choose(clock.step == 0, opening, moved._replace(line=None))
         forecast = self.steps.forecast(params, Belief(predicted.mean, predicted.cov), {}, row)
-        evidence, variance = forecast.evidence(), forecast.spread + forecast.noise_variance
-        change, cov, fit = update(predicted.cov, evidence)
+        evidence, variance = forecast.evidence(), forecast.variance
+        change, cov, fit = forecast.update(predicted.cov)
         belief = Belief(self.steps.random.wrap(predicted.mean + change), cov)
         slope, weight = evidence.slope[0], jnp.where(forecast.present & (variance != 0), 1 / variance, 0)[0]
-        notes = innovations(self.steps.observed, forecast.residual, variance, forecast.present)
+        notes = innovations(self.steps.observed, forecast.expected, variance, row)
         record = Record(belief, slope, weight * (slope @ predicted.cov), weight, forecast.residual[0])
         return Step(belief, record, notes | {"log_likelihood": fit})
 

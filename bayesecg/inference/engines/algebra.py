@@ -5,14 +5,16 @@ diagonal entry, a test that no rescaling of a variable can change.
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from bayesecg.inference.compiling.xla import apart
+from bayesecg.statespace.roots import ROUNDING, diagonal, root
 
-_ROUNDING = 1e-14
 _UNROLLED_DATA = 3
 _UNROLLED_PIVOTS = 12
 LOG_TAU = math.log(2 * math.pi)
@@ -28,7 +30,6 @@ class Elimination(NamedTuple):
 
     pivots: Array  # D
     inverse: Array  # 1 / D, and 0 for a zero pivot
-    upper: Array  # D L'
     forward: Array  # L⁻¹ B
     solution: Array  # A⁻¹ B, or one solution if A is singular
 
@@ -41,9 +42,9 @@ def eliminate(matrix: Array, right: Array) -> Elimination:
     """Gauss-Jordan elimination of a positive semi-definite matrix."""
     size = len(matrix)
     if size == 0:
-        return Elimination(jnp.zeros(0), jnp.zeros(0), matrix, right, right)
+        return Elimination(jnp.zeros(0), jnp.zeros(0), right, right)
     less_outer = _less_outer if size <= 3 else _less_outer_apart
-    floor = _ROUNDING * diagonal(matrix)
+    floor = ROUNDING * diagonal(matrix)
 
     def sweep(work: Array, k: Array | int) -> tuple[Array, tuple[Array, Array, Array]]:
         row, column = (_line(work, k, axis) for axis in (0, 1))
@@ -62,7 +63,7 @@ def eliminate(matrix: Array, right: Array) -> Elimination:
         pivots, inverse, rows = map(jnp.stack, zip(*sweeps, strict=True))
     else:
         work, (pivots, inverse, rows) = lax.scan(sweep, work, jnp.arange(size))
-    return Elimination(pivots, inverse, rows[:, :size], rows[:, size:], work[:, size:] * inverse[:, None])
+    return Elimination(pivots, inverse, rows[:, size:], work[:, size:] * inverse[:, None])
 
 
 def _less_outer(matrix: Array, column: Array, row: Array) -> Array:
@@ -76,23 +77,6 @@ def _line(array: Array, index: Array | int, axis: int = 0) -> Array:
     if isinstance(index, int):
         return lax.index_in_dim(array, index, axis, keepdims=False)
     return lax.dynamic_index_in_dim(array, index, axis, keepdims=False, allow_negative_indices=False)
-
-
-def diagonal(matrix: Array) -> Array:
-    """`jnp.diagonal` without a gather."""
-    return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
-
-
-def root(cov: Array) -> Array:
-    """The lower triangular S with S S' = cov."""
-    reduced = eliminate(cov, cov[:, :0])
-    return (reduced.upper * safe_sqrt(reduced.inverse)[:, None]).T
-
-
-def safe_sqrt(variance: Array) -> Array:
-    """Zero, with a finite gradient, for a variance that is zero up to rounding."""
-    none = variance <= 0
-    return jnp.where(none, 0, jnp.sqrt(jnp.where(none, 1, variance)))
 
 
 def regress(cov: Array, cross: Array, other: Array) -> tuple[Array, Array]:
@@ -125,17 +109,39 @@ class Information(NamedTuple):
         )
 
 
+class Gains(NamedTuple):
+    """How each scalar observation moved the mean: by `gain * residual`, given those before it."""
+
+    gain: Array
+    residual: Array
+    weight: Array  # one over the residual's variance; zero if it is missing
+
+
+def in_turn(step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, data: Any, reverse: bool = False) -> Any:
+    """`lax.scan` over a step's observations, written out if they are few."""
+    count = len(jax.tree.leaves(data)[0])
+    if not 0 < count <= _UNROLLED_DATA:
+        return lax.scan(step, carry, data, reverse=reverse)
+    outputs: list[Any] = [None] * count
+    for index in range(count)[:: -1 if reverse else 1]:
+        carry, outputs[index] = step(carry, jax.tree.map(lambda part, k=index: part[k], data))
+    return carry, jax.tree.map(lambda *each: jnp.stack(each), *outputs)
+
+
 def update(cov: Array, evidence: Evidence) -> tuple[Array, Array, Array]:
     """The Kalman update: the change of the mean, the new covariance, and the log likelihood."""
     count, size = evidence.slope.shape
     if count > max(32, 2 * size):
         return absorb(cov, information(evidence))
+    return one_by_one(cov, evidence)[:3]
 
-    def one(carry: tuple[Array, Array, Array], datum: Evidence) -> tuple[tuple[Array, Array, Array], None]:
+
+def one_by_one(cov: Array, evidence: Evidence) -> tuple[Array, Array, Array, Gains]:
+    """`update`, an observation at a time."""
+
+    def one(carry: tuple[Array, Array, Array], datum: Evidence) -> tuple[tuple[Array, Array, Array], Gains]:
         change, cov, total = carry
-        spread = (datum.slope[:, None] * cov).sum(
-            0
-        )  # `@` in the scan below would keep it from being one kernel
+        spread = (datum.slope[:, None] * cov).sum(0)  # `@` in a scan would keep it from being one kernel
         variance = (datum.slope * spread).sum() + datum.variance
         used = datum.present & (variance != 0)
         variance = jnp.where(used, variance, 1)
@@ -146,15 +152,10 @@ def update(cov: Array, evidence: Evidence) -> tuple[Array, Array, Array]:
         half = cov - gain[:, None] * spread
         cov = half - ((half * datum.slope).sum(1) - datum.variance * gain)[:, None] * gain
         term = jnp.where(used, -0.5 * (LOG_TAU + jnp.log(variance) + residual**2 * weight), 0)
-        return (change + gain * residual, cov, total + term), None
+        return (change + gain * residual, cov, total + term), Gains(gain, residual, weight)
 
-    carry = (jnp.zeros(size), cov, jnp.zeros(()))
-    if count <= _UNROLLED_DATA:
-        for index in range(count):
-            carry, _ = one(carry, Evidence(*(part[index] for part in evidence)))
-    else:
-        carry, _ = lax.scan(one, carry, evidence)
-    return carry[0], symmetric(carry[1]), carry[2]
+    (change, cov, total), gains = in_turn(one, (jnp.zeros(len(cov)), cov, jnp.zeros(())), evidence)
+    return change, symmetric(cov), total, gains
 
 
 def information(evidence: Evidence) -> Information:

@@ -1,12 +1,15 @@
 """What an engine is: a few pure functions of one step, apart from the loops that drive them."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple, Protocol
 
-from jax import Array
+from jax import Array, ShapeDtypeStruct
 
 from bayesecg.inference.compiling.packing import Packed
 from bayesecg.statespace.model import Values
 from bayesecg.statespace.program import Arrays, Program
+
+STRAIN = "~strain"  # a note: by how much a step departs from what the engine assumes, where 1 is too much
 
 
 class Clock(NamedTuple):
@@ -27,6 +30,7 @@ class Engine(Protocol):
 
     program: Program
     record_size: int  # about how many numbers
+    extra_rows: Mapping[str, ShapeDtypeStruct]  # what its driver gives it at each step, beside the data
 
     def __hash__(self) -> int: ...
 
@@ -37,6 +41,9 @@ class Engine(Protocol):
         """Whatever the first step needs that can be computed outside the loop."""
 
     def step(self, params: Values, carry: Any, row: Values, clock: Clock, opening: Any) -> Step: ...
+
+    def components(self, carry: Any) -> tuple[Array, Any, Arrays]:
+        """The filtered state as a mixture: log weights, and each one's Gaussian belief and other states."""
 
     def end(self, record: Any) -> Any:
         """The hindsight of the last step."""

@@ -1,12 +1,13 @@
 """The Kalman filter, extended or unscented where the model is not linear, and its smoothers.
 
 Each step leaves a `Link`, the distribution of the last state given this one. Smoothing, at any
-lag, and backward sampling are all walks along these links (Rauch, Tung and Striebel). Links are
+lag, is a walk along these links (Rauch, Tung and Striebel). Links are
 written in deviations from the filtered means, so angles need no care in them.
 """
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -14,13 +15,16 @@ from bayesecg.inference.compiling.loops import loop
 from bayesecg.inference.compiling.packing import Packed
 from bayesecg.inference.engines import adaptation
 from bayesecg.inference.engines.adaptation import Adaptation
-from bayesecg.inference.engines.algebra import Belief, regress, safe_sqrt, symmetric, update
+from bayesecg.inference.engines.algebra import Belief, regress, symmetric
 from bayesecg.inference.engines.engine import Clock, Step
-from bayesecg.inference.engines.moments import Moments, Unscented
-from bayesecg.inference.engines.steps import Forecast, Steps, choose, report
+from bayesecg.inference.engines.moments import Moments, Unscented, with_line
+from bayesecg.inference.engines.steps import Forecast, Steps, choose, innovations, report
+from bayesecg.statespace.declaration import MOVES
 from bayesecg.statespace.model import Values
 from bayesecg.statespace.program import Arrays, Program
-from bayesecg.statespace.vector import Vector
+from bayesecg.statespace.roots import safe_sqrt
+
+OPTION = "~option"
 
 
 class Link(NamedTuple):
@@ -54,8 +58,22 @@ class Record(NamedTuple):
     link: Link
 
 
+class Taken(NamedTuple):
+    """One step, with all that was worked out on the way. `seen` is what the data said of the state."""
+
+    predicted: Moments
+    seen: Any
+    change: Array
+    cov: Array
+    memories: list[adaptation.Memory]
+    notes: Arrays
+
+
 class Kalman:
     """The engine behind kf, ekf and ukf."""
+
+    extra_rows: Any = {}
+    lines = False  # whether predictions keep their `line`
 
     def __init__(self, program: Program, unscented: Unscented | None, rules: tuple[Adaptation, ...]) -> None:
         self.program, self.steps, self.rules = program, Steps(program, unscented), rules
@@ -79,30 +97,54 @@ class Kalman:
         return Carry(*self.steps.blank(), list(map(adaptation.empty_memory, self.rules, sizes)))
 
     def opening(self, params: Values, row: Values) -> Moments:
-        return self.steps.predict("initial", params, *self.steps.blank(), row, {})
+        return self.predict("initial", params, self.blank(), row)
+
+    def predict(self, method: str, params: Values, carry: Carry, row: Values, about: Any = None) -> Moments:
+        """Under a row that has an `OPTION`, the discrete sites take those values."""
+        given = self.program.structure.choices(method, row[OPTION]) if OPTION in row else {}
+        for rule, key, memory in zip(self.rules, self._processes, carry.memories, strict=True):
+            if key and method == "transition":
+                given[key] = adaptation.process_factor(rule, memory)
+        moments = self.steps.predict(method, params, carry.belief, carry.known, row, given, about)
+        if not self.lines:
+            return moments._replace(line=None)
+        slope, loading = with_line(moments, carry.belief).line  # type: ignore[misc]
+        return moments._replace(line=(slope, jnp.pad(loading, [(0, 0), (0, self.noises - loading.shape[1])])))
+
+    @property
+    def noises(self) -> int:
+        """The most columns that the loading of a `line` has."""
+        terms = [
+            sum(site.like.size for site in self.program.sites[m].values() if not site.values) for m in MOVES
+        ]
+        return max(*terms, self.steps.random.size if self.steps.unscented else 0)
+
+    def take(self, params: Values, carry: Carry, row: Values, clock: Clock, opening: Moments) -> Taken:
+        predicted = choose(clock.step == 0, opening, self.predict("transition", params, carry, row))
+        return self.weigh(params, predicted, carry, row, clock)
+
+    def weigh(
+        self, params: Values, predicted: Moments, carry: Carry, row: Values, clock: Clock, about: Any = None
+    ) -> Taken:
+        forecast = self.steps.forecast(
+            params, Belief(predicted.mean, predicted.cov), predicted.rest[0], row, about
+        )
+        forecast, memories, notes = self._adapted(forecast, carry.memories, clock.step)
+        change, cov, notes["log_likelihood"] = forecast.update(predicted.cov)
+        notes |= innovations(self.steps.observed, forecast.expected, forecast.variance, row)
+        return Taken(predicted, forecast.evidence(), change, cov, memories, notes)
+
+    def after(self, taken: Taken) -> Carry:
+        belief = Belief(self.steps.random.wrap(taken.predicted.mean + taken.change), taken.cov)
+        return Carry(belief, taken.predicted.rest[0], taken.memories)
 
     def step(self, params: Values, carry: Carry, row: Values, clock: Clock, opening: Moments) -> Step:
-        first = clock.step == 0
-        factors = {
-            key: adaptation.process_factor(rule, memory)
-            for rule, key, memory in zip(self.rules, self._processes, carry.memories, strict=True)
-            if key
-        }
-        moved = self.steps.predict("transition", params, carry.belief, carry.known, row, factors)
-        predicted = choose(first, opening, moved)
-        known = predicted.rest[0]
-        forecast = self.steps.forecast(params, Belief(predicted.mean, predicted.cov), known, row)
-        forecast, memories, notes = self._adapted(forecast, carry.memories, clock.step)
-        change, cov, notes["log_likelihood"] = update(predicted.cov, forecast.evidence())
-        belief = Belief(self.steps.random.wrap(predicted.mean + change), cov)
-        notes |= innovations(
-            self.steps.observed,
-            forecast.residual,
-            forecast.spread + forecast.noise_variance,
-            forecast.present,
-        )
-        record = Record(belief, known, Link.between(carry.belief, predicted, change))
-        return Step(Carry(belief, known, memories), record, notes)
+        taken = self.take(params, carry, row, clock, opening)
+        after, link = self.after(taken), Link.between(carry.belief, taken.predicted, taken.change)
+        return Step(after, Record(after.belief, after.known, link), taken.notes)
+
+    def components(self, carry: Carry) -> tuple[Array, Any, Arrays]:
+        return jax.tree.map(lambda leaf: leaf[None], (jnp.zeros(()), carry.belief, carry.known))
 
     def _adapted(
         self, forecast: Forecast, memories: list[Any], step: Array
@@ -159,14 +201,6 @@ class Kalman:
         _, at_multiples = loop(ahead, nothing, count, length)
         last_multiple = (count - 1) // lag * lag
         return loop(behind, nothing, last_multiple, length, reverse=True)[1]
-
-
-def innovations(observed: Vector, residual: Array, variance: Array, present: Array) -> Arrays:
-    residuals = observed.split(jnp.where(present, residual, jnp.nan))
-    spreads = observed.split(safe_sqrt(variance))
-    return {f"{site}_innovation": residuals[site] for site in residuals} | {
-        f"{site}_innovation_sd": spreads[site] for site in spreads
-    }
 
 
 def _rescaled(noise: Array, old: Array, new: Array) -> Array:

@@ -13,26 +13,19 @@ the proposal is still the optimal one.
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bayesecg.inference.engines.algebra import Belief, Information, absorb, information, update
+from bayesecg.inference.engines.algebra import Belief, Information, absorb, information
 from bayesecg.inference.engines.engine import Clock, Step
-from bayesecg.inference.engines.kalman import Link, innovations
+from bayesecg.inference.engines.kalman import Link
+from bayesecg.inference.engines.mixtures import mixture
 from bayesecg.inference.engines.moments import Moments
-from bayesecg.inference.engines.particles import (
-    Cloud,
-    Generation,
-    Particles,
-    effective_size,
-    keys,
-    mixture,
-    take,
-)
-from bayesecg.inference.engines.steps import Forecast, Steps, choose
+from bayesecg.inference.engines.particles import Cloud, Generation, Particles, effective_size, keys, take
+from bayesecg.inference.engines.steps import Forecast, Steps, choose, innovations
 from bayesecg.statespace.model import Values
 from bayesecg.statespace.program import Arrays, Program
 
@@ -45,11 +38,11 @@ class Member(NamedTuple):
 
 
 class Proposal(NamedTuple):
-    """Scores by particle and option, the update under one option, and the innovation with its variance."""
+    """Scores by particle and option, the update under one option, and the data's mean and variance."""
 
     scores: Array
     update: Callable[[Moments, Array], tuple[Array, Array, Array]]
-    residual: Array
+    expected: Array
     variance: Array
 
 
@@ -102,30 +95,31 @@ class Marginalized(Particles):
             member = Member(Belief(self.steps.random.wrap(predicted.mean + change), cov), predicted.rest[0])
             return member, change, predicted.rest[1] + fit
 
-        def link(parent: Member, option: Array, change: Array) -> Link:
-            return Link.between(parent.belief, predict(parent, option), change)
-
         chosen = take(cloud.members, parents)
         members, changes, exact = self.over(advance, chosen, options)
-        links = self.over(link, chosen, options, changes)  # apart, so that a filter never computes them
+        links = self.links(predict, cloud, chosen, options, changes)
         after = jnp.where(jnp.isneginf(before), before, before + exact - scores[parents, options])
         cloud = Cloud(members, after - jax.nn.logsumexp(after))
-        notes = innovations(
-            self.steps.observed,
-            proposal.residual,
-            proposal.variance,
-            ~jnp.isnan(self.steps.observed.join(row)),
-        )
+        notes = innovations(self.steps.observed, proposal.expected, proposal.variance, row)
         notes["log_likelihood"] = jax.nn.logsumexp(ahead) + jax.nn.logsumexp(after)
         notes["ess"] = effective_size(jnp.exp(cloud.log_weights))
         return Step(cloud, Generation(cloud, parents, links), notes)
 
+    def links(self, predict: Predict, before: Cloud, parents: Member, options: Array, changes: Array) -> Any:
+        """Apart from the update, so that a filter never computes them."""
+
+        def link(parent: Member, option: Array, change: Array) -> Link:
+            return Link.between(parent.belief, predict(parent, option), change)
+
+        return self.over(link, parents, options, changes)
+
     def _predict(self, method: str, params: Values, member: Member, row: Values, option: Array) -> Moments:
         """The prediction under an option; its rest is the known states and the option's log probability."""
-        predicted = self.steps.predict(method, params, *member, row, self.steps.choices(method, option))
+        structure = self.program.structure
+        predicted = self.steps.predict(method, params, *member, row, structure.choices(method, option))
         known, odds = predicted.rest
         return predicted._replace(
-            rest=(known, jnp.where(option < self.program.structure.options(method), odds, -jnp.inf))
+            rest=(known, jnp.where(option < structure.options(method), odds, -jnp.inf)), line=None
         )
 
     def _forecast(self, params: Values, predicted: Moments, row: Values) -> Forecast:
@@ -135,18 +129,20 @@ class Marginalized(Particles):
         def score(member: Member, option: Array) -> tuple[Array, ...]:
             predicted = predict(member, option)
             forecast = self._forecast(params, predicted, row)
-            fit = update(predicted.cov, forecast.evidence())[2]
-            return predicted.rest[1], fit, forecast.residual, forecast.spread + forecast.noise_variance
+            return predicted.rest[1], forecast.update(predicted.cov)[2], forecast.expected, forecast.variance
 
-        odds, fits, residuals, variances = self.over(
+        odds, fits, means, variances = self.over(
             lambda member: self.over(partial(score, member), jnp.arange(self.options), count=self.options),
             cloud.members,
         )
         prior = jnp.exp(cloud.log_weights[:, None] + odds).ravel()
-        expected = mixture(prior, residuals.reshape(prior.size, -1), variances.reshape(prior.size, -1))
-        return Proposal(
-            odds + fits, lambda p, _: update(p.cov, self._forecast(params, p, row).evidence()), *expected
+        expected = mixture(
+            prior,
+            means.reshape(prior.size, -1),
+            variances.reshape(prior.size, -1),
+            self.steps.observed.circular,
         )
+        return Proposal(odds + fits, lambda p, _: self._forecast(params, p, row).update(p.cov), *expected)
 
     def _shared(self, params: Values, cloud: Cloud, row: Values, predict: Predict) -> Proposal:
         weights, beliefs = jnp.exp(cloud.log_weights), cloud.members.belief
@@ -165,6 +161,7 @@ class Marginalized(Particles):
                 params, predicted._replace(cov=predicted.cov + slope @ scatter @ slope.T), row
             )
             seen = information(forecast.evidence())
+            seen = seen._replace(constant=seen.constant + forecast.factor)
             change, cov, fit = absorb(predicted.cov, seen)
             # With the state integrated out, the fit is a quadratic in the last step's mean.
             curvature = slope.T @ (seen.precision - seen.precision @ cov @ seen.precision) @ slope
@@ -173,11 +170,11 @@ class Marginalized(Particles):
                 predicted.mean,
                 seen,
                 quadratic,
-                forecast.residual,
-                forecast.spread + forecast.noise_variance,
+                forecast.expected,
+                forecast.variance,
             )
 
-        centres, seen, quadratic, residuals, variances = self.over(
+        centres, seen, quadratic, means, variances = self.over(
             reduce, jnp.arange(self.options), count=self.options
         )
         squares = (offsets[:, :, None] * offsets[:, None]).reshape(self.count, -1)
@@ -193,7 +190,10 @@ class Marginalized(Particles):
         def exactly(predicted: Moments, option: Array) -> tuple[Array, Array, Array]:
             return absorb(predicted.cov, take(seen, option).shifted(predicted.mean - centres[option]))
 
-        return Proposal(odds + fits, exactly, *mixture(weights @ jnp.exp(odds), residuals, variances))
+        return Proposal(odds + fits, exactly, *mixture(weights @ jnp.exp(odds), means, variances))
+
+    def components(self, cloud: Cloud) -> tuple[Array, Belief, Arrays]:
+        return cloud.log_weights, *cloud.members
 
     def member_end(self, member: Member) -> Belief:
         return Belief(jnp.zeros_like(member.belief.mean), member.belief.cov)

@@ -1,6 +1,6 @@
-"""Carry a Gaussian through a function: by its tangent (KF, EKF), or by sigma points (UKF).
+"""Carry a Gaussian through a function: by its tangent (KF, EKF), sigma points (UKF), or differences.
 
-Both give the same three moments, so every filter and smoother is written once for both.
+All give the same three moments, so every filter and smoother is written once.
 """
 
 from collections.abc import Callable
@@ -12,20 +12,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bayesecg.inference.engines.algebra import Belief, root
+from bayesecg.inference.engines.algebra import Belief, eliminate
+from bayesecg.statespace.roots import root
 from bayesecg.statespace.vector import Vector
 
 # f(state vector, standard noise of each site) -> (output vector, anything else)
 Function = Callable[[Array, dict[str, Array]], tuple[Array, Any]]
+_STRIDE = 3**0.5  # standard deviations; differences then have a Gaussian's fourth moment
+_WIDENING = 1e-6  # so that a line has a slope even where the data leave no doubt
 
 
 class Moments(NamedTuple):
-    """The output's mean and covariance, Cov[output, state], and the rest at the mean."""
+    """The output's mean and covariance, Cov[output, state], and the rest at the mean.
+
+    `line` is the function as the moments see it: its slopes in the state and in standard noise.
+    """
 
     mean: Array
     cov: Array
     cross: Array
     rest: Any
+    line: tuple[Array, Array] | None = None
 
 
 def tangent(
@@ -63,7 +70,44 @@ def _independent_rows(pattern: np.ndarray) -> np.ndarray:
 def linearised(function: Function, belief: Belief, noise: dict[str, Array], pattern: np.ndarray) -> Moments:
     value, slope, loading, rest = tangent(function, belief.mean, noise, pattern)
     cross = slope @ belief.cov
-    return Moments(value, slope @ cross.T + loading @ loading.T, cross, rest)
+    return Moments(value, slope @ cross.T + loading @ loading.T, cross, rest, (slope, loading))
+
+
+def differences(
+    function: Function, mean: Array, factor: Array, noise: dict[str, Array], outputs: Vector
+) -> tuple[Array, Array, Array, Any]:
+    """The output's mean; its first and second differences along each column of `factor` and each noise
+    term, whose squares add up to its covariance; and the rest (Nørgaard, Poulsen and Ravn 2000)."""
+    size, noises = len(mean), Vector(noise, set())
+    axes = _STRIDE * jnp.concatenate([jnp.eye(size + noises.size), -jnp.eye(size + noises.size)])
+    centre, rest = function(mean, noise)
+    points, _ = jax.vmap(lambda x, w: function(mean + x, noises.split(w)))(
+        axes[:, :size] @ factor.T, axes[:, size:]
+    )
+    up, down = jnp.split(outputs.wrap(points - centre), 2)
+    bend = (up + down) / (2 * _STRIDE**2)
+    return centre + bend.sum(0), (up - down).T / (2 * _STRIDE), bend.T * (_STRIDE**2 - 1) ** 0.5, rest
+
+
+def regressed(
+    function: Function,
+    belief: Belief,
+    about: Belief,
+    noise: dict[str, Array],
+    states: Vector,
+    outputs: Vector,
+) -> Moments:
+    """The moments under `belief` of the line that fits the function best under `about`.
+
+    What the line leaves out counts as noise. That is statistical linear regression.
+    """
+    cov = about.cov + _WIDENING * belief.cov
+    factor, size = root(cov), len(cov)
+    mean, first, second, rest = differences(function, about.mean, factor, noise, outputs)
+    slope = eliminate(cov, factor @ first[:, :size].T).solution.T
+    loading, cross = jnp.concatenate([first[:, size:], second], axis=1), slope @ belief.cov
+    mean += slope @ states.wrap(belief.mean - about.mean)
+    return Moments(mean, slope @ cross.T + loading @ loading.T, cross, rest, (slope, loading))
 
 
 @dataclass(frozen=True)
@@ -94,3 +138,11 @@ class Unscented:
         shift = weighted.sum(0)
         cov = weighted.T @ spread + (self.beta - self.alpha**2) * shift[:, None] * shift
         return Moments(centre + shift, cov, weighted.T @ offsets, rest)
+
+
+def with_line(moments: Moments, belief: Belief) -> Moments:
+    """Moments from sigma points, with the line that has the same."""
+    if moments.line is not None:
+        return moments
+    slope = eliminate(belief.cov, moments.cross.T).solution.T
+    return moments._replace(line=(slope, root(moments.cov - slope @ moments.cross.T)))

@@ -1,18 +1,26 @@
 """The two halves of a Kalman step, derived from a program: predict the state, and weigh the data."""
 
-import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from bayesecg.inference.engines.algebra import Belief, Evidence, diagonal, eliminate, safe_sqrt
-from bayesecg.inference.engines.moments import Function, Moments, Unscented, linearised
+from bayesecg.inference.engines.algebra import Belief, Evidence, eliminate, update
+from bayesecg.inference.engines.moments import (
+    Function,
+    Moments,
+    Unscented,
+    differences,
+    linearised,
+    regressed,
+)
+from bayesecg.statespace.declaration import HIDDEN
 from bayesecg.statespace.distributions import gaussian
 from bayesecg.statespace.model import Values
 from bayesecg.statespace.program import Arrays, Program
+from bayesecg.statespace.roots import diagonal, root, safe_sqrt
+from bayesecg.statespace.vector import Vector
 
 
 class Forecast(NamedTuple):
@@ -23,6 +31,16 @@ class Forecast(NamedTuple):
     slope: Array
     noise: Array  # variances, or a covariance matrix if any site is correlated
     spread: Array  # the variance that the state's uncertainty adds
+    expected: Any = None
+    factor: Any = 0.0  # the model's factors that no random state enters
+
+    @property
+    def variance(self) -> Array:
+        return self.spread + self.noise_variance
+
+    def update(self, cov: Array) -> tuple[Array, Array, Array]:
+        change, cov, fit = update(cov, self.evidence())
+        return change, cov, fit + self.factor
 
     @property
     def noise_variance(self) -> Array:
@@ -44,11 +62,19 @@ def choose(first: Array, a: Any, b: Any) -> Any:
 
 
 class Steps:
-    """With `unscented`, the parts of the model that are not linear go through sigma points."""
+    """With `unscented`, the parts of the model that are not linear go through sigma points.
 
-    def __init__(self, program: Program, unscented: Unscented | None = None) -> None:
+    Given `about`, they are regressed under that belief instead. `sites` limits the data that are weighed.
+    """
+
+    def __init__(
+        self, program: Program, unscented: Unscented | None = None, sites: list[str] | None = None
+    ) -> None:
         self.program, self.structure, self.unscented = program, program.structure, unscented
         self.random, self.observed = self.structure.random, self.structure.observed
+        if sites is not None:
+            self.observed = Vector({name: program.observed[name].like for name in sites}, program.angles)
+        self.factors = [name for name in program.factors if name not in self.structure.random_factors()]
 
     def blank(self) -> tuple[Belief, Arrays]:
         """A belief and known states of the right shapes, for before the first step."""
@@ -78,35 +104,59 @@ class Steps:
         return move, zero
 
     def predict(
-        self, method: str, params: Values, belief: Belief, known: Arrays, row: Values, given: Values
+        self,
+        method: str,
+        params: Values,
+        belief: Belief,
+        known: Arrays,
+        row: Values,
+        given: Values,
+        about: Any = None,
     ) -> Moments:
         move, zero = self.mover(method, params, known, row, given)
+        if about is not None and self.structure.nonlinear[method]:
+            return regressed(move, belief, about, zero, self.random, self.random)
         if self.unscented and self.structure.nonlinear[method]:
             return self.unscented(move, belief, zero, self.random, moves=method == "transition")
         return linearised(move, belief, zero, self.structure.pattern(method))
 
-    def forecast(self, params: Values, belief: Belief, known: Arrays, row: Values) -> Forecast:
-        def look(vector: Array, _: Arrays) -> tuple[Array, list[Any]]:
-            sites = self.program.look(params, self.random.split(vector) | known, row).sites
-            normals: dict[str, Any] = {name: gaussian(sites[name]) for name in self.observed.shapes}
-            return self.observed.join({name: normal.loc for name, normal in normals.items()}), [
-                *normals.values()
-            ]
+    def looker(self, params: Values, known: Arrays, row: Values) -> Function:
+        """The data's mean as a function of the state vector. Its rest is their noise, and the factors."""
 
-        if self.unscented and self.structure.nonlinear["observe"]:
-            expected, cov, cross, normals = self.unscented(look, belief, {}, self.observed, moves=False)
+        def look(vector: Array, _: Arrays) -> tuple[Array, tuple[list[Any], Any]]:
+            trace = self.program.look(params, self.random.split(vector) | known, row)
+            normals: dict[str, Any] = {name: gaussian(trace.sites[name]) for name in self.observed.shapes}
+            means = self.observed.join({name: normal.loc for name, normal in normals.items()})
+            return means, ([*normals.values()], sum((trace.factors[name] for name in self.factors), 0.0))
+
+        return look
+
+    def forecast(
+        self, params: Values, belief: Belief, known: Arrays, row: Values, about: Any = None
+    ) -> Forecast:
+        look = self.looker(params, known, row)
+        if about is not None and self.structure.nonlinear["observe"]:
+            expected, _, cross, (normals, factor), line = regressed(
+                look, belief, about, {}, self.random, self.observed
+            )
+            slope, loading = line  # type: ignore[misc]
+            noise, spread = _noise(normals, full=True) + loading @ loading.T, (cross * slope).sum(1)
+        elif self.unscented and self.structure.nonlinear["observe"]:
+            expected, cov, cross, (normals, factor), _ = self.unscented(
+                look, belief, {}, self.observed, moves=False
+            )
             slope = eliminate(belief.cov, cross.T).solution.T
             explained = slope @ cross.T
             noise, spread = _noise(normals, full=True) + cov - explained, diagonal(explained)
         else:
-            expected, normals = look(belief.mean, {})
+            expected, (normals, factor) = look(belief.mean, {})
             slope = jacobian(lambda vector: look(vector, {})[0], belief.mean, self.observed.size)
             noise = _noise(normals, full=any(normal.correlated for normal in normals))
             spread = ((slope @ belief.cov) * slope).sum(1)
         data = self.observed.join(row)
         present = ~jnp.isnan(data)
         residual = jnp.where(present, self.observed.wrap(jnp.where(present, data, 0) - expected), 0)
-        return Forecast(residual, present, slope, noise, spread)
+        return Forecast(residual, present, slope, noise, spread, expected, factor)
 
     def describe(self, params: Values, belief: Belief, known: Arrays, row: Values) -> tuple[Arrays, Arrays]:
         """The mean and the variance of every state and derived value."""
@@ -119,22 +169,17 @@ class Steps:
         variances = self.random.split(diagonal(belief.cov)) | {
             n: jnp.zeros(v.shape) for n, v in known.items()
         }
-        if derived.size:
+        if self.structure.curved:
+            mean, first, second, _ = differences(
+                lambda x, _: (derive(x), ()), belief.mean, root(belief.cov), {}, derived
+            )
+            means |= derived.split(mean)
+            variances |= derived.split((first**2 + second**2).sum(1))
+        elif derived.size:
             slope = jacobian(derive, belief.mean, derived.size)
             means |= derived.split(derive(belief.mean))
             variances |= derived.split(((slope @ belief.cov) * slope).sum(1))
         return means, variances
-
-    def choices(self, method: str, option: Array) -> Arrays:
-        """The values of a method's discrete sites in their joint option of this number."""
-        values = {}
-        for name, site in self.program.sites[method].items():
-            if site.kind == "enumerable":
-                radix = len(site.values)
-                digits = option // radix ** np.arange(site.like.size) % radix
-                values[name] = jnp.asarray(site.values)[digits].reshape(site.like.shape)
-                option = option // radix ** math.prod(site.like.shape)
-        return values
 
 
 def jacobian(function: Any, at: Array, outputs: int) -> Array:
@@ -147,11 +192,22 @@ def report(program: Program, means: Arrays, variances: Arrays) -> Arrays:
     """Each quantity and its standard deviation, under the names that results give them."""
     named: Arrays = {}
     for key, mean in program.wrapped(means).items():
-        named |= {program.labels[key]: mean, f"{program.labels[key]}_sd": safe_sqrt(variances[key])}
+        if label := program.labels.get(key):
+            named |= {label: mean, f"{label}_sd": safe_sqrt(variances[key])}
     return named
+
+
+def innovations(observed: Vector, expected: Array, variance: Array, row: Values) -> Arrays:
+    """The notes on each observed site. Those that begin with `HIDDEN` are computed only on request."""
+    parts = {
+        "{}_innovation": observed.wrap(observed.join(row) - expected),
+        "{}_innovation_sd": safe_sqrt(variance),
+        HIDDEN + "{}_expected": expected,
+    }
+    return {form.format(site): v for form, part in parts.items() for site, v in observed.split(part).items()}
 
 
 def _noise(normals: list[Any], full: bool) -> Array:
     if full:
         return jax.scipy.linalg.block_diag(*(normal.covariance() for normal in normals))
-    return jnp.concatenate([normal.scale.ravel() ** 2 for normal in normals])
+    return jnp.concatenate([jnp.zeros(0), *(normal.scale.ravel() ** 2 for normal in normals)])

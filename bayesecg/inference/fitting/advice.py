@@ -27,7 +27,7 @@ def complaints(method: str, draws: Draws, values: Columns, noise: float) -> Iter
                 "the posterior is far from Gaussian (a draw from Laplace's approximation is worth "
                 f"{worth:.2f} of one from it), so its intervals are rough: use method='nuts'"
             )
-    if method in ("map", "laplace"):
+    if method in ("map", "mle", "laplace"):
         return
     if diverged := int(np.sum(draws.get("diverging", 0))):
         yield (

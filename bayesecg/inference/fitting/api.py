@@ -9,21 +9,24 @@ import jax
 import numpy as np
 import xarray as xr
 
+from bayesecg.inference.choice import LINEARISING
 from bayesecg.inference.fitting.advice import complaints
-from bayesecg.inference.fitting.approach import approach
+from bayesecg.inference.fitting.approach import approach, most_likely
 from bayesecg.inference.fitting.blocks import Blocks
 from bayesecg.inference.fitting.cases import Case
 from bayesecg.inference.fitting.chains import Draws, Sampler, on_threads, run_chains
 from bayesecg.inference.fitting.convergence import converged, side_by_side
+from bayesecg.inference.fitting.correction import Correction, needs_correction
 from bayesecg.inference.fitting.groups import ON_REQUEST, Groups
 from bayesecg.inference.fitting.nuts import Nuts
 from bayesecg.inference.fitting.pmmh import Pmmh
 from bayesecg.inference.fitting.posterior import Gaussian, Posterior
-from bayesecg.inference.options import Adapt, whole
+from bayesecg.inference.fitting.ties import checked_ties
+from bayesecg.inference.options import PARTICLES, Adapt, Setup, set_up, whole
 from bayesecg.provenance import stamp
 from bayesecg.statespace.model import Model
 
-METHODS = ("nuts", "map", "laplace", "pmmh")
+METHODS = ("nuts", "map", "mle", "laplace", "pmmh")
 _LAPLACE_DRAWS, _COSTLY_DRAWS = 100, 25  # a chain; the fewer under a particle filter
 
 
@@ -47,14 +50,17 @@ def fit(
     blocks: int | str | None = None,
     groups: Sequence[str] = (),
     progress: bool = True,
+    shared: Sequence[str] = (),
+    covariates: Any = None,
+    correct: bool = True,
 ) -> xr.DataTree:
     """Infer what `model.priors` samples, with the states integrated out by the derived filter.
 
     Args:
         data: as for `filter`. A list of records, of any lengths, gives a hierarchical fit; `priors`,
             `fixed` and `init` may then be lists as well, with an entry for each record.
-        method: "nuts"; "map", the mode; "laplace", a Gaussian about it; or "pmmh", particle MCMC, which
-            stands in for "nuts" whenever the filter is a particle filter.
+        method: "nuts"; "map", the mode; "laplace", a Gaussian about it; "mle", the likelihood's maximum; or
+            "pmmh", particle MCMC, which stands in for "nuts" whenever the filter is a particle filter.
         draws: for each chain. By default, as many as bring R-hat to 1.01 and the bulk ESS to 400.
         warmup: draws for each chain that tune the sampler, and are dropped.
         target_accept: NUTS's acceptance rate. Nearer to 1 is slower, and diverges less.
@@ -68,6 +74,10 @@ def fit(
         blocks: how `log_likelihood` is grouped: so many steps, or by a column of labels. By default, by
             the column `beat` if there is one, and else in 50 blocks.
         groups: any of "prior", "prior_predictive" and "posterior_predictive", to add to the result.
+            "one_step" makes the predictive and the likelihood those of each step, for `az.loo_pit`.
+        shared: the sites that have one value in all records.
+        covariates: a number for each record by name, on which the pooled sites are regressed.
+        correct: whether draws under an approximate filter are reweighted by particles, to be exact.
 
     Returns:
         A tree in ArviZ's schema, which can be passed wherever `params` is taken. Beside ArviZ's groups
@@ -81,19 +91,21 @@ def fit(
     rng = np.random.default_rng(seed)
     with jax.enable_x64(True):
         cases = _cases(model, data, {"priors": priors, "fixed": fixed, "init": init}, rng)
-        shared, grouping = _pooled(cases, pooled), [Blocks.of(case, blocks) for case in cases]
-        found = approach(
-            cases, {"method": engine, "adapt": adapt, "particles": particles}, shared, rng, progress
-        )
-        posterior, near = found.posterior, found.near
-        result = Groups(cases, np.arange(len(cases)) if shared else None, shared, found, progress)
+        ties = checked_ties(cases, pooled, shared, covariates, method)
+        grouping = [Blocks.of(case, blocks) for case in cases]
+        setup = set_up(cases[0].program, engine, method != "pmmh", adapt=adapt, particles=particles)
+        if method == "pmmh" and setup.automatic and setup.method == "adf":
+            setup = setup.by_particles("particle MCMC was asked for")
+        _check_one_step(cases, setup, wanted)
+        found = approach(cases, setup, ties, rng, progress)
+        found = most_likely(found, cases, rng) if method == "mle" else found
+        posterior, near, setup, doubts, about = found.posterior, found.near, found.setup, found.doubts, {}
+        _check_one_step(cases, setup, wanted)
+        result = Groups(cases, np.arange(len(cases)) if len(cases) > 1 else None, ties, found, progress)
         if method == "nuts" and not posterior.differentiable:
             method = "pmmh"
 
-        def enough(points: np.ndarray) -> bool:
-            return converged(side_by_side(result.varying(posterior.values(points)))[1])
-
-        if method == "map":
+        if method in ("map", "mle"):
             sample = {"point": near.mean[None, None], "lp": np.array([[posterior.value(near.mean)]])}
         elif method == "laplace":
             sample = _gaussian_draws(posterior, near, chains, draws, rng)
@@ -103,19 +115,34 @@ def fit(
                 if method == "nuts"
                 else Pmmh(posterior, near, chains, rng)
             )
+            wrong = correct and needs_correction(setup)
+            correction = Correction(cases, setup, posterior, near.mean, seed, progress) if wrong else None
+
+            def enough(sample: Draws) -> bool:
+                points = (correction(sample)[0] if correction else sample)["point"]
+                return converged(side_by_side(result.varying(posterior.values(points)))[1])
+
             sample = run_chains(sampler, chains, warmup, draws, enough, progress)
+            if correction:
+                sample, about = correction(sample)
+                doubts = doubts + correction.complaints()
         tree = result.of_draws(sample, grouping) | result.on_request(wanted, sample["point"], rng)
         values = posterior.values(sample["point"])
 
-    notes = [*found.doubts, *complaints(method, sample, result.varying(values), found.noise)]
+    notes = [*doubts, *complaints(method, sample, result.varying(values), found.noise)]
     for note in notes:
         warnings.warn(note, stacklevel=2)
     names = list(cases[0].program.params)
     attrs = stamp(model, method, {name: values[name].mean(axis=(0, 1)) for name in names}, seed)
-    attrs |= {"engine": found.engine["method"], "parameter_names": " ".join(names)}
+    attrs |= {
+        "engine": setup.method,
+        "engine_reason": setup.reason,
+        "parameter_names": " ".join(names),
+    } | about
     optional = {
-        "particles": found.engine["particles"],
-        "pooled": " ".join(shared),
+        "particles": setup.method in PARTICLES and setup.particles,
+        "pooled": " ".join(ties.pooled),
+        "shared": " ".join(ties.shared),
         "warnings": "\n".join(notes),
     }
     return xr.DataTree.from_dict(
@@ -153,18 +180,16 @@ def _cases(model: Model, data: Any, options: Mapping[str, Any], rng: np.random.G
     return cases
 
 
-def _pooled(cases: Sequence[Case], pooled: Sequence[str] | None) -> tuple[str, ...]:
-    found = cases[0].found
-    if len(cases) == 1:
-        if pooled:
-            raise ValueError("pooled needs a list of two records or more")
-        return ()
-    names = found.scales if pooled is None else [pooled] if isinstance(pooled, str) else pooled
-    if not names or not set(names) <= set(found.free):
+def _check_one_step(cases: Sequence[Case], setup: Setup, wanted: Sequence[str]) -> None:
+    if "one_step" not in wanted:
+        return
+    if "posterior_predictive" in wanted:
+        raise ValueError("one_step gives its own posterior_predictive: ask for one of the two")
+    sites = list(setup.program.observed.values())
+    if len(cases) > 1 or len(sites) > 1 or sites[0].like.shape or setup.method not in ("kf", *LINEARISING):
         raise ValueError(
-            f"pooled must name the sites that the records share, from among {', '.join(found.free)}"
+            "one_step needs one record with one Gaussian number a step, under kf, ekf, ukf or ipls"
         )
-    return tuple(name for name in found.free if name in names)
 
 
 def _gaussian_draws(

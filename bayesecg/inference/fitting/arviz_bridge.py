@@ -14,4 +14,8 @@ def to_arviz(fit: xr.DataTree) -> Any:
 
     if not isinstance(fit, xr.DataTree) or "posterior" not in fit.children:
         raise ValueError(f"to_arviz takes what fit or fit_record returns, not this {type(fit).__name__}")
-    return arviz.InferenceData.from_datatree(fit) if arviz.__version__.startswith("0.") else fit
+    if not arviz.__version__.startswith("0."):
+        return fit
+    return arviz.InferenceData(
+        attrs=dict(fit.attrs), **{name: group.to_dataset() for name, group in fit.children.items()}
+    )

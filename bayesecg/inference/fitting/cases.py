@@ -13,9 +13,10 @@ from numpyro.distributions import Distribution
 from bayesecg.inference.fitting.population import population_priors
 from bayesecg.inference.fitting.posterior import Gaussian, Numbers, OneRecord, Posterior
 from bayesecg.inference.fitting.priors import Priors, Settings, Survey, declared, survey
-from bayesecg.inference.intake import bind, columns_of, parameter_draws, parameters_of, times_of, used_columns
+from bayesecg.inference.intake import bind, columns_of, times_of, used_columns
 from bayesecg.inference.likelihood import Likelihood
-from bayesecg.inference.options import kernels_for
+from bayesecg.inference.options import Setup
+from bayesecg.inference.parameters import as_tree, parameter_draws, parameters_of
 from bayesecg.inference.passes import Columns, Forward, chunk_size, length
 from bayesecg.statespace.model import Model, Values
 from bayesecg.statespace.program import Program
@@ -37,7 +38,7 @@ class Case:
         """Check what the caller gave. Call it inside `jax.enable_x64(True)`."""
         if not isinstance(model, Model):
             bind(model, {}, {})  # raises, saying what a model is
-        settings = Settings(parameters_of(fixed or {}), _replacements(model, priors))
+        settings = Settings(parameters_of(fixed or {}), _replacements(model, as_tree(priors)))
         found = survey(model, settings)
         if not found.free:
             raise ValueError(f"{model} has nothing to fit: its priors sample no site that is not fixed")
@@ -50,7 +51,7 @@ class Case:
         _warn_of_unused(model, found, columns)
         scouts = np.asarray(Priors(program, tuple(found.free.items())).scout(seed, settings))
         time = np.arange(length(used)) if times is None else times
-        return cls(program, columns, time, settings, found, scouts, _first_values(init, found))
+        return cls(program, columns, time, settings, found, scouts, _first_values(as_tree(init), found))
 
     @property
     def data(self) -> Columns:
@@ -83,21 +84,17 @@ class Case:
                 raise ValueError(f"init puts {name!r} outside its prior, or on the edge of it")
         return point
 
-    def posterior(self, engine: Mapping[str, Any], room: int) -> Posterior:
+    def posterior(self, setup: Setup, room: int) -> Posterior:
         """`room` is how many steps the longest record has, so that all records can be stacked."""
-        likelihood = Likelihood(self.program.model, self.data, self.found.example, **engine)
-        size = max(256, 2 ** int(np.ceil(np.log2(room))))
-        rows = {
-            name: np.resize(column, (size, *column.shape[1:])) for name, column in likelihood.rows.items()
-        }
-        numbers = jax.device_put(Numbers(self.settings, rows, likelihood.steps))
+        likelihood = Likelihood(setup, self.data, room)
+        numbers = jax.device_put(Numbers(self.settings, likelihood.rows, likelihood.steps))
         return Posterior(
             OneRecord(self.priors, likelihood.engine, likelihood), numbers, likelihood.differentiable
         )
 
-    def forward(self, engine: Mapping[str, Any], values: Values, seed: int) -> Forward:
+    def forward(self, setup: Setup, values: Values, seed: int) -> Forward:
         """The derived filter under these parameters, at the start of the record."""
-        kernels = kernels_for(self.program, **engine)[1]
+        kernels = setup.kernels()
         return Forward(
             kernels, {name: values[name] for name in self.program.params}, seed, chunk_size(kernels)
         )

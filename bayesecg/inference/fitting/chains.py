@@ -64,10 +64,10 @@ def run_chains(
     chains: int,
     warmup: int | None,
     draws: int | None,
-    enough: Callable[[np.ndarray], bool],
+    enough: Callable[[Draws], bool],
     progress: bool,
 ) -> Draws:
-    """With no number of `draws`, rounds are added until `enough(points)`, or the sampler's limit."""
+    """With no number of `draws`, rounds are added until there are `enough`, or the sampler's limit."""
     warmup = sampler.warmup if warmup is None else warmup
     first, stop = draws or sampler.least_draws, threading.Event()
     with progress_bar(progress, "warm-up", "draw", chains * (warmup + first)) as bar:
@@ -89,9 +89,7 @@ def run_chains(
                 sampler.tune(window, advance(count, tuning=True))
         bar.set_description("sampling", refresh=False)
         kept = advance(first, tuning=False)
-        while (
-            not draws and (made := kept["point"].shape[1]) < sampler.most_draws and not enough(kept["point"])
-        ):
+        while not draws and (made := kept["point"].shape[1]) < sampler.most_draws and not enough(kept):
             count = min(100 * max(1, made // 400), sampler.most_draws - made)
             bar.total += chains * count
             more = advance(count, tuning=False)

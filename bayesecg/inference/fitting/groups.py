@@ -11,12 +11,14 @@ from bayesecg.inference.fitting.approach import Approach
 from bayesecg.inference.fitting.blocks import Blocks, labelled
 from bayesecg.inference.fitting.cases import Case
 from bayesecg.inference.fitting.chains import Draws, on_threads, progress_bar
-from bayesecg.inference.fitting.population import CENTRE, SPREAD, Population
+from bayesecg.inference.fitting.population import CENTRE, EFFECT, Population, Ties
+from bayesecg.inference.fitting.posterior import PRIOR_OF
+from bayesecg.inference.parameters import stored_name
 from bayesecg.inference.passes import Columns, length
 from bayesecg.inference.results import Labels, dims_of
-from bayesecg.inference.simulation import simulate_columns
+from bayesecg.inference.simulation import check_generative, simulate_columns
 
-ON_REQUEST = ("prior", "prior_predictive", "posterior_predictive")
+ON_REQUEST = ("prior", "prior_predictive", "posterior_predictive", "one_step")
 PREDICTIVE_DRAWS = 100
 SAMPLE = ("chain", "draw")
 
@@ -25,16 +27,14 @@ SAMPLE = ("chain", "draw")
 class Groups:
     cases: Sequence[Case]
     records: Any  # their labels; None for a single record
-    pooled: tuple[str, ...]
+    ties: Ties
     found: Approach
     progress: bool
 
     def varying(self, values: Columns) -> Columns:
-        names = [
-            *(name + part for name in self.pooled for part in (CENTRE, SPREAD)),
-            *self.cases[0].found.varying,
-        ]
-        return {name: values[name] for name in names}
+        """A shared parameter is the same in every record, and is given once."""
+        names = [*self.ties.above, *self.cases[0].found.varying]
+        return {name: values[name][:, :, 0] if name in self.ties.shared else values[name] for name in names}
 
     def of_draws(self, draws: Draws, blocks: Sequence[Blocks]) -> dict[str, xr.Dataset]:
         """The groups that every fit has."""
@@ -46,6 +46,11 @@ class Groups:
         }
         stats = {
             name: (SAMPLE, value) for name, value in draws.items() if name not in ("point", "filter_seed")
+        }
+        priors = {
+            stored_name(n.removeprefix(PRIOR_OF)): (SAMPLE, v)
+            for n, v in values.items()
+            if n.startswith(PRIOR_OF)
         }
 
         def innovations(record: int, case: Case) -> Columns:
@@ -59,6 +64,7 @@ class Groups:
         groups = {
             "posterior": self._parameters(self.varying(values), SAMPLE),
             "sample_stats": _numbered(xr.Dataset(stats)),
+            "log_prior": _numbered(xr.Dataset(priors)),
             "log_likelihood": labelled(
                 self._terms(draws, values, seeds, blocks), self.cases, blocks, self.records
             ),
@@ -82,7 +88,31 @@ class Groups:
                 groups["prior_predictive"] = self._predictive(scouts, rng)
         if "posterior_predictive" in wanted:
             groups["posterior_predictive"] = self._predictive(points, rng)
-        return groups
+        return groups | (self._one_step(points, rng) if "one_step" in wanted else {})
+
+    def _one_step(self, points: np.ndarray, rng: np.random.Generator) -> dict[str, xr.Dataset]:
+        """For every draw, each datum drawn given those before it, and its log density: what LOO-PIT compares."""
+        values, case = self.found.posterior.values(points), self.cases[0]
+        (site,), seeds = case.program.observed, np.zeros(points.shape[:2], int)
+        terms, replicas = np.empty((2, *seeds.shape, length(case.data)))
+        for draw in np.ndindex(seeds.shape):
+            result = self._filtered(0, values, draw, seeds)
+            noise = result[f"{site}_innovation_sd"] * rng.standard_normal(terms.shape[-1])
+            terms[draw], replicas[draw] = (
+                result["log_likelihood"],
+                case.data[site] - result[f"{site}_innovation"] + noise,
+            )
+        seen = np.isfinite(case.data[site])
+        return {
+            name: _numbered(
+                self._series(lambda *_, own=own: {site: own}, SAMPLE[: own.ndim - 1]).isel(time=seen)
+            )  # type: ignore[misc]
+            for name, own in (
+                ("log_likelihood", terms),
+                ("posterior_predictive", replicas),
+                ("observed_data", case.data[site]),
+            )
+        }
 
     def _own(self, record: int, values: Columns, draw: Any) -> Columns:
         where = draw if self.records is None else (*draw, record)
@@ -90,7 +120,7 @@ class Groups:
 
     def _filtered(self, record: int, values: Columns, draw: Any, seeds: np.ndarray) -> Columns:
         case = self.cases[record]
-        forward = case.forward(self.found.engine, self._own(record, values, draw), int(seeds[draw]) + record)
+        forward = case.forward(self.found.setup, self._own(record, values, draw), int(seeds[draw]) + record)
         return forward.filter(case.data)
 
     def _terms(
@@ -114,6 +144,7 @@ class Groups:
 
     def _predictive(self, points: np.ndarray, rng: np.random.Generator) -> xr.Dataset:
         """Whole new records, under evenly spaced draws. They are missing where the data are."""
+        check_generative(self.cases[0].program)
         chains, count = points.shape[:2]
         picks = np.unique(np.linspace(0, count - 1, -(-PREDICTIVE_DRAWS // chains)).round().astype(int))
         values = self.found.posterior.values(points[:, picks])
@@ -143,14 +174,16 @@ class Groups:
 
     def _parameters(self, values: Mapping[str, np.ndarray], leading: tuple[str, ...]) -> xr.Dataset:
         model, variables = self.cases[0].program.model, {}
-        above = {name + part: name for name in self.pooled for part in (CENTRE, SPREAD)}
         for name, value in values.items():
-            key = above.get(name, name)
-            outer = leading if self.records is None or name in above else (*leading, "record")
-            unit = None if name == key + SPREAD else model.units.get(key)
-            dims = (*outer, *dims_of(model, key, value.shape[len(outer) :]))
-            variables[name] = xr.Variable(dims, value, {"units": unit} if unit else None)
-        labels = {**model.coords, "record": self.records}
+            key = self.ties.above.get(name, name)
+            once = self.records is None or name in (*self.ties.above, *self.ties.shared)
+            outer = (
+                (*leading, "covariate") if name == key + EFFECT else leading if once else (*leading, "record")
+            )
+            unit = model.units.get(key) if name in (key, key + CENTRE) else None
+            dims = (*outer, *dims_of(model, key, value.shape[len(outer) :], stored_name(key)))
+            variables[stored_name(name)] = xr.Variable(dims, value, {"units": unit} if unit else None)
+        labels = {"covariate": list(self.ties.covariates), **model.coords, "record": self.records}
         used = {dim for variable in variables.values() for dim in variable.dims}
         return _numbered(xr.Dataset(variables, {dim: list(labels[dim]) for dim in labels if dim in used}))
 

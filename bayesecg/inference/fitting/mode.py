@@ -7,6 +7,7 @@ The likelihood can be differentiated only once, so the curvature is a finite dif
 from typing import NamedTuple
 
 import numpy as np
+from scipy import optimize
 
 from bayesecg.inference.fitting.chains import on_threads
 from bayesecg.inference.fitting.posterior import Gaussian, Posterior
@@ -39,6 +40,19 @@ def laplace(posterior: Posterior, starts: np.ndarray, scale: np.ndarray) -> list
     if any(summit.apart_from(summits[0]) for summit in summits):
         summits += on_threads(lambda start: _ascend(posterior, start, scale), list(starts[_FIRST_CLIMBS:]))
     return sorted(summits, key=lambda summit: -summit.height)
+
+
+def polished(posterior: Posterior, near: Gaussian) -> Gaussian:
+    """The mode to many digits, where it is the answer and not just a place to start."""
+
+    def depth(offset: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = posterior.value_and_gradient(near.at(offset))
+        return min(-value, np.finfo(np.float32).max), -gradient @ near.root
+
+    found = optimize.minimize(
+        depth, np.zeros(len(near.mean)), jac=True, method="BFGS", options={"gtol": 1e-6, "maxiter": _STEPS}
+    )
+    return Gaussian(near.at(found.x), near.root)
 
 
 def _ascend(posterior: Posterior, point: np.ndarray, scale: np.ndarray) -> Summit:

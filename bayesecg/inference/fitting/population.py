@@ -2,9 +2,11 @@
 
 On the real line (for a scale, its logarithm), a pooled parameter of record r is
 
-    u[r] ~ N(centre, spread²),    centre ~ N(m, s²),    spread ~ HalfNormal(s)
+    u[r] ~ N(centre + Σ effect · covariate[r], spread²),    centre ~ N(m, s²),    spread ~ HalfNormal(s)
 
-where m and s are the mean and the width of its declared prior. Other parameters keep their own priors.
+where m and s are the mean and the width of its declared prior. The centre has that prior at the covariates'
+means, and an effect has N(0, s²) for one SD of its covariate. A shared parameter has one value, under its
+declared prior. Other parameters keep their own priors.
 
 Samplers do not move u itself, which has a funnel when the data are weak, nor (u - centre) / spread, which
 has one when they are strong. They move u's distance from where the population and a Gaussian sketch of the
@@ -12,8 +14,7 @@ record's likelihood would put it. That is a change of variables, so the sketch n
 """
 
 import dataclasses
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -25,10 +26,25 @@ from jax import Array, lax
 from jax.scipy.stats import norm
 from scipy.linalg import block_diag
 
-from bayesecg.inference.fitting.posterior import Gaussian, Numbers, OneRecord, Posterior
+from bayesecg.inference.fitting.posterior import LOG_PRIOR, PRIOR_OF, Gaussian, Numbers, OneRecord, Posterior
 from bayesecg.inference.fitting.priors import Arrays
+from bayesecg.inference.parameters import stored_name
 
-CENTRE, SPREAD = "_population", "_spread"
+CENTRE, SPREAD, EFFECT = "_population", "_spread", "_effect"
+
+
+class Ties(NamedTuple):
+    """What joins the records: the sites that are pooled, those that are shared, and a value a record by name."""
+
+    pooled: tuple[str, ...] = ()
+    shared: tuple[str, ...] = ()
+    covariates: Mapping[str, np.ndarray] = {}
+
+    @property
+    def above(self) -> dict[str, str]:
+        """The names of the population's own parameters, and the site that each belongs to."""
+        parts = (CENTRE, SPREAD, EFFECT) if self.covariates else (CENTRE, SPREAD)
+        return {name + part: name for name in self.pooled for part in parts}
 
 
 class Cohort(NamedTuple):
@@ -37,95 +53,165 @@ class Cohort(NamedTuple):
     prior_sd: Any
     precision: Any  # (record, pooled element): the sketch of each likelihood
     pull: Any  # its mean times its precision
+    covariates: Any  # (record, covariate)
 
 
 @dataclasses.dataclass(frozen=True)
 class Population:
-    """A point is the centres, the log spreads, and then each record's own point."""
+    """A point is the centres, the log spreads, the effects, what is shared, and then each record's own."""
 
     record: OneRecord
     pooled: tuple[str, ...]
+    shared: tuple[str, ...]
+
+    def columns(self, names: Sequence[str]) -> np.ndarray:
+        vector = self.record.priors.vector
+        return np.array([k for name in names for k in range(vector.size)[vector.slices[name]]], int)
 
     @property
-    def columns(self) -> np.ndarray:
-        vector = self.record.priors.vector
-        return np.concatenate([np.arange(vector.size)[vector.slices[name]] for name in self.pooled])
+    def own(self) -> np.ndarray:
+        return np.setdiff1d(np.arange(self.record.priors.vector.size), self.columns(self.shared))
 
-    def _parts(self, point: Any) -> tuple[Any, Any, Any]:
-        count = len(self.columns)
+    def _parts(self, point: Array, cohort: Cohort) -> tuple[Array, Array, Array, Array]:
+        (records, covariates), count, common = (
+            cohort.covariates.shape,
+            len(cohort.prior_mean),
+            self.columns(self.shared),
+        )
+        centre, log_spread, effects, shared, own = jnp.split(
+            point, np.cumsum([count, count, covariates * count, len(common)])
+        )
+        points = jnp.zeros((records, self.record.priors.vector.size)).at[:, common].set(shared)
         return (
-            point[:count],
-            point[count : 2 * count],
-            point[2 * count :].reshape(-1, self.record.priors.vector.size),
+            centre,
+            log_spread,
+            effects.reshape(covariates, count),
+            points.at[:, self.own].set(own.reshape(records, len(self.own))),
         )
 
-    def _records(self, point: Array, cohort: Cohort) -> tuple[Array, Array]:
-        """Each record's point, and the log density of all that is not in a record's own."""
-        centre, log_spread, points = self._parts(point)
-        spread = jnp.exp(log_spread)
+    def _records(self, point: Array, cohort: Cohort) -> tuple[Array, Array, Array]:
+        """Each record's point; the log prior of the population's parameters; and what else no record's density has."""
+        (centre, log_spread, effects, points), columns = self._parts(point, cohort), self.columns(self.pooled)
+        spread, expected = jnp.exp(log_spread), centre + _standard(cohort.covariates) @ effects
         variance = 1 / (spread**-2 + cohort.precision)
-        pooled = variance * (centre / spread**2 + cohort.pull) + jnp.sqrt(variance) * points[:, self.columns]
+        pooled = variance * (expected / spread**2 + cohort.pull) + jnp.sqrt(variance) * points[:, columns]
         above = norm.logpdf(centre, cohort.prior_mean, cohort.prior_sd) + norm.logpdf(
             spread, 0, cohort.prior_sd
         )
-        density = jnp.sum(above + log_spread) + jnp.sum(
-            norm.logpdf(pooled, centre, spread) + jnp.log(variance) / 2
+        above += norm.logpdf(effects, 0, cohort.prior_sd).sum(0)
+        rest = log_spread.sum() + jnp.sum(norm.logpdf(pooled, expected, spread) + jnp.log(variance) / 2)
+        return points.at[:, columns].set(pooled), above, rest
+
+    def _log_prior(self, point: Array, cohort: Cohort) -> Array:
+        points, above, rest = self._records(point, cohort)
+        each = jax.vmap(lambda own, numbers: self.record.priors.place(own, numbers.settings)[2])(
+            points, cohort.records
         )
-        return points.at[:, self.columns].set(pooled), density
+        own = [
+            terms[0] if name in self.shared else terms.sum()
+            for name, terms in each.items()
+            if name not in self.pooled
+        ]
+        return above.sum() + rest + sum(own)
 
     def log_density(self, point: Array, cohort: Cohort, seed: Any = 0) -> Array:
-        points, density = self._records(point, cohort)
+        points = self._records(point, cohort)[0]
         each = points, cohort.records, seed + jnp.arange(len(points))
-        own = partial(self.record.log_density, without=self.pooled)
-        return density + lax.map(lambda arguments: own(*arguments), each).sum()
+        likelihood = lax.map(lambda arguments: self.record.log_likelihood(*arguments), each).sum()
+        return jnp.where(cohort.records.flat[0], 0, self._log_prior(point, cohort)) + likelihood
 
     def values(self, point: Array, cohort: Cohort) -> Arrays:
-        (centre, log_spread, _), (points, _) = self._parts(point), self._records(point, cohort)
-        first = jax.tree.map(lambda leaf: leaf[0], cohort.records)
-        _, typical, _ = self.record.priors.place(points[0].at[self.columns].set(centre), first.settings)
-        spreads = self.record.priors.vector.split(points[0].at[self.columns].set(jnp.exp(log_spread)))
-        return (
-            jax.vmap(self.record.values)(points, cohort.records)
-            | {name + CENTRE: typical[name] for name in self.pooled}
-            | {name + SPREAD: spreads[name] for name in self.pooled}
+        (centre, log_spread, effects, _), (points, above, _) = (
+            self._parts(point, cohort),
+            self._records(point, cohort),
         )
+        priors, columns = self.record.priors, self.columns(self.pooled)
+        first, effects = (
+            jax.tree.map(lambda leaf: leaf[0], cohort.records),
+            effects / cohort.covariates.std(0)[:, None],
+        )
+
+        def by_site(elements: Array) -> Arrays:
+            return priors.vector.split(points[0].at[columns].set(elements))
+
+        typical = priors.place(
+            points[0].at[columns].set(centre - cohort.covariates.mean(0) @ effects), first.settings
+        )[1]
+        values = jax.vmap(self.record.values)(points, cohort.records)
+        for name in [key.removeprefix(PRIOR_OF) for key in values if key.startswith(PRIOR_OF)]:
+            terms = values[PRIOR_OF + name]
+            values[PRIOR_OF + name] = (
+                by_site(above)[name].sum()
+                if name in self.pooled
+                else terms[0]
+                if name in self.shared
+                else terms.sum()
+            )
+        for part, named in (
+            (CENTRE, typical),
+            (SPREAD, by_site(jnp.exp(log_spread))),
+            (EFFECT, jax.vmap(by_site)(effects)),
+        ):
+            values |= {name + part: named[name] for name in self.pooled}
+        return values | {LOG_PRIOR: self._log_prior(point, cohort)}
 
     def from_prior(self, cohort: Cohort, scouts: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Points from the joint prior. `scouts` are from each record's own: (record, draw, size)."""
-        points = scouts.swapaxes(0, 1).copy()
-        shape = (len(points), 1, len(self.columns))
+        points, columns, cohort = (
+            scouts.swapaxes(0, 1).copy(),
+            self.columns(self.pooled),
+            jax.device_get(cohort),
+        )
+        shape = (len(points), 1, len(columns))
         centre = rng.normal(cohort.prior_mean, cohort.prior_sd, shape)
         spread = np.abs(rng.normal(0, cohort.prior_sd, shape))
-        pooled = rng.normal(centre, spread, points[..., self.columns].shape)
+        effects = rng.normal(0, cohort.prior_sd, (len(points), cohort.covariates.shape[1], len(columns)))
+        expected = centre + _standard(cohort.covariates) @ effects
         variance = 1 / (spread**-2 + cohort.precision)
-        points[..., self.columns] = (pooled - variance * (centre / spread**2 + cohort.pull)) / np.sqrt(
-            variance
+        points[..., columns] = (
+            rng.normal(expected, spread) - variance * (expected / spread**2 + cohort.pull)
+        ) / np.sqrt(variance)
+        parts = (
+            centre,
+            np.log(spread),
+            effects,
+            points[:, 0, self.columns(self.shared)],
+            points[..., self.own],
         )
-        return np.hstack([centre[:, 0], np.log(spread[:, 0]), points.reshape(len(points), -1)])
+        return np.hstack([part.reshape(len(points), part[0].size) for part in parts])
+
+
+def _standard(covariates: Any) -> Any:
+    return (covariates - covariates.mean(0)) / covariates.std(0)
 
 
 def joined(
-    alone: Sequence[Posterior], priors: Sequence[Gaussian], fits: Sequence[Gaussian], pooled: tuple[str, ...]
+    alone: Sequence[Posterior], priors: Sequence[Gaussian], fits: Sequence[Gaussian], ties: Ties
 ) -> tuple[Posterior, Gaussian]:
     """The joint posterior, and where to look for it, from each record's prior and its own fit."""
-    form = Population(alone[0].form, pooled)  # type: ignore[arg-type]
-    columns = form.columns
-    before, after = (
-        np.array([(each.mean, each.sd) for each in both])[..., columns] for both in (priors, fits)
-    )
+    form = Population(alone[0].form, ties.pooled, ties.shared)  # type: ignore[arg-type]
+    columns, common = form.columns(ties.pooled), form.columns(ties.shared)
+    before, after = (np.array([(each.mean, each.sd) for each in both]) for both in (priors, fits))
+    weights = after[:, 1, common] ** -2
+    shared = (weights * after[:, 0, common]).sum(axis=0) / weights.sum(axis=0)
+    before, after = before[..., columns], after[..., columns]
     precision = np.maximum(after[:, 1] ** -2 - before[:, 1] ** -2, 0)
     pull = precision * after[:, 0] + (after[:, 0] - before[:, 0]) / before[:, 1] ** 2 * (precision > 0)
     mean, sd = before[:, 0].mean(axis=0), np.sqrt(before[:, 0].var(axis=0) + (before[:, 1] ** 2).mean(axis=0))
     records = jax.tree.map(lambda *leaves: np.stack(leaves), *(each.numbers for each in alone))
+    covariates = np.array([*ties.covariates.values()], float).reshape(len(ties.covariates), len(alone)).T
 
     spread = np.hypot(after[:, 0].std(axis=0), after[:, 1].mean(axis=0))
-    starts, roots = [after[:, 0].mean(axis=0), np.log(spread)], [np.diag(spread), np.eye(len(columns))]
+    effects = np.tile(spread, len(ties.covariates))
+    starts = [after[:, 0].mean(axis=0), np.log(spread), 0 * effects, shared]
+    roots = [np.diag(np.r_[spread, np.ones(len(columns)), effects, weights.mean(axis=0) ** -0.5])]
     for fit in fits:
-        starts.append(fit.mean.copy())
-        roots.append(fit.root.copy())
-        starts[-1][columns] = 0
-        roots[-1][columns] /= fit.sd[columns, None]
-    cohort = jax.device_put(Cohort(records, mean, sd, precision, pull))
+        start, root = fit.mean.copy(), fit.root.copy()
+        start[columns] = 0
+        root[columns] /= fit.sd[columns, None]
+        starts.append(start[form.own])
+        roots.append(np.linalg.cholesky(root[form.own] @ root[form.own].T))
+    cohort = jax.device_put(Cohort(records, mean, sd, precision, pull, covariates))
     return dataclasses.replace(alone[0], form=form, numbers=cohort), Gaussian(
         np.concatenate(starts), block_diag(*roots)
     )
@@ -142,13 +228,17 @@ def population_priors(fit: xr.DataTree, sites: dict[str, dist.Distribution]) -> 
         raise ValueError(
             "only a fit of several records can serve as priors; for a fit of one, use params= or init="
         )
+    if "covariate" in fit["posterior"].dims:
+        raise ValueError(
+            "a population with covariates predicts no record without them: fit it along with the others"
+        )
     priors = {}
     for name in pooled:
         if name not in sites:
             raise ValueError(f"the population has a prior for {name!r}, which this model does not sample")
         transform = dist.biject_to(sites[name].support)
         centre, spread = (
-            np.concatenate(fit["posterior"][name + part].transpose("chain", "draw", ...).values)
+            np.concatenate(fit["posterior"][stored_name(name) + part].transpose("chain", "draw", ...).values)
             for part in (CENTRE, SPREAD)
         )
         centre = np.asarray(transform.inv(centre))

@@ -9,12 +9,16 @@ from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from bayesecg.inference.engines.engine import Engine
 from bayesecg.inference.fitting.priors import Arrays, Priors, Settings
 from bayesecg.inference.likelihood import Likelihood
+
+# Among a form's values: the log density less the log likelihood, and each site's log prior on its own scale.
+LOG_PRIOR, PRIOR_OF = "~log prior", "~prior/"
 
 
 class Form(Protocol):
@@ -28,6 +32,7 @@ class Numbers(NamedTuple):
     settings: Settings
     rows: Arrays
     steps: Any
+    flat: Any = np.False_  # leaves the priors out
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,17 +41,25 @@ class OneRecord:
     engine: Engine
     likelihood: Likelihood = dataclasses.field(compare=False)  # any with this engine will do
 
-    def log_density(
-        self, point: Array, numbers: Numbers, seed: Any = 0, without: tuple[str, ...] = ()
-    ) -> Array:
-        """`without` names sites whose prior is given elsewhere."""
+    def log_likelihood(self, point: Array, numbers: Numbers, seed: Any = 0) -> Array:
+        return self.likelihood.total(
+            self.priors.place(point, numbers.settings)[0], numbers.rows, numbers.steps, seed
+        )
+
+    def log_density(self, point: Array, numbers: Numbers, seed: Any = 0) -> Array:
         params, _, densities = self.priors.place(point, numbers.settings)
-        prior = sum(density for name, density in densities.items() if name not in without)
+        prior = jnp.where(numbers.flat, 0, sum(densities.values()))
         return prior + self.likelihood.total(params, numbers.rows, numbers.steps, seed)
 
     def values(self, point: Array, numbers: Numbers) -> Arrays:
-        params, others, _ = self.priors.place(point, numbers.settings)
-        return others | params
+        params, others, densities = self.priors.place(point, numbers.settings)
+        declared = self.priors.place(point, numbers.settings, jacobian=False)[2]
+        return (
+            others
+            | params
+            | {PRIOR_OF + n: term for n, term in declared.items()}
+            | {LOG_PRIOR: sum(densities.values())}
+        )
 
 
 class Gaussian(NamedTuple):
@@ -89,6 +102,20 @@ class Posterior:
             value, gradient = map(np.asarray, _value_and_gradient(self.form, point, self.numbers, 0))
         finite = np.isfinite(value) and np.isfinite(gradient).all()
         return (float(value), gradient) if finite else (-np.inf, np.zeros(len(point)))
+
+    def without_priors(self) -> "Posterior":
+        """The likelihood alone, by the same compiled code."""
+
+        def flat(numbers: Any) -> Any:
+            return (
+                numbers._replace(flat=jnp.ones_like(numbers.flat))
+                if isinstance(numbers, Numbers)
+                else numbers
+            )
+
+        return dataclasses.replace(
+            self, numbers=jax.tree.map(flat, self.numbers, is_leaf=lambda n: isinstance(n, Numbers))
+        )
 
     def values(self, points: np.ndarray) -> dict[str, np.ndarray]:
         """Every named value, at points of shape (..., size)."""

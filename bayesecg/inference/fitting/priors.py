@@ -23,6 +23,7 @@ from bayesecg.statespace.sites import DeclarationError, Resolver, run
 from bayesecg.statespace.vector import Vector
 
 Arrays = dict[str, Any]
+FACTOR = "~factor/"
 SCOUTS = 256  # prior draws that tell where the prior lies, and how wide it is
 
 
@@ -34,7 +35,10 @@ class Settings(NamedTuple):
 
 
 def walk(model: Model, settings: Settings, choose: Resolver) -> tuple[Arrays, Arrays]:
-    """The parameters, and all that `priors` names, when `choose` gives each free site its value."""
+    """The parameters, and all that `priors` names, when `choose` gives each free site its value.
+
+    Among the latter, each factor and observed site has its log density under `FACTOR`.
+    """
     sites: Arrays = {}
 
     def resolve(name: str, fn: Distribution) -> Array:
@@ -55,7 +59,8 @@ def walk(model: Model, settings: Settings, choose: Resolver) -> tuple[Arrays, Ar
         raise DeclarationError(f"{type(model).__name__}.priors must return a dict of parameters")
     params = {**trace.result} | {name: value for name, value in settings.held.items() if name not in sites}
     params = {name: jnp.asarray(value) for name, value in params.items()}
-    return params, sites | trace.derived | {name: params[name] for name in trace.result}
+    factors = {FACTOR + name: term for name, term in trace.factors.items()}
+    return params, sites | trace.derived | {name: params[name] for name in trace.result} | factors
 
 
 class Survey(NamedTuple):
@@ -66,6 +71,7 @@ class Survey(NamedTuple):
     example: Arrays  # parameters of the right shapes
     varying: tuple[str, ...]  # every name whose value depends on a free site
     extra: list[str]  # held values of which `priors` knows nothing
+    factors: list[str]
 
 
 def survey(model: Model, settings: Settings) -> Survey:
@@ -87,8 +93,11 @@ def survey(model: Model, settings: Settings) -> Survey:
     reached = propagate(traced, [Dependence(frozenset({name})) for name in sorted(sites)])
     varying = {name for name, dependence in zip(sorted(outputs), reached, strict=True) if dependence.on}
     example = {name: np.zeros(like.shape, like.dtype) for name, like in shapes.items()}
-    ordered = tuple(name for name in free | outputs if name in varying)
-    return Survey(free, tuple(scales), example, ordered, sorted(settings.held.keys() - outputs.keys()))
+    ordered = tuple(name for name in free | outputs if name in varying and not name.startswith(FACTOR))
+    factors = [name.removeprefix(FACTOR) for name in outputs if name.startswith(FACTOR)]
+    return Survey(
+        free, tuple(scales), example, ordered, sorted(settings.held.keys() - outputs.keys()), factors
+    )
 
 
 def _is_positive(support: Any) -> bool:
@@ -113,19 +122,25 @@ class Priors:
     def vector(self) -> Vector:
         return Vector({name: jax.ShapeDtypeStruct(shape, float) for name, shape in self.free}, set())
 
-    def place(self, point: Array, settings: Settings) -> tuple[Arrays, Arrays, Arrays]:
-        """The parameters at `point`, all else that is named, and each site's log density on the real line."""
+    def place(self, point: Array, settings: Settings, jacobian: bool = True) -> tuple[Arrays, Arrays, Arrays]:
+        """The parameters at `point`, all else that is named, and the log density of each site and factor.
+
+        With the `jacobian`, those densities are on the real line.
+        """
         pieces, densities = self.vector.split(point), {}
 
         def constrain(name: str, fn: Distribution) -> Array:
             transform = biject_to(fn.support)
             value = transform(pieces[name])
-            densities[name] = (
-                fn.log_prob(value).sum() + transform.log_abs_det_jacobian(pieces[name], value).sum()
-            )
+            stretch = transform.log_abs_det_jacobian(pieces[name], value).sum() if jacobian else 0
+            densities[name] = fn.log_prob(value).sum() + stretch
             return value
 
-        return *walk(self.program.model, settings, constrain), densities
+        params, named = walk(self.program.model, settings, constrain)
+        densities |= {
+            name.removeprefix(FACTOR): named.pop(name) for name in list(named) if name.startswith(FACTOR)
+        }
+        return params, named, densities
 
     def locate(self, settings: Settings, value_of: Callable[[str, Distribution], Array]) -> Array:
         """The point at which each site has the value that `value_of` gives it."""

@@ -1,0 +1,148 @@
+"""Which engine runs a model, and why."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+from bayesecg.inference.engines.quadrature import MOST_SIGNALS
+from bayesecg.statespace.program import Program
+from bayesecg.statespace.regimes import Regimes, find_regimes
+from bayesecg.statespace.signals import Term, find_terms
+from bayesecg.statespace.sites import DeclarationError
+
+METHODS = ("kf", "hmm", "ekf", "ukf", "ipls", "adf", "kim", "mpf", "pf")
+EXACT = ("kf", "hmm")
+LINEARISING = ("ekf", "ukf", "ipls")
+_MOST_PIECES = 64
+_MOST_MATCHES = 2**21  # of branches with regimes
+_PRACTICAL_BRANCHES = 256  # Kalman updates a step
+
+_REASONS = {
+    "kf": "the model is linear and Gaussian, so this is exact",
+    "hmm": "the states take finitely many values, so this is exact",
+    "ekf": "every site is Gaussian but the model is not linear, so this approximates it by its tangent",
+    "adf": "the states' noise is Gaussian and an observation is not, so this approximates the state by a Gaussian",
+    "kim": "the model is linear in each regime, and this approximation has a gradient",
+    "mpf": "the model is linear given its discrete sites, and this is exact as the particles grow",
+    "pf": "this is exact as the particles grow",
+}
+
+
+class Choice(NamedTuple):
+    """`doubt` says what an engine is known to miss in this model."""
+
+    method: str
+    reason: str
+    doubt: str = ""
+
+
+def choose(
+    program: Program,
+    method: str = "auto",
+    *,
+    gradient: bool = False,
+    particles: bool = False,
+    adapt: bool = False,
+) -> Choice:
+    """`method` if it fits, and for "auto" the most exact engine that is practical.
+
+    The flags say that a `gradient` is wanted, that `particles` were asked for, and that noise is to `adapt`.
+    """
+    if method != "auto" and method not in METHODS:
+        raise ValueError(f"method must be one of auto, {', '.join(METHODS)}; not {method!r}")
+    best = _best(program, gradient, particles, adapt) if method == "auto" else method
+    if why := obstacle(program, best):
+        other = _best(program, gradient, particles, adapt)
+        advice = "" if obstacle(program, other) else f"; use method={other!r}"
+        raise DeclarationError(f"method={best!r} does not fit {program.model}: {why}{advice}")
+    reason = _REASONS[best] if method == "auto" else "it was asked for"
+    if method == "auto" and best == "pf":
+        reason += f", and {_why_particles(program, particles)}"
+    return Choice(best, reason, blindness(program, best))
+
+
+def _best(program: Program, gradient: bool, particles: bool, adapt: bool) -> str:
+    def suits(method: str) -> bool:
+        if method == "adf" and particles:
+            return False
+        if method == "kim" and (particles or not gradient):
+            return False
+        if obstacle(program, method) or (blindness(program, method) and not adapt):
+            return False
+        return (
+            method != "kim"
+            or regimes(program).size * program.structure.options("transition") <= _PRACTICAL_BRANCHES
+        )
+
+    order = ("kf", "hmm", "ekf", "adf", "kim", "mpf", "pf")
+    return next(filter(suits, order), "pf" if obstacle(program, "ekf") else "ekf")
+
+
+def _why_particles(program: Program, asked: bool) -> str:
+    if not obstacle(program, "adf"):
+        return (
+            "particles were asked for"
+            if asked
+            else f"a Gaussian filter would be blind: {blindness(program, 'adf')}"
+        )
+    discrete = program.structure.options("initial") * program.structure.options("transition") > 1
+    return f"no other engine fits: {obstacle(program, 'mpf' if discrete else 'adf')}"
+
+
+@lru_cache(maxsize=512)
+def obstacle(program: Program, method: str) -> str:
+    """Why an engine does not fit; empty if it does."""
+    structure = program.structure
+    if why := structure.obstacle(method):
+        return why
+    if method in ("hmm", "kim"):
+        found = _regimes(program)
+        if isinstance(found, str):
+            return found
+        if found.size**2 * structure.options("transition") > _MOST_MATCHES:
+            return f"its discrete states take {found.size} joint values, which is too many"
+        if method == "kim" and structure.random.circular.any():
+            return "a random state is an angle"
+    for name, pieces, signals in terms(program) if method == "adf" else ():
+        if signals > MOST_SIGNALS:
+            return (
+                f"{name!r} reads the state in {signals} ways at once, and a quadrature covers {MOST_SIGNALS}"
+            )
+        if pieces > _MOST_PIECES:
+            return f"the site {name!r} has more than {_MOST_PIECES} elements"
+        if name in program.observed and program.observed[name].family == "Delta":
+            return f"the site {name!r} is observed without noise, and is not linear"
+    return ""
+
+
+@lru_cache(maxsize=512)
+def blindness(program: Program, method: str) -> str:
+    """What the data say that this engine cannot see; empty if there is nothing."""
+    structure = program.structure
+    if method in LINEARISING and (sites := structure.random_scales()):
+        return f"the scale of {sites[0]!r} depends on a state, which it cannot learn from that"
+    if method in (*LINEARISING, "adf") and (states := structure.unseen(scales=method == "adf")):
+        return f"the state {states[0]!r} reaches the data only through steps, or through the size of a noise"
+    return ""
+
+
+@lru_cache(maxsize=64)
+def _regimes(program: Program) -> Regimes | str:
+    return find_regimes(program)
+
+
+def regimes(program: Program) -> Regimes:
+    """Of a program that hmm or kim fits."""
+    found = _regimes(program)
+    assert not isinstance(found, str)
+    return found
+
+
+@lru_cache(maxsize=64)
+def terms(program: Program) -> tuple[Term, ...]:
+    """What adf takes by quadrature."""
+    linear = program.structure.linear_sites()
+    return tuple(
+        find_terms(
+            program, [n for n in program.observed if n not in linear] + program.structure.random_factors()
+        )
+    )

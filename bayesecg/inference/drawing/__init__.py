@@ -1,0 +1,1 @@
+"""Joint draws of whole paths, one method a file."""

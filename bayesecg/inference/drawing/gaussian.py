@@ -1,0 +1,125 @@
+"""The simulation smoother of Durbin and Koopman (2002), written in the filter's errors.
+
+A record is simulated from the model, and its smoothing error is added to the real record's smoothed mean.
+Only the filter's error e is simulated, which stays as small as the band. Going back, r is the gradient of the
+log likelihood of the later innovations, the real less the simulated:
+
+    draw = filtered mean + e + filtered covariance @ r
+
+No covariance of the state is inverted or factored, so singular noise needs no care.
+"""
+
+from collections.abc import Iterator
+from functools import lru_cache, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bayesecg.inference.compiling.compiled import Compiled
+from bayesecg.inference.compiling.loops import at, loop
+from bayesecg.inference.compiling.packing import Packed
+from bayesecg.inference.engines.algebra import in_turn
+from bayesecg.inference.kernels import Kernels
+from bayesecg.inference.passes import Columns, Forward, chunk_size, on_host
+from bayesecg.statespace.model import Values
+from bayesecg.statespace.roots import safe_sqrt
+
+_BATCH = 16  # draws made together, so that any number of them compiles once
+_CHUNK = 1024
+
+Piece = tuple[slice, slice, Columns]  # some draws, some steps, and columns (step, draw, ...)
+
+
+def gaussian_paths(
+    kernels: Kernels,
+    params: Values,
+    data: Columns,
+    draws: int,
+    names: tuple[str, ...],
+    rng: np.random.Generator,
+) -> Iterator[Piece]:
+    """`kernels` sketch with gains."""
+    forward, chunks = Forward(kernels, params, 0, min(chunk_size(kernels), _CHUNK)), []
+    for start in forward.starts(data):
+        rows, count = forward.rows(data, start)
+        chunks.append((start, count, rows, forward.advance(rows, count, record=True)))
+    structure, batch = kernels.engine.program.structure, 1 if draws <= 2 else _BATCH
+    perturb, correct = _kernels(kernels, names)
+    width = kernels.engine.engine.noises + structure.observed.size  # type: ignore[attr-defined]
+    for first in range(0, draws, batch):
+        error, pull = np.zeros((2, structure.random.size, batch))
+        simulated = []
+        for _, count, _, stored in chunks:
+            noise = np.zeros((forward.size, width, batch))
+            rng.standard_normal(out=noise[:count])
+            error, errors = perturb(error, stored, noise, np.array(count))
+            simulated.append(errors)
+        for start, count, rows, stored in reversed(chunks):
+            pull, outputs = correct(forward.params, pull, stored, simulated.pop(), rows, np.array(count))
+            yield (
+                slice(first, min(first + batch, draws)),
+                slice(start, start + count),
+                on_host(outputs, count),
+            )
+
+
+@lru_cache(maxsize=64)
+def _kernels(kernels: Kernels, names: tuple[str, ...]) -> tuple[Compiled, Compiled]:
+    return Compiled(_perturb), Compiled(partial(_correct, kernels, names))
+
+
+def _perturb(error: Array, stored: Packed, noise: Array, count: Array) -> Any:
+    """Each step's simulated filter error, and its simulated innovations. Draws lie along the last axis."""
+
+    def observed(error: Array, datum: Any) -> tuple[Array, Array]:
+        (evidence, gains), own = datum
+        innovation = (evidence.slope[:, None] * error).sum(0) + safe_sqrt(evidence.variance) * own
+        return error - gains.gain[:, None] * innovation, innovation
+
+    def step(error: Array, index: Array) -> Any:
+        sketch = stored.at(index)[0]
+        moving, observing = jnp.split(at(noise, index), [sketch.loading.shape[1]])
+        error, innovations = in_turn(
+            observed, sketch.slope @ error + sketch.loading @ moving, (sketch.seen, observing)
+        )
+        return error, (error, innovations)
+
+    return loop(step, error, count, len(noise))
+
+
+def _correct(
+    kernels: Kernels,
+    names: tuple[str, ...],
+    vector: Array,
+    pull: Array,
+    stored: Packed,
+    simulated: Packed,
+    matrix: Array,
+    count: Array,
+) -> Any:
+    program, params, rows = (
+        kernels.engine.program,
+        kernels.params.unpack(vector),
+        Packed(matrix, kernels.rows),
+    )
+
+    def observed(pull: Array, datum: Any) -> tuple[Array, tuple[()]]:
+        (evidence, gains), innovation = datum
+        surprise = gains.weight * (gains.residual - innovation) - (gains.gain[:, None] * pull).sum(0)
+        return pull + evidence.slope[:, None] * surprise, ()
+
+    def step(pull: Array, index: Array) -> Any:
+        sketch, (error, innovations) = stored.at(index)[0], simulated.at(index)
+
+        def values(vector: Array) -> Values:
+            state = program.structure.random.split(vector) | sketch.known
+            named = program.labelled(state | program.look(params, state, rows.at(index)).derived)
+            return {name: named[name] for name in names}
+
+        drawn = jax.vmap(values, 1)(sketch.belief.mean[:, None] + error + sketch.belief.cov @ pull)
+        return sketch.slope.T @ in_turn(observed, pull, (sketch.seen, innovations), reverse=True)[0], drawn
+
+    return loop(step, pull, count, len(matrix), reverse=True)

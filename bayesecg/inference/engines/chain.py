@@ -1,0 +1,88 @@
+"""What the engines over regimes share: where each option leads, and smoothing with a lag."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from bayesecg.inference.compiling.loops import loop
+from bayesecg.inference.compiling.packing import Packed
+from bayesecg.inference.engines.engine import Engine
+from bayesecg.statespace.model import Values
+from bayesecg.statespace.program import Arrays, Program
+from bayesecg.statespace.regimes import Regimes
+
+
+class Chain:
+    """A *branch* is a regime and one of its options. The *common* states are known in every regime alike."""
+
+    extra_rows: Any = {}
+
+    def __init__(self, program: Program, regimes: Regimes) -> None:
+        self.program, self.regimes, self.count = program, regimes, regimes.size
+        self.structure = program.structure
+
+    def blank_common(self) -> Arrays:
+        common = (name for name in self.structure.known if name not in self.regimes.table)
+        return {
+            name: jnp.zeros(self.program.states[name].shape, self.program.states[name].dtype)
+            for name in common
+        }
+
+    def by_regime(self, function: Any, common: Arrays, *batches: Any, count: int | None = None) -> Any:
+        """`function(known states, *items)` in each regime, or in the first `count`."""
+        table = {name: values[:count] for name, values in self.regimes.table.items()}
+        return jax.vmap(lambda own, *items: function(own | common, *items), axis_size=count or self.count)(
+            table, *batches
+        )
+
+    def by_branch(self, method: str, function: Any, common: Arrays, *batches: Any) -> Any:
+        """`function(known states, discrete sites, *items)`, as arrays (regime, option, ...).
+
+        `initial` starts from no regime, so it has one row.
+        """
+
+        def options(known: Arrays, *items: Any) -> Any:
+            every = jnp.arange(self.structure.options(method))
+            return jax.vmap(lambda option: function(known, self.structure.choices(method, option), *items))(
+                every
+            )
+
+        count = 1 if method == "initial" else self.count
+        return self.by_regime(options, common, *jax.tree.map(lambda a: a[:count], batches), count=count)
+
+    def arrivals(self, method: str, known: Arrays) -> tuple[Array, Arrays]:
+        """From the known states after each branch: whether it leads to each regime, and the common states."""
+        common = {name: values[0, 0] for name, values in known.items() if name not in self.regimes.table}
+        if (leads := self.regimes.leads[method]) is not None:
+            return leads[..., None] == jnp.arange(self.count), common
+        matches = [
+            jnp.isclose(known[name][:, :, None], values, 1e-12, 0).all(tuple(range(3, values.ndim + 2)))
+            for name, values in self.regimes.table.items()
+        ]
+        return jnp.stack(matches).all(0), common
+
+    def lagged(
+        self: Engine, params: Values, records: Packed, rows: Packed, count: Array, lag: Array
+    ) -> Packed:
+        def one(_: None, index: Array) -> tuple[None, Arrays]:
+            def earlier(hindsight: Any, turn: Array) -> tuple[Any, None]:
+                later = index + lag - turn
+                return self.back(params, records.at(later)[0], rows.at(later), hindsight), None
+
+            hindsight = loop(earlier, self.end(records.at(index + lag)[0]), lag, 0)[0]
+            record, notes = records.at(index)
+            return None, self.describe(params, record, rows.at(index), hindsight) | notes
+
+        return loop(one, None, count - lag, len(records.matrix))[1]
+
+
+def shares(logs: Array, axis: int = 0) -> tuple[Array, Array]:
+    """Weights that sum to one along an axis, and the log of what they summed to. All may be impossible."""
+    top = jax.lax.stop_gradient(logs.max(axis, keepdims=True))
+    top = jnp.where(jnp.isneginf(top), 0, top)
+    weights = jnp.exp(logs - top)
+    total = weights.sum(axis, keepdims=True)
+    safe = jnp.where(total == 0, 1, total)
+    return weights / safe, jnp.where(total == 0, -jnp.inf, top + jnp.log(safe)).squeeze(axis)

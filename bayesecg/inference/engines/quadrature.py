@@ -1,0 +1,93 @@
+"""The moments of a standard normal in one or two dimensions, times any likelihood.
+
+The nodes are equal steps in asinh((z - mode) / width): close together at the mode, however sharp it is,
+and still reaching the prior's tails, however heavy the likelihood's are. On such a smooth integrand the
+trapezoid rule converges geometrically.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from bayesecg.inference.engines.algebra import LOG_TAU, eliminate
+from bayesecg.statespace.roots import diagonal, root
+
+MOST_SIGNALS = 2
+_NODES = {1: 20, 2: 16}  # along each axis
+_REACH = 6.0  # prior standard deviations that the nodes cover on either side of the mode
+_NEAR = 0.5  # the squared distance from the mode, in its own widths, at which the search ends
+_MOST_TRIALS = 60
+_LEAST_CURVATURE = 0.5  # of the prior's
+
+
+class Tilted(NamedTuple):
+    log_mass: Array
+    mean: Array
+    cov: Array
+    skewness: Array  # the largest along any axis, in size
+    kurtosis: Array  # in excess of a Gaussian's
+
+
+def tilted(log_likelihood: Callable[[Array], Array], placed: tuple[Array, Array]) -> Tilted:
+    """`placed` is where the mass lies, from `summit`. It takes no part in gradients."""
+    mode, factor = placed
+    size, count = len(mode), _NODES[len(mode)]
+    ends = jnp.arcsinh(_REACH / jnp.minimum(diagonal(factor), 1))
+    grid = np.stack(np.meshgrid(*[np.linspace(-1, 1, count)] * size)).reshape(size, -1)
+    grown = jnp.exp(grid * ends[:, None])
+    offsets = (factor[..., None] * (grown - 1 / grown) / 2).sum(1)
+    volume = ((grown + 1 / grown) * (ends * diagonal(factor) / (count - 1))[:, None]).prod(0)
+    nodes = mode[:, None] + offsets
+    logs = jax.vmap(log_likelihood, 1)(nodes) - (nodes**2).sum(0) / 2
+    logs = jnp.where(jnp.isnan(logs), -jnp.inf, logs)
+    top = lax.stop_gradient(logs.max())
+    weights = volume * jnp.exp(logs - top)
+    mass = weights.sum()
+    weights /= mass
+    shift = (weights * offsets).sum(1)
+    centred = offsets - shift[:, None]
+    cov = (weights * centred[:, None] * centred).sum(2)
+    standard = centred * lax.rsqrt(diagonal(cov))[:, None]
+    skewness, kurtosis = (abs((weights * standard**k).sum(1) - usual).max() for k, usual in ((3, 0), (4, 3)))
+    return Tilted(top + jnp.log(mass) - size * LOG_TAU / 2, mode + shift, cov, skewness, kurtosis)
+
+
+def summit(log_likelihood: Callable[[Array], Array], guess: Array) -> tuple[Array, Array]:
+    """Roughly the mode, and a root of the covariance there, by Newton's method from zero or `guess`."""
+
+    def height(point: Array) -> Array:
+        return log_likelihood(point) - (point**2).sum() / 2
+
+    def slope(point: Array) -> tuple[Array, tuple[Array, Array]]:
+        value, gradient = jax.value_and_grad(height)(point)
+        return gradient, (value, gradient)
+
+    def trial(search: tuple[Array, ...]) -> tuple[Array, ...]:
+        point, value, step, cov, _, turn = search
+        hessian, (higher, gradient) = jax.jacfwd(slope, has_aux=True)(point + step)
+        inverse = _inverse(-hessian)
+        newton = (inverse * gradient).sum(1)
+        better = (higher >= value) & jnp.isfinite(higher + newton.sum())
+        far = (newton * gradient).sum() > _NEAR
+        new = point + step, higher, newton, inverse, far
+        old = point, value, step / 4, cov, jnp.array(True)
+        return *(jnp.where(better, a, b) for a, b in zip(new, old, strict=True)), turn + 1
+
+    zero = jnp.zeros_like(guess)
+    start = jnp.where(height(guess) > height(zero), guess, zero)
+    first = start, jnp.array(-jnp.inf), zero, jnp.eye(len(guess)), jnp.array(True), jnp.array(0)
+    point, _, step, cov, far, _ = lax.while_loop(lambda s: s[4] & (s[5] < _MOST_TRIALS), trial, first)
+    return point + jnp.where(far, 0, step), root(cov)
+
+
+def _inverse(curvature: Array) -> Array:
+    """Of the curvature, made no flatter in any direction than a share of the prior's."""
+    if len(curvature) == 1:
+        return 1 / jnp.maximum(curvature, _LEAST_CURVATURE)
+    (a, b), (_, c) = curvature
+    least = (a + c) / 2 - jnp.sqrt((a - c) ** 2 / 4 + b**2)
+    return eliminate(curvature + jnp.maximum(_LEAST_CURVATURE - least, 0) * jnp.eye(2), jnp.eye(2)).solution

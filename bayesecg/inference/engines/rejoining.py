@@ -1,0 +1,183 @@
+"""Backward simulation at a cost that is linear in the particles (Bunch and Godsill 2013).
+
+A line that is traced back from a particle need not go through its parent: any particle of the last step
+that could have led to it will do, in proportion to its weight and to the transition's density. A few
+Metropolis moves from the parent draw such a one, so lines stay apart however long the record is.
+
+Where noise is singular, only a particle that agrees in what does not move can take over.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from numpyro.distributions import Distribution
+
+from bayesecg.inference.engines.algebra import LOG_TAU, eliminate
+from bayesecg.inference.engines.bootstrap import Bootstrap
+from bayesecg.inference.engines.engine import Clock
+from bayesecg.inference.engines.kalman import OPTION
+from bayesecg.inference.engines.marginalized import Marginalized, Member, Predict
+from bayesecg.inference.engines.particles import Cloud, Generation, Lines, picked, take
+from bayesecg.inference.engines.steps import choose
+from bayesecg.statespace.distributions import gaussian, log_chance
+from bayesecg.statespace.model import Values
+from bayesecg.statespace.program import Arrays, Program
+from bayesecg.statespace.roots import diagonal, root
+from bayesecg.statespace.vector import Vector
+
+_SMOOTHER_MOVES, _PATH_MOVES = 2, 6
+_EQUAL = 1e-9  # relative
+
+
+class Origins(NamedTuple):
+    before: Cloud
+    drawn: Any  # for each particle, what its transition drew
+    clock: Any
+
+
+def _rejoined(
+    before: Cloud, start: Any, offer: Callable[[Any, Array], tuple[Any, Array]], uniform: Array
+) -> Any:
+    """`offer(now, candidate)` gives where that move leads, and its log odds. `uniform` has a pair a move."""
+    candidates = picked(jnp.exp(before.log_weights), uniform[:, 0])
+
+    def move(now: Any, both: tuple[Array, Array]) -> tuple[Any, None]:
+        offered, odds = offer(now, both[0])
+        return choose(jnp.log(both[1]) < odds, offered, now), None
+
+    return lax.scan(move, start, (candidates, uniform[:, 1]))[0]
+
+
+class RejoiningBootstrap(Bootstrap):
+    """pf, for the whole record and for paths.
+
+    A declaration gives no density of the next state, only of its sites. So a move also shifts the noise to
+    what takes the candidate to the same next state, and is refused if no noise does.
+    """
+
+    def __init__(self, program: Program, count: int, resample_below: float) -> None:
+        super().__init__(program, count, resample_below)
+        sites = program.sites["transition"]
+        self.noise = Vector({n: site.like for n, site in sites.items() if site.like.dtype.kind == "f"}, set())
+        self.states = Vector(program.states, program.angles)
+        self.record_size = 2 * self.record_size + count * sum(site.like.size for site in sites.values())
+
+    def links(self, before: Cloud, drawn: Arrays, clock: Clock) -> Origins:
+        return Origins(before, drawn, clock)
+
+    def _parent(
+        self, params: Values, record: Generation, row: Values, particle: Array, uniform: Array
+    ) -> Array:
+        origins, target = record.links, self.states.join(take(record.cloud.members, particle))
+        drawn = take(origins.drawn, particle)
+
+        def missed(noise: Array, parent: Array) -> tuple[Array, Array]:
+            """By how much this noise misses the target, and its log density."""
+            given, terms = drawn | self.noise.split(noise), [jnp.zeros(())]
+
+            def resolve(name: str, fn: Distribution) -> Array:
+                if (normal := gaussian(fn)) is not None:
+                    terms.append(-(given[name] ** 2).sum() / 2)
+                    return normal.value(given[name])
+                terms.append(jnp.where(fn.support(given[name]).all(), log_chance(fn, given[name]), -jnp.inf))
+                return given[name]
+
+            moved = self.program.draw(
+                "transition", resolve, params, take(origins.before.members, parent), row
+            )
+            return self.states.wrap(self.states.join(moved) - target), sum(terms[1:], terms[0])
+
+        def steered(noise: Array, parent: Array) -> tuple[Array, Array, Array]:
+            """The noise that reaches the target, the log density of doing so, and whether it does."""
+            size = abs(target) + abs(missed(noise, parent)[0])
+            for _ in range(3 if self.program.structure.nonlinear["transition"] else 1):
+                slope = jax.jacfwd(lambda noise: missed(noise, parent)[0])(noise)
+                reduced = eliminate(slope @ slope.T, missed(noise, parent)[0][:, None])
+                noise = noise - reduced.solution[:, 0] @ slope
+            miss, density = missed(noise, parent)
+            volume = jnp.log(jnp.where(reduced.inverse == 0, 1, reduced.pivots)).sum() / 2
+            return noise, density - volume, (abs(miss) <= _EQUAL * size).all()
+
+        def offer(now: tuple[Array, Array], candidate: Array) -> tuple[Any, Array]:
+            there, after, reaches = steered(now[1], candidate)
+            back, before, _ = steered(there, now[0])
+            returns = (abs(back - now[1]) <= 1e3 * _EQUAL * (abs(there) + abs(now[1]))).all()
+            return (candidate, there), jnp.where(reaches & returns, after - before, -jnp.inf)
+
+        return _rejoined(origins.before, (record.parents[particle], self.noise.join(drawn)), offer, uniform)[
+            0
+        ]
+
+    def _earlier(self, params: Values, record: Generation, row: Values, lines: Lines) -> Lines:
+        step, seed = record.links.clock
+        key = jax.random.fold_in(jax.random.fold_in(jax.random.key(seed), step), 1)
+        uniform = jax.random.uniform(key, (self.count, _SMOOTHER_MOVES, 2), jnp.float32).astype(float)
+        parents = jax.vmap(lambda *own: self._parent(params, record, row, *own))(lines.through, uniform)
+        return lines._replace(through=parents)
+
+    def _distinct(self, lines: Lines) -> Array:
+        return 1 / (jnp.zeros(self.count).at[lines.through].add(lines.weights) ** 2).sum()
+
+    def draw_end(self, record: Generation, key: Array) -> Array:
+        return picked(jnp.exp(record.cloud.log_weights), jax.random.uniform(key))
+
+    def draw_back(self, params: Values, record: Generation, row: Values, particle: Array, key: Array) -> Any:
+        values, _ = self.member_describe(params, take(record.cloud.members, particle), row, ())
+        parent = self._parent(params, record, row, particle, jax.random.uniform(key, (_PATH_MOVES, 2)))
+        return parent, self.program.labelled(values)
+
+
+class RejoiningMarginalized(Marginalized):
+    """mpf, for paths. A line carries a draw of the Gaussian states (Fong, Godsill, Doucet and West 2002).
+
+    It gives only its options. Given those, the simulation smoother draws the states exactly.
+    """
+
+    def links(
+        self, predict: Predict, before: Cloud, parents: Member, options: Array, changes: Array
+    ) -> Origins:
+        return Origins(before, options, ())
+
+    def draw_end(self, record: Generation, key: Array) -> tuple[Array, Array]:
+        picking, drawing = jax.random.split(key)
+        particle = picked(jnp.exp(record.cloud.log_weights), jax.random.uniform(picking))
+        mean, cov = take(record.cloud.members.belief, particle)
+        return particle, mean + root(cov) @ jax.random.normal(drawing, mean.shape)
+
+    def draw_back(self, params: Values, record: Generation, row: Values, line: Any, key: Array) -> Any:
+        (particle, state), (moving, drawing), origins = line, jax.random.split(key), record.links
+        option, known = origins.drawn[particle], take(record.cloud.members.known, particle)
+
+        def through(parent: Array) -> tuple[Array, Array, Array, Array]:
+            """The parent, the log density of this step under it, and the last step's mean and covariance."""
+            member = take(origins.before.members, parent)
+            predicted = self._predict("transition", params, member, row, option)
+            offset = self.steps.random.wrap(state - predicted.mean)
+            reduced = eliminate(predicted.cov, jnp.concatenate([offset[:, None], predicted.cross], axis=1))
+            white, loads, free = reduced.forward[:, 0], reduced.forward[:, 1:], reduced.inverse != 0
+            squares = white**2 * reduced.inverse + jnp.where(
+                free, LOG_TAU + jnp.log(jnp.where(free, reduced.pivots, 1)), 0
+            )
+            reached = free | (abs(white) <= 1e3 * _EQUAL * (abs(state) + jnp.sqrt(diagonal(predicted.cov))))
+            same = [(predicted.rest[0][name] == value).all() for name, value in known.items()]
+            density = jnp.where(
+                jnp.stack([reached.all(), *same]).all(), predicted.rest[1] - squares.sum() / 2, -jnp.inf
+            )
+            weighted = loads * reduced.inverse[:, None]
+            return (
+                parent,
+                density,
+                member.belief.mean + white @ weighted,
+                member.belief.cov - weighted.T @ loads,
+            )
+
+        def offer(now: Any, candidate: Array) -> tuple[Any, Array]:
+            offered = through(candidate)
+            return offered, jnp.where(jnp.isfinite(now[1]), offered[1] - now[1], -jnp.inf)
+
+        uniform = jax.random.uniform(moving, (_PATH_MOVES, 2))
+        parent, _, mean, cov = _rejoined(origins.before, through(record.parents[particle]), offer, uniform)
+        return (parent, mean + root(cov) @ jax.random.normal(drawing, mean.shape)), {OPTION: option}

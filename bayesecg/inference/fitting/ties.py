@@ -1,0 +1,57 @@
+"""What `fit` is told of several records: which parameters they pool or share, and their covariates."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from bayesecg.inference.fitting.cases import Case
+from bayesecg.inference.fitting.population import Ties
+
+
+def checked_ties(cases: Sequence[Case], pooled: Any, shared: Any, covariates: Any, method: str) -> Ties:
+    found = cases[0].found
+    if len(cases) == 1:
+        for option, given in {"pooled": pooled, "shared": shared, "covariates": covariates}.items():
+            if given is not None and len(given):
+                raise ValueError(f"{option} needs a list of two records or more")
+        return Ties()
+    common = _sites("shared", shared or (), found.free)
+    by_default = () if method == "mle" else [name for name in found.scales if name not in common]
+    own = _sites("pooled", by_default if pooled is None else pooled, found.free)
+    if not (own or common):
+        raise ValueError(
+            f"pooled must name the sites that the records share, from among {', '.join(found.free)}; or use shared="
+        )
+    if both := set(own) & set(common):
+        raise ValueError(f"{min(both)!r} cannot be both pooled and shared")
+    if own and method == "mle":
+        raise ValueError("a population has no maximum likelihood here: use shared=, or method='map'")
+    if common and found.factors:
+        raise ValueError(
+            f"with shared=, every record would count the priors' observed site or factor {found.factors[0]!r}"
+        )
+    return Ties(own, common, _covariates({} if covariates is None else covariates, len(cases), own))
+
+
+def _sites(option: str, names: Any, free: dict[str, Any]) -> tuple[str, ...]:
+    names = [names] if isinstance(names, str) else list(names)
+    if not set(names) <= set(free):
+        raise ValueError(f"{option} must name the sites that the records share, from among {', '.join(free)}")
+    return tuple(name for name in free if name in names)
+
+
+def _covariates(given: Any, records: int, pooled: tuple[str, ...]) -> dict[str, np.ndarray]:
+    if not hasattr(given, "items"):
+        raise ValueError('covariates must map names to a value for each record, as in {"drug": [0, 0, 1, 1]}')
+    covariates = {}
+    for name, values in given.items():
+        column = np.asarray(values)
+        if column.dtype.kind not in "fiub" or column.shape != (records,) or not np.isfinite(column).all():
+            raise ValueError(f"the covariate {name!r} must be {records} finite numbers, one for each record")
+        if not np.ptp(column.astype(float)):
+            raise ValueError(f"the covariate {name!r} is the same in every record, so it can have no effect")
+        covariates[str(name)] = column.astype(float)
+    if covariates and not pooled:
+        raise ValueError("covariates act on pooled parameters, and there are none: name some in pooled=")
+    return covariates

@@ -1,0 +1,166 @@
+"""`forecast`: the states and the data to come."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from bayesecg.inference.api import provenance
+from bayesecg.inference.failures import check
+from bayesecg.inference.intake import times_of
+from bayesecg.inference.options import whole
+from bayesecg.inference.passes import Collector, Columns, Forward, length, on_host
+from bayesecg.inference.results import Labels
+from bayesecg.inference.run import Problem, pooled
+from bayesecg.inference.simulation import check_generative, future_inputs, simulate_columns, stacked
+from bayesecg.inference.vetting import warn_of_collapse
+from bayesecg.statespace.angles import wrap
+from bayesecg.statespace.declaration import HIDDEN
+from bayesecg.statespace.model import Model
+from bayesecg.statespace.program import Program
+
+_GROUPS, _GROUP = 64, 64  # of simulated futures, where moments have no formula
+_BY_FORMULA = ("kf", "hmm", "kim")
+
+
+def forecast(
+    model: Model,
+    data: Any,
+    params: Any,
+    *,
+    steps: int,
+    inputs: Any = None,
+    draws: int = 0,
+    seed: int = 0,
+    method: str = "auto",
+    **options: Any,
+) -> xr.Dataset:
+    """Each state, derived value and observed site over the `steps` that follow the data.
+
+    Args:
+        params: a dict; or a fit or a list of dicts, whose spread then enters the forecast.
+        inputs: the model's inputs over those steps, by name.
+        draws: how many joint futures to add, as NAME_draws over `(draw, time)`.
+        method, options: the filter that reads the data, as for `filter`.
+
+    Returns:
+        NAME and NAME_sd, and NAME_probability for discrete states. They are exact for a linear Gaussian or
+        a finite-state model. For others they are the moments of 4096 simulated futures. `time` goes on
+        from the data's, unless the inputs have their own.
+    """
+    steps, draws = whole("steps", steps, 1), whole("draws", draws, 0)
+    problem = Problem(model, data, params, method, seed, True, **options)
+    program, past = problem.program, length(problem.data)
+    if not past:
+        raise ValueError("the data have no steps; simulate draws from a model alone")
+    check_generative(program)
+    given, ends = future_inputs(program, inputs, steps), []
+    for forward in problem.forwards():
+        filtered = check(forward, problem.data, forward.filter(problem.data))
+        ends.append((forward, np.asarray(forward.carry)))
+    warn_of_collapse(problem.setup, filtered)
+
+    def futures(count: int, turn: int) -> Columns:
+        forward, carry = ends[turn % len(ends)]
+        rng = np.random.default_rng([seed, turn])
+        starts = _last_states(forward, carry, count, rng)
+        return stacked(
+            [
+                simulate_columns(program, forward.values, given, steps, int(rng.integers(2**32)), s, past)
+                for s in starts
+            ]
+        )
+
+    columns: Columns = {}
+    if problem.method in _BY_FORMULA:
+        columns = pooled(program, partial(_predicted, given, steps), [forward for forward, _ in ends])
+    # A site that reads another's value has no formula either.
+    if not columns or not all(np.isfinite(column).all() for column in columns.values()):
+        groups = range(-(-_GROUPS // len(ends)) * len(ends))
+        columns = pooled(program, lambda turn: _moments(program, futures(_GROUP, turn)), groups)
+    labels, time = Labels(program), _future_times(data, inputs, past, steps)
+    result = labels.dataset(columns, time, provenance(problem) | {"forecast_steps": steps}, start=past)
+    if not draws:
+        return result
+    shares = np.bincount(np.arange(draws) % len(ends))
+    parts = [futures(count, turn + 2**16 * len(ends)) for turn, count in enumerate(shares)]
+    drawn = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    paths = labels.dataset(drawn, time, {}, ("draw", "time"), past)
+    return result.assign({f"{name}_draws": path for name, path in paths.items()}).assign_coords(
+        draw=np.arange(draws)
+    )
+
+
+def _predicted(inputs: Columns, steps: int, forward: Forward) -> Columns:
+    """The filter, gone on over missing data."""
+    program, result = forward.kernels.engine.program, Collector(steps)
+    future = inputs | {
+        name: np.full((steps, *site.like.shape), np.nan) for name, site in program.observed.items()
+    }
+    for start in forward.starts(future):
+        rows, count = forward.rows(future, start)
+        counts = np.array([count, forward.step + start, forward.seed])
+        forward.carry, outputs = forward.kernels.predict(forward.params, forward.carry, rows, counts)
+        result.put(start, on_host(outputs, count))
+    columns = result.columns
+    for site in program.observed:
+        columns[site], columns[f"{site}_sd"] = (
+            columns.pop(f"{HIDDEN}{site}_expected"),
+            columns.pop(f"{site}_innovation_sd"),
+        )
+        del columns[f"{site}_innovation"]
+    return {
+        name: column for name, column in columns.items() if name != "log_likelihood" and name[0] != HIDDEN
+    }
+
+
+def _last_states(forward: Forward, carry: np.ndarray, count: int, rng: np.random.Generator) -> list[Columns]:
+    engine = forward.kernels.engine
+    with jax.enable_x64(True):
+        logs, beliefs, known = jax.tree.map(
+            np.asarray, engine.components(forward.kernels.carry.unpack(carry))
+        )
+    weights, states = np.exp(logs - logs.max()), []
+    for pick in rng.choice(len(logs), count, p=weights / weights.sum()):
+        states.append({name: values[pick] for name, values in known.items()})
+        if beliefs is not None:
+            sd = np.sqrt(beliefs.cov[pick].diagonal().clip(0))
+            variances, axes = np.linalg.eigh(
+                beliefs.cov[pick] / np.where(sd > 0, sd, 1) / np.where(sd > 0, sd, 1)[:, None]
+            )
+            noise = axes @ (np.sqrt(variances.clip(0)) * rng.standard_normal(len(sd)))
+            states[-1] |= engine.program.structure.random.split(beliefs.mean[pick] + sd * noise)
+    return states
+
+
+def _moments(program: Program, futures: Columns) -> Columns:
+    angles, moments = {program.labels.get(key, key) for key in program.angles}, {}
+    for name, values in futures.items():
+        if not np.isfinite(values).all():
+            raise ValueError(
+                f"{name} is not finite in a future of {program.model}: check its inputs and its scales"
+            )
+        mean = np.angle(np.exp(1j * values).mean(axis=0)) if name in angles else values.mean(axis=0)
+        offsets = wrap(values - mean) if name in angles else values - mean
+        moments |= {name: mean, f"{name}_sd": np.sqrt((offsets**2).mean(axis=0))}
+    for key, values in program.structure.categories.items():
+        codes = np.arange(len(values)) if isinstance(values[0], str) else np.asarray(values)
+        moments[f"{program.labels[key]}_probability"] = (
+            futures[program.labels[key]][..., None] == codes
+        ).mean(axis=0)
+    return moments
+
+
+def _future_times(data: Any, inputs: Any, past: int, steps: int) -> Any:
+    own, before = None if inputs is None else times_of(inputs), times_of(data)
+    if own is not None and len(own) == steps:
+        return own
+    if before is None or len(before) < 2 or before.dtype.kind not in "iufmM":
+        return past + np.arange(steps)
+    times, index = before.values, before.to_index()
+    if frequency := getattr(index, "inferred_freq", None) if times.dtype.kind == "M" else None:
+        return xr.date_range(index[-1], periods=steps + 1, freq=frequency)[1:]
+    step = np.sort(np.diff(times))[(len(times) - 1) // 2]
+    return xr.DataArray(times[-1] + step * np.arange(1, steps + 1), dims="time", attrs=before.attrs)

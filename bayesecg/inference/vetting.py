@@ -1,0 +1,121 @@
+"""Check an approximate engine on the record itself, and a particle engine by its result."""
+
+import warnings
+from functools import lru_cache, partial
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from bayesecg.inference.choice import EXACT, LINEARISING, obstacle
+from bayesecg.inference.compiling.compiled import Compiled
+from bayesecg.inference.compiling.loops import at, loop
+from bayesecg.inference.engines.engine import STRAIN, Clock
+from bayesecg.inference.engines.kalman import Kalman
+from bayesecg.inference.engines.strain import strain
+from bayesecg.inference.options import PARTICLES, Setup
+from bayesecg.inference.passes import Columns, length, on_host
+from bayesecg.statespace.model import Values
+
+_STEPS, _PROBES = 4096, 256  # how much of a record is filtered, and at how many steps a tangent is tried
+_MOST_STRAINED = 0.05  # share of those steps
+_FEWEST_PARTICLES = 3  # effective ones, with which a step still has a spread
+
+
+def vetted(setup: Setup, params: Values, data: Columns) -> Setup:
+    """`setup` if it suits these data. If not, particles for "auto", and else a warning."""
+    if not (why := doubt(setup, params, data)):
+        return setup
+    if can_fall_back(setup):
+        return setup.by_particles(
+            f"{setup.method} would be far off: {why}; this is exact as the particles grow"
+        )
+    warnings.warn(complaint(setup, why), stacklevel=4)
+    return setup
+
+
+def can_fall_back(setup: Setup) -> bool:
+    return setup.automatic and not setup.rules and not obstacle(setup.program, setup.exact_method)
+
+
+def complaint(setup: Setup, why: str) -> str:
+    advice = "" if obstacle(setup.program, setup.exact_method) else f"; use the engine {setup.exact_method!r}"
+    return f"{setup.method} may be far off for {setup.program.model}: {why}{advice}"
+
+
+def doubt(setup: Setup, params: Values, data: Columns) -> str:
+    """Why this engine cannot be trusted here; empty if nothing was found."""
+    method, program = setup.method, setup.program
+    linear = method in LINEARISING and not any(program.structure.nonlinear.values())
+    if setup.doubt or linear or method in (*EXACT, *PARTICLES) or not length(data):
+        return setup.doubt
+    steps = min(length(data), _STEPS)
+    rows = {name: np.zeros((_STEPS, *column.shape[1:]), column.dtype) for name, column in data.items()}
+    for name, column in data.items():
+        rows[name][:steps] = column[:steps]
+    seen = np.flatnonzero(
+        sum(np.isfinite(data[site][:steps]).reshape(steps, -1).any(1) for site in program.observed)
+    )
+    chosen = np.zeros(_STEPS, bool)
+    # Not evenly, which could keep step with a beat.
+    chosen[np.random.default_rng(0).permutation(seen)[:_PROBES]] = True
+    rows |= {site: rows[site].astype(float) for site in program.observed}
+    values = {name: params[name] for name in program.params}
+    found = on_host(_probe(setup.kernels().engine)(values, rows, chosen, np.array(steps)), steps)["strain"]
+    tried = found[chosen[:steps]] if method in LINEARISING else found[seen]
+    if not len(tried) or (share := np.mean(tried > 1)) <= _MOST_STRAINED:
+        return ""
+    what = (
+        "the model bends too much within the state's spread"
+        if method in LINEARISING
+        else "the state is far from Gaussian"
+    )
+    return f"at {share:.0%} of the steps tried, {what}"
+
+
+@lru_cache(maxsize=64)
+def _probe(engine: Any) -> Compiled:
+    return Compiled(partial(_strains, engine))
+
+
+def _strains(engine: Any, params: Values, rows: Values, chosen: Array, steps: Array) -> Any:
+    opening = engine.opening(params, at(rows, 0))
+
+    def step(carry: Any, index: Array) -> Any:
+        row = at(rows, index)
+        taken = engine.step(params, carry, row, Clock(index, index), opening)
+        found = jnp.nan_to_num(taken.notes.get(STRAIN, 0.0))
+        if isinstance(engine, Kalman):
+            bend = partial(strain, engine, params, carry, taken.carry, row, index == 0)
+            found = jnp.maximum(found, lax.cond(at(chosen, index), bend, lambda: jnp.zeros(())))
+        return taken.carry, {"strain": found}
+
+    return loop(step, engine.blank(), steps, _STEPS)[1]
+
+
+def warn_of_collapse(setup: Setup, result: Columns, first_step: int = 0) -> None:
+    """Too few particles leave bands that are too narrow, with nothing else to show for it."""
+    if setup.method != "pf" or setup.count < 10 * _FEWEST_PARTICLES or not length(result):
+        return
+    program, advice = (
+        setup.program,
+        "use more particles=" + " or method='adf'" * (not obstacle(setup.program, "adf")),
+    )
+    if len(starved := np.flatnonzero(result["ess"] < _FEWEST_PARTICLES)):
+        warnings.warn(
+            f"at {len(starved)} steps, the first being {first_step + starved[0]}, hardly a particle fits the data, "
+            f"so the estimates and the likelihood may be far off: {advice}",
+            stacklevel=4,
+        )
+        return
+    for key in program.structure.random.shapes.keys() & program.labels.keys():
+        mean, sd = result[program.labels[key]], result[f"{program.labels[key]}_sd"]
+        merged = (sd <= 1e-12 * abs(mean)).reshape(len(sd), -1)
+        if program.states[key].dtype.kind == "f" and (merged[len(sd) // 2 :].all(0) & ~merged[0]).any():
+            warnings.warn(
+                f"the particles have merged into one value of {program.labels[key]!r}, which no noise renews, "
+                f"so its band is lost: {advice}",
+                stacklevel=4,
+            )
+            return

@@ -1,0 +1,115 @@
+"""When two models may share compiled code: only if all that their methods can read is equal.
+
+That is their attributes, however those store their state, and what their functions close over or read
+from their modules. Whatever cannot be looked into makes a model equal to no other.
+"""
+
+import dis
+import sysconfig
+from collections.abc import Hashable, Mapping
+from functools import lru_cache
+from pathlib import Path
+from types import BuiltinFunctionType, CodeType, FunctionType, MethodType, ModuleType
+from typing import Any
+
+import jax
+import numpy as np
+
+from bayesecg.statespace.model import Model
+
+_LIBRARIES = (*(sysconfig.get_path(kind) for kind in ("stdlib", "purelib")), str(Path(__file__).parents[1]))
+
+
+def identity(model: Model) -> Hashable:
+    """A key that is equal for models that would trace alike."""
+    return _Walk().key(model, strict=True)
+
+
+class _Walk:
+    """`strict` is off for what a function reads from outside. There, a thing such as a log stands for itself."""
+
+    def __init__(self) -> None:
+        self.seen: dict[int, tuple[int, Any]] = {}
+
+    def key(self, value: Any, strict: bool) -> Hashable:
+        if isinstance(value, float | complex):
+            return type(value), repr(value)
+        if isinstance(
+            value, int | str | bytes | ModuleType | BuiltinFunctionType | np.ufunc | np.dtype | None
+        ):
+            return type(value), value
+        if isinstance(value, jax.core.Tracer):
+            raise ValueError("the model holds a traced value: numbers that change belong in params")
+        if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+            value = jax.random.key_data(value)
+        if (type(value) is np.ndarray and value.dtype != object) or isinstance(value, jax.Array | np.generic):
+            return value.shape, value.dtype, np.asarray(value).tobytes()
+        if type(value) in (list, tuple):
+            return type(value), *(self.key(item, strict) for item in value)
+        if id(value) in self.seen:
+            return "again", self.seen[id(value)][0]
+        self.seen[id(value)] = len(self.seen), value  # held, so that its id is not used again
+        return self._composite(value, strict)
+
+    def _composite(self, value: Any, strict: bool) -> Hashable:
+        if isinstance(value, Mapping):
+            return type(value), *((self.key(k, strict), self.key(v, strict)) for k, v in value.items())
+        if isinstance(value, type):
+            return value, self._class(value, strict)
+        if isinstance(value, FunctionType):
+            return value, self._function(value)
+        if isinstance(value, MethodType):
+            return self.key((value.__func__, value.__self__), strict)
+        if isinstance(value, property):
+            return self.key(value.fget, strict)
+        if callable(value) and hasattr(value, "__wrapped__"):  # jitted, cached, static
+            return id(value), self.key(value.__wrapped__, strict)
+        if isinstance(value, Model):
+            return self.key((type(value), object.__getstate__(value)), strict)
+        try:
+            recipe = value.__reduce_ex__(4)  # all that a copy would be made from
+        except Exception:
+            return object() if strict else id(value)
+        if isinstance(recipe, str):
+            return id(value)
+        parts = [*recipe[1:3], *(list(items) for items in recipe[3:5] if items is not None)]
+        return self.key((type(value), parts), strict)
+
+    def _class(self, cls: type, strict: bool) -> Hashable:
+        """Its attributes and methods. Those of a library's classes do not change, unless they are models."""
+        bases = [base for base in cls.__mro__ if base not in Model.__mro__]
+        attributes = {
+            (base.__qualname__, name): item
+            for base in bases
+            if issubclass(base, Model) or any(map(_is_users, vars(base).values()))
+            for name, item in vars(base).items()
+            if (name == "__call__" or not name.startswith(("__", "_abc_")))
+            and (isinstance(item, property) or not hasattr(item, "__set__"))
+        }
+        return tuple((name, self.key(getattr(a, "func", a) if hasattr(a, "attrname") else a, strict))
+                     for name, a in attributes.items())  # fmt: skip
+
+    def _function(self, function: FunctionType) -> Hashable:
+        if not _is_users(function):
+            return ()
+        cells = [_contents(cell) for cell in function.__closure__ or ()]
+        read = [function.__globals__.get(name) for name in _globals(function.__code__)]
+        return self.key((cells, read, function.__defaults__, function.__kwdefaults__), strict=False)
+
+
+def _is_users(function: Any) -> bool:
+    return isinstance(function, FunctionType) and not function.__code__.co_filename.startswith(_LIBRARIES)
+
+
+def _contents(cell: Any) -> Any:
+    try:
+        return cell.cell_contents
+    except ValueError:  # not yet assigned
+        return None
+
+
+@lru_cache(maxsize=1024)
+def _globals(code: CodeType) -> tuple[str, ...]:
+    own = [step.argval for step in dis.get_instructions(code) if step.opname == "LOAD_GLOBAL"]
+    inner = [name for const in code.co_consts if isinstance(const, CodeType) for name in _globals(const)]
+    return tuple(dict.fromkeys(own + inner))

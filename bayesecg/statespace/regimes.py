@@ -1,0 +1,124 @@
+"""The finite set of values that a model's discrete states can take together, if there is one."""
+
+import itertools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bayesecg.statespace.declaration import MOVES
+from bayesecg.statespace.flat import Flat
+from bayesecg.statespace.program import Arrays, Program
+
+MOST_REGIMES = 512
+MOST_BRANCHES = 2**16  # regimes times options
+_MOST_CONDITIONS = 4
+_BATCH = 16
+
+
+class Regimes(NamedTuple):
+    """A *regime* is one joint value of the known states that discrete sites reach.
+
+    Attributes:
+        table: each of those states' values, a row for each regime.
+        leads: for each move, the regime that each regime and option lead to; None if inputs or parameters
+            have a say in it.
+    """
+
+    size: int
+    table: dict[str, np.ndarray]
+    leads: dict[str, np.ndarray | None]
+
+
+def find_regimes(program: Program) -> Regimes | str:
+    """The regimes, by a search from the first step on; or why they cannot be listed.
+
+    A condition on inputs or parameters, as in `where(inputs["new_beat"], fresh, old)`, is tried both ways.
+    """
+    names = program.structure.discrete
+    with jax.enable_x64(True), jax.core.eval_context():
+        moves = {method: _Successors(program, method) for method in MOVES}
+        if not all(move.listable for move in moves.values()):
+            return "the values of its discrete states depend on inputs or parameters"
+        found: dict[bytes, int] = {}
+        rows: list[np.ndarray] = []
+
+        def numbered(successors: np.ndarray) -> np.ndarray:
+            flat = successors.reshape(int(np.prod(successors.shape[:-1])), successors.shape[-1])
+            distinct, which = np.unique(flat, axis=0, return_inverse=True)
+            for row in distinct:
+                if found.setdefault(row.tobytes(), len(rows)) == len(rows):
+                    rows.append(row)
+            return np.array([found[row.tobytes()] for row in distinct])[which].reshape(successors.shape[:-1])
+
+        width = sum(program.states[name].size for name in names)
+        leads, done = {"initial": [numbered(moves["initial"](np.zeros((1, width))))], "transition": []}, 0
+        while done < len(rows):
+            if (
+                len(rows) > MOST_REGIMES
+                or len(rows) * program.structure.options("transition") > MOST_BRANCHES
+            ):
+                return "its discrete states take too many values to list"
+            frontier = np.array(rows[done : done + _BATCH])
+            leads["transition"].append(numbered(moves["transition"](frontier)))
+            done += len(frontier)
+    fixed = {m: None if moves[m].conditions else np.concatenate(leads[m])[..., 0] for m in MOVES}
+    return Regimes(len(rows), _split(program, np.array(rows)), fixed)  # type: ignore[arg-type]
+
+
+def _split(program: Program, rows: Array | np.ndarray) -> Arrays:
+    states, start = {}, 0
+    for name in program.structure.discrete:
+        like = program.states[name]
+        piece = rows[..., start : start + like.size]
+        states[name], start = (
+            piece.reshape(rows.shape[:-1] + like.shape).astype(like.dtype),
+            start + like.size,
+        )
+    return states  # type: ignore[return-value]
+
+
+class _Successors:
+    """From regimes, a row each, to the next ones: (regime, option, truth of the conditions, value)."""
+
+    def __init__(self, program: Program, method: str) -> None:
+        structure, sites = program.structure, program.sites[method]
+        names, width = structure.discrete, sum(program.states[name].size for name in structure.discrete)
+
+        def move(row: Array, option: Array, others: tuple[Arrays, ...]) -> Array:
+            params, inputs, state, noise = others
+            given = noise | structure.choices(method, option)
+            moved = program.wrapped(
+                program.move(method, params, state | _split(program, row), inputs, given)[0]
+            )
+            return jnp.concatenate([jnp.zeros(0), *(moved[name].ravel().astype(float) for name in names)])
+
+        likes = {name: site.like for name, site in sites.items()}
+        others = dict(program.params), dict(program.inputs), dict(program.states), likes
+        flat = Flat(move, np.zeros(width), np.zeros((), int), others)
+        outside = flat.reached(flat.inputs[2:])
+        truths = {n for n in outside if flat.avals[n].dtype == bool and flat.avals[n].size == 1}
+        read = {*flat.outputs, *(n for node in flat.needed(flat.outputs, truths) for n in node.operands)}
+        self.conditions = sorted(read & truths)
+        self.listable = len(self.conditions) <= _MOST_CONDITIONS and not (read - truths) & set(
+            flat.inputs[2:]
+        )
+
+        def one(row: Array, option: Array, truth: Array) -> Array:
+            given = {n: truth[k].reshape(flat.avals[n].shape) for k, n in enumerate(self.conditions)}
+            return flat.compute(flat.outputs, {flat.inputs[0]: row, flat.inputs[1]: option} | given)[0]
+
+        def every(rows: Array) -> Array:
+            cases = np.array(list(itertools.product((False, True), repeat=len(self.conditions))), bool)
+            by_truth = jax.vmap(one, (None, None, 0))
+            by_option = jax.vmap(by_truth, (None, 0, None))
+            return jax.vmap(by_option, (0, None, None))(rows, jnp.arange(structure.options(method)), cases)
+
+        self._every = jax.jit(every)
+
+    def __call__(self, rows: np.ndarray) -> np.ndarray:
+        padded = np.zeros((_BATCH, rows.shape[1]))
+        padded[: len(rows)] = rows
+        return np.asarray(self._every(padded))[: len(rows)] + 0.0  # -0.0 is 0.0

@@ -1,0 +1,117 @@
+"""The few linear combinations of the state through which an observation depends on it.
+
+However many states there are, `Poisson(exp(a @ x))` reads them through the one *signal* `a @ x`. That is
+all that a quadrature has to cover.
+"""
+
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from bayesecg.statespace.dependence import linear_in
+from bayesecg.statespace.distributions import arguments
+from bayesecg.statespace.flat import Flat, Node
+from bayesecg.statespace.model import Values
+from bayesecg.statespace.program import Program
+
+_ELEMENTWISE = {
+    *("add", "add_any", "sub", "mul", "div", "neg", "abs", "sign", "max", "min", "clamp", "square", "pow"),
+    *("integer_pow", "sqrt", "rsqrt", "exp", "exp2", "expm1", "log", "log1p", "logistic", "erf", "erfc"),
+    *("sin", "cos", "tan", "tanh", "atan2", "floor", "ceil", "round", "is_finite", "lgamma", "select_n"),
+    *("eq", "ne", "lt", "le", "gt", "ge", "and", "or", "not", "convert_element_type", "copy"),
+    *("reshape", "broadcast_in_dim"),  # where the shape stays
+}
+
+
+class Term(NamedTuple):
+    """A site or a factor, as `pieces` independent terms of the log density, of `signals` signals each."""
+
+    name: str
+    pieces: int
+    signals: int
+
+
+def find_terms(program: Program, names: list[str]) -> list[Term]:
+    found: list[Term] = []
+
+    def note(params: Values, known: Values, row: Values) -> None:
+        origin = jnp.zeros(program.structure.random.size)
+        found.extend(Term(n, *signal_slopes(program, n, params, known, row, origin).shape[:2]) for n in names)
+
+    known = {name: program.states[name] for name in program.structure.known}
+    with jax.enable_x64(True):
+        jax.eval_shape(note, dict(program.params), known, dict(program.inputs))
+    return found
+
+
+def signal_slopes(
+    program: Program, name: str, params: Values, known: Values, row: Values, at: Array
+) -> Array:
+    """Of shape (piece, signal, state). There is one piece, or one for each element of the site."""
+    joint = []
+
+    def look(vector: Array) -> list[Array]:
+        trace = program.look(params, program.structure.random.split(vector) | dict(known), row)
+        joint.append(name in trace.factors or _is_joint(trace.sites[name]))
+        return arguments((trace.sites | trace.factors)[name])
+
+    flat = Flat(look, at)
+    signals, mixed = _frontier(flat)
+    slopes = jax.jacfwd(lambda vector: flat.compute(signals, {flat.inputs[0]: vector}))(at) if signals else []
+    sizes, size = [flat.avals[number].size for number in signals], len(at)
+    shape = () if joint[0] else program.observed[name].like.shape
+    aligned = all(flat.avals[number].size == 1 or flat.avals[number].shape == shape for number in signals)
+    if aligned and not mixed and len(signals) < min(sum(sizes), size):
+        each = [jnp.broadcast_to(slope.reshape(-1, size), (max(sizes), size)) for slope in slopes]
+        return jnp.stack(each, axis=1)
+    if size <= sum(sizes):
+        return jnp.eye(size)[None]
+    return jnp.concatenate([jnp.zeros((0, size)), *(slope.reshape(-1, size) for slope in slopes)])[None]
+
+
+def _is_joint(fn: Any) -> bool:
+    while type(fn).__name__ in ("Independent", "ExpandedDistribution"):
+        fn = fn.base_dist
+    return bool(fn.event_shape)
+
+
+def _frontier(flat: Flat) -> tuple[list[int], bool]:
+    """The last linear values before the outputs, and whether elements of one of them meet later on."""
+    state = flat.inputs[0]
+    origin = {state: state}  # of each linear value: an earlier one that it is an elementwise function of
+    curved: dict[int, set[int]] = {}  # of each other value: the signals that it reads
+    recipes: dict[Hashable, int] = {}
+    mixed = False
+
+    def reads(number: int) -> set[int]:
+        return {origin[number]} if number in origin else curved.get(number, set())
+
+    for node in flat.nodes:
+        sources = set[int]().union(*map(reads, node.operands))
+        if not sources:
+            continue
+        varying = [bool(reads(number)) for number in node.operands]
+        positions = linear_in(node.eqn, varying)
+        linear = all(n in origin and k in positions for k, n in enumerate(node.operands) if varying[k])
+        spread = any(flat.avals[source].size > 1 for source in sources) and not _keeps_elements(
+            flat, node, varying
+        )
+        if not linear:
+            mixed |= spread
+            curved |= dict.fromkeys(node.results, sources)
+        elif len(sources) == 1 and not spread:
+            origin |= dict.fromkeys(node.results, min(sources))
+        else:  # the same slice or sum, written twice, is one signal
+            operands = tuple(recipes.get(number, number) for number in node.operands)
+            for index, number in enumerate(node.results):
+                recipe = node.name, str(node.eqn.params), operands, index
+                origin[number] = recipes[number] = recipes.setdefault(recipe, number)
+    return sorted(set[int]().union(*map(reads, flat.outputs))), mixed
+
+
+def _keeps_elements(flat: Flat, node: Node, varying: list[bool]) -> bool:
+    shapes = {flat.avals[number].shape for number, flag in zip(node.operands, varying, strict=True) if flag}
+    return node.name in _ELEMENTWISE and shapes - {()} <= {flat.avals[node.results[0]].shape}

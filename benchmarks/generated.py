@@ -1,0 +1,47 @@
+"""The long run of the generated models: python -m benchmarks.generated [--declarations N] [--models N].
+
+Compiling takes most of the time, so each declaration serves several models, which differ in their parameters,
+units, lengths, gaps and data. It exits 1 if any call is silently wrong.
+"""
+
+import argparse
+import sys
+import time
+from collections import Counter
+from pathlib import Path
+
+import jax
+import numpy as np
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "support"))
+from agreement import ENGINES, Trial
+from declarations import declaration
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--declarations", type=int, default=48)
+    parser.add_argument("--first", type=int, default=0, help="the number of the first declaration")
+    parser.add_argument("--models", type=int, default=11, help="for each declaration")
+    parser.add_argument("--engines", nargs="+", default=ENGINES)
+    args, tally = parser.parse_args(), Counter[tuple[str, str]]()
+    for number in range(args.first, args.first + args.declarations):
+        model, began = declaration(number), time.process_time()
+        for seed in range(args.models):
+            trial = Trial(model, np.random.default_rng([number, seed])).run(args.engines)
+            tally += trial.tally
+            print(*(f"  {number}/{seed} {fault}\n" for fault in trial.faults), sep="", end="")
+        print(f"{number} {model!r}: {time.process_time() - began:.0f} s", flush=True)
+        jax.clear_caches()
+    print(
+        f"{args.declarations * args.models} models\n| engine | agrees | warns | silently wrong |\n|---|---|---|---|"
+    )
+    for engine in args.engines:
+        print(
+            f"| `{engine}` |", " | ".join(str(tally[engine, o]) for o in ("agrees", "warns", "SILENT")), "|"
+        )
+    raise SystemExit(any(outcome == "SILENT" for _, outcome in +tally))
+
+
+if __name__ == "__main__":
+    main()
