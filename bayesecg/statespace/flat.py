@@ -90,11 +90,11 @@ class Flat:
                 missing.update(set(node.operands) - known)
         return kept[::-1]
 
-    def reached(self, sources: Iterable[int]) -> set[int]:
-        """These values, and all that depend on them."""
+    def reached(self, sources: Iterable[int], stops: Iterable[str] = ()) -> set[int]:
+        """These values, and all that depend on them other than through the operations in `stops`."""
         found = set(sources)
         for node in self.nodes:
-            if found.intersection(node.operands):
+            if found.intersection(node.operands) and node.name not in stops:
                 found.update(node.results)
         return found
 

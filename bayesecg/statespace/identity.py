@@ -55,14 +55,14 @@ class _Walk:
         if isinstance(value, Mapping):
             return type(value), *((self.key(k, strict), self.key(v, strict)) for k, v in value.items())
         if isinstance(value, type):
-            return value, self._class(value, strict)
+            return value, self._class(value)
         if isinstance(value, FunctionType):
             return value, self._function(value)
         if isinstance(value, MethodType):
             return self.key((value.__func__, value.__self__), strict)
         if isinstance(value, property):
             return self.key(value.fget, strict)
-        if callable(value) and hasattr(value, "__wrapped__"):  # jitted, cached, static
+        if isinstance(value, classmethod) or (callable(value) and hasattr(value, "__wrapped__")):  # as jitted
             return id(value), self.key(value.__wrapped__, strict)
         if isinstance(value, Model):
             return self.key((type(value), object.__getstate__(value)), strict)
@@ -75,7 +75,7 @@ class _Walk:
         parts = [*recipe[1:3], *(list(items) for items in recipe[3:5] if items is not None)]
         return self.key((type(value), parts), strict)
 
-    def _class(self, cls: type, strict: bool) -> Hashable:
+    def _class(self, cls: type) -> Hashable:
         """Its attributes and methods. Those of a library's classes do not change, unless they are models."""
         bases = [base for base in cls.__mro__ if base not in Model.__mro__]
         attributes = {
@@ -86,7 +86,7 @@ class _Walk:
             if (name == "__call__" or not name.startswith(("__", "_abc_")))
             and (isinstance(item, property) or not hasattr(item, "__set__"))
         }
-        return tuple((name, self.key(getattr(a, "func", a) if hasattr(a, "attrname") else a, strict))
+        return tuple((name, self.key(getattr(a, "func", a) if hasattr(a, "attrname") else a, strict=False))
                      for name, a in attributes.items())  # fmt: skip
 
     def _function(self, function: FunctionType) -> Hashable:

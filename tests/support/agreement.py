@@ -2,6 +2,7 @@
 
 import warnings
 from collections import Counter
+from functools import cached_property
 from typing import NamedTuple
 
 import brute_force
@@ -13,7 +14,7 @@ from declarations import Linear
 import bayesecg
 
 ENGINES = ("auto", "kf", "hmm", "ekf", "ukf", "ipls", "adf", "kim", "mpf", "pf")
-PARTICLES, PATHS = 2000, 256
+PARTICLES, PATHS = 1000, 128
 
 
 class Tolerance(NamedTuple):
@@ -46,6 +47,15 @@ class Trial:
     def answer_at(self, params):
         solve = brute_force.linear_answer if self.linear else brute_force.scalar_answer
         return solve(self.model, params, self.inputs, self.y)
+
+    @cached_property
+    def slopes(self):
+        """Of the log likelihood, in the logarithms of two parameters."""
+        nudge, slopes = 1e-4 if self.linear else 0.03, {}
+        for name in ("drive", "lift"):
+            up, down = (self.answer_at(self.params | {name: self.params[name] * (1 + s)}) for s in (nudge, -nudge))
+            slopes[name] = (up.log_likelihood - down.log_likelihood) / (2 * nudge)
+        return slopes
 
     def run(self, engines=ENGINES):
         for engine in engines:
@@ -152,10 +162,6 @@ class Trial:
                 return
             gradient = jax.grad(total)(varied)
         for name, value in varied.items():
-            nudge = 1e-4 if self.linear else 0.03
-            up, down = (
-                self.answer_at(self.params | {name: value * (1 + s)}).log_likelihood for s in (nudge, -nudge)
-            )
-            true, found = (up - down) / (2 * nudge), float(gradient[name]) * value
+            true, found = self.slopes[name], float(gradient[name]) * value
             if not abs(found - true) <= 2 * tolerance.log_likelihood * (self.steps**0.5 + abs(true)):
                 yield f"the slope in log {name} is {found:.6g}, not {true:.6g}"

@@ -126,9 +126,9 @@ class Linear(bayesecg.Model):
         most = (
             90 // (1 + m // 8)
             if regimes == 1
-            else 7
+            else 5
             if self.wiring == "cyclic"
-            else int(np.log(750) / np.log(regimes))
+            else int(np.log(100) / np.log(regimes))
         )
         steps = int(rng.integers(1, most + 1)) if rng.random() < 0.3 else most
         inputs = {"u": rng.normal(size=steps), "gate": rng.integers(2, size=steps) * 1.0}

@@ -23,7 +23,7 @@ class Hoisted:
         self._fixed, self._changing = dict(zip(flat.inputs, leaves, strict=False)), flat.inputs[len(leaves) :]
         waiting = flat.reached(self._changing)
         read = {n for node in flat.nodes if waiting.intersection(node.results) for n in node.operands}
-        frontier = (read | set(flat.outputs)) & (flat.reached(self._fixed) - waiting)
+        frontier = (read | set(flat.outputs)) & (flat.reached(self._fixed, ["stop_gradient"]) - waiting)
         for node in reversed(flat.nodes):  # a sum of gradients is kept in its smallest shape
             if node.name in RESHAPES and node.results[0] in frontier:
                 frontier = frontier - {node.results[0]} | {node.operands[0]}
