@@ -74,7 +74,9 @@ class Dice:
         return rough[:, width:-width] * np.sqrt(1.5 * width)
 
 
-def _ventricles(beats: Examples, donors: Examples, rr: np.ndarray, dice: Dice) -> tuple[np.ndarray, np.ndarray]:
+def _ventricles(
+    beats: Examples, donors: Examples, rr: np.ndarray, dice: Dice
+) -> tuple[np.ndarray, np.ndarray]:
     """QRS and T alone at the new `rr`, and their five marks. Some take the donor's QRS, or a new T shape."""
     marks, given = beats.marks[..., None], donors.marks[..., None]
     onset, j_point, t_end = marks[:, QRS_ONSET], marks[:, QRS_END], marks[:, T_END]
@@ -107,7 +109,9 @@ def _atria(donors: Examples, onset: np.ndarray, rr: np.ndarray, dice: Dice) -> t
     given, pace = donors.marks[..., None], np.minimum(rr / 150, 1) ** 0.6
     delay = np.where(dice.chance(0.2), dice.between(8, 65), dice.normal(5)) * pace
     delay = np.maximum(delay, (given[:, P_END] - given[:, QRS_ONSET]) * pace)
-    shape = _excised(donors.shape, given[:, P_ONSET] - 4, np.maximum(given[:, P_END], given[:, QRS_ONSET] - 2))
+    shape = _excised(
+        donors.shape, given[:, P_ONSET] - 4, np.maximum(given[:, P_END], given[:, QRS_ONSET] - 2)
+    )
     shape = _at(shape, given[:, QRS_ONSET] + (SPAN - onset + delay) / pace)
     shape *= dice.factor(0.35) * np.where(dice.chance(0.1), -1, 1)
     return shape, onset - delay + (donors.marks[:, :QRS_ONSET] - given[:, QRS_ONSET]) * pace
@@ -126,7 +130,9 @@ def _recomposed(beats: Examples, source: Examples, rng: np.random.Generator) -> 
     sawtooth = sum(dice.normal(0.5 / k) * np.sin(k * phase + dice.normal(2)) for k in (2, 3)) + np.sin(phase)
 
     around = rr * np.hstack([dice.factor(0.04), dice.factor(0.04)])
-    shape = ventricles + _at(ventricles, SPAN + around[:, :1]) + flutter * dice.between(0.025, 0.25) * sawtooth
+    shape = (
+        ventricles + _at(ventricles, SPAN + around[:, :1]) + flutter * dice.between(0.025, 0.25) * sawtooth
+    )
     shape += has_p * (atria + _at(atria, SPAN - around[:, 1:]))
     present = np.hstack([has_p, np.where(flutter, np.nan, np.isfinite(marks[:, -1:]))])
     marks = np.hstack([np.where(has_p, p_marks, np.nan), marks])

@@ -37,7 +37,7 @@ def _beats(signal: np.ndarray, fs: float) -> tuple[np.ndarray, Rhythm, list[np.n
         np.clip(np.arange(len(values)), *middles[[0, -1]])
     )
     rhythm = Rhythm.of(anchors, np.arange(len(anchors)) > 0)
-    return values - wander, rhythm, grouped(found.kind, rhythm)
+    return values - wander, rhythm, grouped(found.kind, rhythm, values - wander)
 
 
 def _average(

@@ -4,10 +4,12 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
+import xarray as xr
 
 from bayesecg.recording.filters import zero_phase
-from bayesecg.waves.error_bars import INTERVALS
+from bayesecg.waves.error_bars import INTERVALS, SHARES
 from bayesecg.waves.marks import MARKS
+from bayesecg.waves.means import interval_change, mean_interval
 from benchmarks import waves_data as data
 from benchmarks.common import table
 from benchmarks.waves_data import Excerpt, Strip
@@ -35,27 +37,21 @@ def accuracy(results: Sequence[tuple[Excerpt, Found]]) -> str:
 
 
 def record_means(results: Sequence[tuple[Excerpt, Found]]) -> str:
-    """Coverage (%) for one beat, for a record's mean, and for the change from its first half to its second."""
+    """Coverage (%) for one beat, a record's mean, and the change from its first half to its second."""
     hits = defaultdict(list)
     for excerpt, found in (pair for pair in results if pair[0].is_scored):
         truth = data.by_beat(excerpt.marks, found["r_peak"])
         for name in INTERVALS:
             known = np.abs(found[name] - truth[name]) <= data.TOLERANCE
             error = (found[name] - truth[name])[known]
-            shared, own = found[f"{name}_shared_sd"][known], found[f"{name}_own_sd"][known]
             if len(error) < 4:
                 continue
-            of_mean = np.hypot(shared.mean(), np.linalg.norm(own) / len(own))
-            (early, late), (a, b) = np.array_split(error, 2), np.array_split(own, 2)
-            of_change = np.hypot(np.linalg.norm(a) / len(a), np.linalg.norm(b) / len(b))
-            covered = np.mean(np.abs(error) <= 1.96 * np.hypot(shared, own))
-            hits[name, excerpt.database].append(
-                [
-                    covered,
-                    abs(error.mean()) <= 1.96 * of_mean,
-                    abs(late.mean() - early.mean()) <= 1.96 * of_change,
-                ]
-            )
+            parts = {f"{name}_{part}_sd": ("beat", found[f"{name}_{part}_sd"][known]) for part in SHARES}
+            errors, half = xr.Dataset({name: ("beat", error)} | parts), len(error) // 2
+            early, late = errors.isel(beat=slice(half)), errors.isel(beat=slice(half, None))
+            estimates = mean_interval(errors, name), interval_change(early, late, name)
+            each = np.mean(np.abs(error) <= 1.96 * found[f"{name}_sd"][known])
+            hits[name, excerpt.database].append([each, *(abs(x.value) <= 1.96 * x.sd for x in estimates)])
     rows = [[*key, *(100 * np.mean(each, axis=0)).tolist()] for key, each in sorted(hits.items())]
     return table(["interval", "database", "one beat", "record's mean", "change"], rows)
 

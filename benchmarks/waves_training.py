@@ -62,7 +62,9 @@ def _convolved(x: jax.Array, kernel: jax.Array) -> jax.Array:
 def loss(weights: Weights, x: jax.Array, marks: jax.Array, present: jax.Array, kept: jax.Array) -> jax.Array:
     """Cross-entropy of each mark's place and each wave's presence, and the error of each mark's mean."""
     masks = iter(kept)
-    logits = network.forward(weights, x, lambda x, kernel: _convolved(x, kernel) * next(masks)[..., : x.shape[2]])
+    logits = network.forward(
+        weights, x, lambda x, kernel: _convolved(x, kernel) * next(masks)[..., : x.shape[2]]
+    )
     total = jax.nn.logsumexp(logits, axis=2)
     logs, distance = logits - total[..., None], OFFSETS - jnp.nan_to_num(marks)[..., None]
     target = jnp.exp(-0.5 * (distance / BLUR[:, None]) ** 2) / (np.sqrt(2 * np.pi) * BLUR[:, None])
@@ -90,7 +92,9 @@ def trained(source: Examples, folds: Sequence[int], steps: int) -> list[Weights]
         x = network.features(new.shape, *new.rr.T)
         for fold in folds:
             for rows in np.resize(np.flatnonzero(new.fold != fold), (STEPS_A_DRAW, BATCH)):
-                kept = (rng.random((2 * len(WIDTHS), BATCH, 1, max(WIDTHS))) > DROPOUT) / np.float32(1 - DROPOUT)
+                kept = (rng.random((2 * len(WIDTHS), BATCH, 1, max(WIDTHS))) > DROPOUT) / np.float32(
+                    1 - DROPOUT
+                )
                 learners[fold] = step(*learners[fold], x[rows], new.marks[rows], new.present[rows], kept)
     return [jax.tree.map(np.asarray, weights) for weights, _ in learners.values()]
 

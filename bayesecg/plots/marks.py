@@ -46,12 +46,21 @@ def draw_marks(figure: FigureBase, excerpt: Excerpt, result: xr.Dataset) -> None
                 )
                 if f"{name}_sd" in beats:
                     _whiskers(axes, times, beats[f"{name}_sd"].values, heights, levels[point], colour)
+        _unconducted(axes, result, excerpt.time, trace)
         style.shade_flags(axes, excerpt, lead)
         axes.set(ylabel=excerpt.label(lead), xlim=excerpt.time[[0, -1]])
     for point, shape in SHAPES.items():
         panels[0].plot([], [], shape, color="#555555", markersize=4.5, label=point)
     panels[0].plot([], [], color="#555555", linewidth=2.5, label="95% interval")
     style.legend(panels)
+
+
+def _unconducted(axes: Axes, result: xr.Dataset, time: np.ndarray, trace: np.ndarray) -> None:
+    """A ring on each P wave that leads to no beat."""
+    peaks = np.ravel(result.get("unconducted_p_peak", []))
+    if len(peaks := peaks[(peaks >= time[0]) & (peaks <= time[-1])]):
+        ring = {"color": style.WAVES["p"], "markersize": 8, "fillstyle": "none", "markeredgewidth": 1.4}
+        axes.plot(peaks, np.interp(peaks, time, trace), "o", label="P, not conducted", **ring)  # type: ignore[arg-type]
 
 
 def _whiskers(

@@ -17,6 +17,7 @@ from bayesecg.io.store import is_beat_table
 from bayesecg.plots import figures, marks, style
 from bayesecg.plots.excerpts import Subject, lead_names
 from bayesecg.recording.screening import Quality, runs
+from bayesecg.waves.means import mean_interval
 
 MOST_STRIPS, MOST_STRETCHES = 6, 12
 
@@ -127,20 +128,33 @@ def _quality(subject: Subject, shares: np.ndarray, stretches: list[Stretch]) -> 
 def _intervals(result: xr.Dataset) -> Iterator[str]:
     if not is_beat_table(result):
         return
-    rows = []
-    for name, label in marks.INTERVALS.items():
-        values = 1000 * result[name].values
-        if not (known := np.isfinite(values)).any():
-            rows.append([label, 0, "", "", ""])
-            continue
-        low, median, high = np.percentile(values[known], [25, 50, 75])
-        has_sd = f"{name}_sd" in result
-        error = f"±{1000 * style.Z95 * np.median(result[f'{name}_sd'].values[known]):.0f}" if has_sd else ""
-        rows.append([label, f"{known.sum():,}", f"{median:.0f}", f"{low:.0f} to {high:.0f}", error])
+    header = ["Interval", "Beats", "Median (ms)", "Middle half (ms)", "Typical 95% error of one beat (ms)"]
+    if in_parts := "qt_shared_sd" in result:  # a result that was stored by an earlier release has only `_sd`
+        header += ["Shared by all beats", "The beat's own", "Mean, with its 95% interval (ms)"]
+    rows = [[label, *_interval(result, name, in_parts)] for name, label in marks.INTERVALS.items()]
     yield "<h2>Intervals</h2>"
-    yield _table(
-        ["Interval", "Beats", "Median (ms)", "Middle half (ms)", "Typical 95% error of one beat (ms)"], rows
-    )
+    yield _table(header, [row + [""] * (len(header) - len(row)) for row in rows])
+    if in_parts:
+        yield (
+            "<p>The shared error is one of reading, such as where a slurred T wave ends. It is the same on like "
+            "beats, so it stays in the mean however many there are, and mostly cancels in a change.</p>"
+        )
+    if count := int(np.sum(result.get("unconducted_p_count", 0))):
+        yield f"<p>P waves that led to no beat: {count:,}.</p>"
+
+
+def _interval(result: xr.Dataset, name: str, in_parts: bool) -> list[str]:
+    values = 1000 * result[name].values
+    if not (known := np.isfinite(values)).any():
+        return ["0"]
+    low, median, high = np.percentile(values[known], [25, 50, 75])
+    cells, half = [f"{known.sum():,}", f"{median:.0f}", f"{low:.0f} to {high:.0f}"], 1000 * style.Z95
+    for sd in (f"{name}_sd", f"{name}_shared_sd", f"{name}_own_sd"):
+        cells += [f"±{half * np.median(result[sd].values[known]):.0f}"] if sd in result else []
+    if in_parts and f"{name}_sd" in result:
+        mean = mean_interval(result, name)
+        cells.append(f"{1000 * mean.value:.0f} ± {half * mean.sd:.0f}")
+    return cells
 
 
 def _pictures(subject: Subject, stretches: list[Stretch]) -> Iterator[str]:

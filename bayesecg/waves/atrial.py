@@ -16,6 +16,7 @@ from bayesecg.waves.outlines import Outline
 SURE = 4.0  # log odds, beyond which the network's certainty counts for less and less
 STEADY = 0.03  # a change in RR from one beat to the next that is ordinary in sinus rhythm
 NARROW = 28  # samples: the widest QRS that is conducted normally
+PLAIN = 0.7  # the likeness of P waves that plainly keep one lag from their beats
 ENOUGH = 3
 """Fewer beats cannot tell a P wave from whatever else lies before them, and look for their neighbours' P."""
 ABSENCE_IN_ODD_BEATS = (0.05, 0.9)

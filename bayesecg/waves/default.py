@@ -8,7 +8,8 @@ import numpy as np
 
 from bayesecg.inference.run import estimate
 from bayesecg.models.waves import Waves
-from bayesecg.waves.atrial import absence, lenders
+from bayesecg.waves.atrial import PLAIN, absence, lenders
+from bayesecg.waves.conduction import conduction
 from bayesecg.waves.grid import levelled
 from bayesecg.waves.groups import Rhythm, group_mean
 from bayesecg.waves.learned import Learned
@@ -17,16 +18,19 @@ from bayesecg.waves.network import OFFSETS
 from bayesecg.waves.scene import Scene
 from bayesecg.waves.survey import Group, survey
 from bayesecg.waves.tracking import Stretches, Track
-from bayesecg.waves.unconducted import unconducted_p
 
 PARTICLES = 48
 
 
 def delineate_default(scene: Scene, learned: Learned, params: Mapping[str, Any], **engine: Any) -> Beats:
     """All groups and waves are smoothed in one run."""
-    tracks = _tracks(scene, survey(scene, learned))
+    groups, plain = survey(scene, learned), np.zeros(len(scene.r_peaks), bool)
+    for group in groups:
+        plain[group.beats] = group.outlines["p"].present > 0.5 and group.signs["likeness"] > PLAIN
+    tracks = _tracks(scene, groups)
+    atria = conduction(tracks, plain, learned)
     usual = {name: max(each, key=lambda track: len(track.beats)).scatter for name, each in tracks.items()}
-    every = [track for each in tracks.values() for track in each]
+    every = [track for each in tracks.values() for track in each] + atria.relined
     pieces = [track.inputs(scene.rhythm.before, usual[track.name]) for track in every]
     data = {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]}
     posterior = estimate(Waves(), data, params, **engine)
@@ -40,7 +44,9 @@ def delineate_default(scene: Scene, learned: Learned, params: Mapping[str, Any],
         wave.doubts[beats, :, 0] = track.outline.spreads
         wave.amplitude[beats], wave.amplitude_sd[beats] = track.amplitudes(own, scatter) * scene.size
         wave.waveform[beats], wave.waveform_sd[beats] = track.waveforms(own, scatter, scene.rate) * scene.size
-    unconducted = unconducted_p(tracks, waves) / [scene.rate, scene.rate, 1]
+    waves["p"].present[atria.dissociated()] = 0
+    p_peaks = np.where(waves["p"].present >= 0.5, waves["p"].marks[:, 1], np.nan)
+    unconducted = atria.unconducted(p_peaks, waves["qrs"].marks[:, 0]) / [scene.rate, scene.rate, 1]
     for wave in waves.values():
         wave.marks, wave.doubts = wave.marks / scene.rate, wave.doubts / scene.rate
         _blank_gaps(wave, np.isnan(scene.measured), scene.rate)

@@ -1,9 +1,9 @@
-"""Beats that are marked together: a run of one type and heart rate, short enough that little changes in it."""
+"""Beats that are marked together: a run of one type, heart rate and T wave."""
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, signal
 
 from bayesecg.recording.filters import bridged
 from bayesecg.waves.grid import RATE, TINY, blurred, windows
@@ -13,7 +13,10 @@ GROUP_SIZE = 60  # beats
 RATE_RANGE, LEAST_SPLIT = 1.3, 10
 """A group whose RR intervals differ by this factor is split, if each part keeps this many beats."""
 STEADY, CHAOTIC = 0.035, 0.14
-"""So is one whose RR changes by less than the first share in one part, and more than the second in another."""
+"""So is one whose RR changes from beat to beat by the first share in one part, and the second in another."""
+T_REACH, LEAST_RUN = np.arange(20, 120, 2), 6
+T_EXPLAINED, T_CHANGE = 0.5, 0.15
+"""A run is cut where that explains these shares of its T waves' variance, and of their power."""
 SHORTEST_RR, USUAL_RR, LONGEST_RR = 0.2 * RATE, 0.8 * RATE, 2.5 * RATE
 DETAIL = 8.0  # samples over which a residual is compared with chance
 QRS_REACH = np.arange(-45, 46)
@@ -53,7 +56,7 @@ class Rhythm:
         return windows(values, self.anchors[beats, None] + np.clip(offsets, first, last))
 
 
-def grouped(kinds: np.ndarray, rhythm: Rhythm) -> list[np.ndarray]:
+def grouped(kinds: np.ndarray, rhythm: Rhythm, ecg: np.ndarray) -> list[np.ndarray]:
     """The beats of each group, the commonest type first. A beat of no type (-1) stands alone."""
     pace = ndimage.median_filter((rhythm.before + rhythm.after) / 2, 7, mode="reflect")
     disorder = ndimage.median_filter(rhythm.change, 11, mode="reflect")
@@ -62,7 +65,9 @@ def grouped(kinds: np.ndarray, rhythm: Rhythm) -> list[np.ndarray]:
         beats = np.flatnonzero(kinds == kind)
         for run in np.array_split(beats, max(1, round(len(beats) / GROUP_SIZE))):
             for part in _split(run, disorder.clip(STEADY, CHAOTIC), 0.99 * CHAOTIC / STEADY):
-                groups += _split(part, pace, RATE_RANGE)
+                groups += [
+                    each for beats in _split(part, pace, RATE_RANGE) for each in _by_t(beats, rhythm, ecg)
+                ]
     return groups + list(np.flatnonzero(kinds < 0)[:, None])
 
 
@@ -72,6 +77,19 @@ def _split(beats: np.ndarray, measure: np.ndarray, ratio: float) -> list[np.ndar
     if high < ratio * low or min(below.sum(), (~below).sum()) < LEAST_SPLIT:
         return [beats]
     return _split(beats[~below], measure, ratio) + _split(beats[below], measure, ratio)
+
+
+def _by_t(beats: np.ndarray, rhythm: Rhythm, ecg: np.ndarray) -> list[np.ndarray]:
+    """Cut a run where its T wave changes for good."""
+    if len(beats) < 2 * LEAST_RUN:
+        return [beats]
+    shapes = signal.detrend(np.nan_to_num(rhythm.views(ecg, beats, T_REACH)), axis=1).reshape(len(beats), -1)
+    counts, centred = np.arange(1, len(beats)), shapes - shapes.mean(axis=0)
+    between = (np.cumsum(centred, axis=0)[:-1] ** 2).sum(axis=1) * len(beats) / (counts * counts[::-1])
+    cut = LEAST_RUN + int(between[LEAST_RUN - 1 : len(beats) - LEAST_RUN].argmax())
+    if between[cut - 1] <= max(T_EXPLAINED * (centred**2).sum(), T_CHANGE * (shapes**2).sum()):
+        return [beats]
+    return _by_t(beats[:cut], rhythm, ecg) + _by_t(beats[cut:], rhythm, ecg)
 
 
 def mean_view(views: np.ndarray) -> np.ndarray:

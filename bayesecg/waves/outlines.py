@@ -48,7 +48,7 @@ def readings(
 
 
 def _pooled(reading: np.ndarray, shares: np.ndarray, mark: str) -> np.ndarray:
-    """(network, offset) log weights: the leads of `reading` (lead, network, mark, offset) vote by `shares`."""
+    """(network, offset) log weights: the leads of `reading` (lead, network, mark, offset) vote."""
     return np.einsum("l,lno->no", shares, reading[:, :, MARKS.index(mark)].astype(float))
 
 

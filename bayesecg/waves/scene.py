@@ -12,7 +12,7 @@ from bayesecg.waves.groups import Rhythm
 from bayesecg.waves.marks import intervals_before
 
 SHORTEST_CYCLE = 0.45
-"""A record whose usual RR is less than this, in seconds, is read slowed down to it, as its waves are short."""
+"""A record whose usual RR is less than this, in seconds, has short waves, and is read slowed down to it."""
 
 
 @dataclass(frozen=True)

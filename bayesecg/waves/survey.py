@@ -21,7 +21,7 @@ USUAL_PLACES = {"p": (-65, -15), "qrs": (-20, 20), "t": (30, 110)}
 
 @dataclass(frozen=True)
 class Group:
-    """Some beats, and by wave ("p", "qrs", "t") the outline on their mean, from `centre` past their anchors."""
+    """Some beats, and by wave the outline on their mean, from `centre` past their anchors."""
 
     beats: np.ndarray
     centre: float
@@ -31,7 +31,7 @@ class Group:
 
 def survey(scene: Scene, learned: Learned) -> list[Group]:
     """The groups, the commonest type's first."""
-    members = grouped(scene.kinds, scene.rhythm)
+    members = grouped(scene.kinds, scene.rhythm, scene.ecg)
     batches = (members[start : start + GROUPS_AT_ONCE] for start in range(0, len(members), GROUPS_AT_ONCE))
     return [group for batch in batches for group in _outlined(scene, batch, learned)]
 

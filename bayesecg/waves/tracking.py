@@ -30,12 +30,13 @@ class Stretches:
     anchors: np.ndarray
     starts: np.ndarray
     stops: np.ndarray
+    first: int = 0  # where on the grid `values` begin
 
     def masked(self, beats: np.ndarray, offsets: np.ndarray) -> np.ndarray:
         """(beat, offset, lead) about the anchors; NaN where a stretch is too short."""
         positions = self.anchors[beats, None] + offsets
         inside = (positions >= self.starts[beats, None]) & (positions <= self.stops[beats, None])
-        return np.where(inside[..., None], windows(self.values, positions), np.nan)
+        return np.where(inside[..., None], windows(self.values, positions - self.first), np.nan)
 
 
 @dataclass(frozen=True)

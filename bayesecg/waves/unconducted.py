@@ -1,5 +1,136 @@
+"""P waves that lead to no beat: blocked ones, and those that keep their own time.
+
+The ventricles' mean waves are taken away, which leaves the atria's in view except under the QRS. Where the
+beats have P waves, more of that shape are sought between them. Where no wave clearly repeats before the
+beats, a steady train of any one small wave is sought. It must stand clear of what lies between its waves, as
+fibrillation and flutter do not. The constants are set from physiology; none is fitted.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
 import numpy as np
 
+from bayesecg.waves.atrial import ENOUGH
+from bayesecg.waves.grid import RATE, TINY, blurred
+from bayesecg.waves.tracking import Track
+from bayesecg.waves.trains import REACH, Match, matched, mean_wave, steadiest_train
 
-def unconducted_p(tracks, waves):
-    return np.zeros((0, 3))
+STRETCH = 24  # beats that are searched together
+MARGIN, T_TAIL = 2, 6  # samples about a QRS that are out of view, and after a T wave that still belong to it
+REFRACTORY = 0.26 * RATE  # the least time between two P waves
+SHORTEST_PR, LONGEST_PR = 0.04 * RATE, 0.45 * RATE  # from a P wave's peak to the QRS that it causes
+LEAST_Z, LEAST_EXPLAINED, GAINS = 4.0, 0.75, (0.6, 1.6)
+"""What it takes for a wave to be one more of the conducted ones' shape."""
+T_SHIFT, T_GROWTH = 4.0, 0.2
+"""How far a T wave may move in samples, and grow, from its mean. What that could mimic does not count."""
+OFF_TIME, PAUSE = 0.12, 1.4
+"""A blocked wave comes on time to within this share of an interval, or in a pause of this many intervals."""
+WIDTH = 5.5  # samples: the SD of the bump from which the search for an unknown shape starts
+LEAST_WAVES, LEAST_COVER, LEAST_TRAIN_Z, LEAST_TRAIN_EXPLAINED = 5, 0.6, 3.5, 0.6
+"""What it takes to believe a train: its waves, the share of the stretch it spans, and a usual wave's fit."""
+LOCKED, MOST = 0.03 * RATE, 0.8
+"""If this share of a train keeps this close to one lag from the beats, it is their own P, T or U wave."""
+READING = 2.0  # samples: the SD of a cardiologist's P peak on a clear wave
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """Some consecutive beats, and the atria's signal from the QRS before them to the last one's."""
+
+    beats: np.ndarray
+    start: int
+    atria: np.ndarray  # (time, lead), NaN where the ventricles hide it
+    t_waves: np.ndarray  # (time, lead): what was taken away
+    onsets: np.ndarray  # of the beats' complexes, from `start`
+
+    def leaders(self, peaks: np.ndarray) -> np.ndarray:
+        """For each beat, the index of the last of `peaks` that could have caused it; or -1."""
+        lead_times = self.onsets[:, None] + self.start - peaks
+        possible = (lead_times > SHORTEST_PR) & (lead_times < LONGEST_PR)
+        return np.where(possible, np.arange(len(peaks)), -1).max(axis=1, initial=-1)
+
+
+def stretches(tracks: dict[str, list[Track]]) -> Iterator[Stretch]:
+    """The measured leads less each beat's mean ST and T. NaN under a QRS, and under a T that has no mean."""
+    anchors, atria = tracks["t"][0].stretches.anchors, tracks["t"][0].stretches.values.copy()
+    limits, t_waves = np.empty((len(anchors), 2)), np.zeros_like(atria)
+    for qrs, t in zip(tracks["qrs"], tracks["t"], strict=True):
+        limits[t.beats], last = anchors[t.beats, None] + qrs.outline.marks[::2], t.outline.marks[2] + T_TAIL
+        stops = np.minimum(anchors + last, t.stretches.stops)[t.beats].clip(0, len(atria))
+        for beat, stop in zip(t.beats, stops, strict=True):
+            at = np.arange(max(int(limits[beat, 1]), 0), int(stop))
+            t_waves[at] = t.shape_at(at - anchors[beat]) - t.shape_at(np.array([last]))
+            atria[at] -= t_waves[at] if len(t.beats) >= ENOUGH else np.nan
+    for onset, end in limits:
+        atria[max(int(onset) - MARGIN, 0) : max(int(end) + MARGIN + 1, 0)] = np.nan
+    edges = np.concatenate([[0], limits[:-1, 0].clip(0), [len(atria)]]).astype(int)
+    for beats in np.array_split(np.arange(len(anchors)), max(1, round(len(anchors) / STRETCH))):
+        start, stop = edges[beats[0]], edges[beats[-1] + 1]
+        if len(beats) >= ENOUGH and stop - start > RATE:
+            yield Stretch(beats, start, atria[start:stop], t_waves[start:stop], limits[beats, 0] - start)
+
+
+def _located(stretch: Stretch, peaks: np.ndarray, match: Match, shape: np.ndarray) -> np.ndarray:
+    """(wave, 2): the top of `shape` at each of `peaks`, and its SD: the filter's, and the reader's."""
+    level = shape - np.linspace(shape[0], shape[-1], len(shape))
+    breadth = np.linalg.norm(level - level.mean()) / (np.linalg.norm(np.gradient(level)) + TINY)
+    tops = stretch.start + peaks + REACH[np.abs(level).argmax()]
+    return np.column_stack([tops, np.hypot(READING, breadth / match.z[peaks])])
+
+
+def blocked(stretch: Stretch, p_peaks: np.ndarray) -> np.ndarray:
+    """More waves like the conducted ones, in the lead that shows those best. `p_peaks` may be NaN."""
+    conducted = p_peaks[max(stretch.beats[0] - 1, 0) : stretch.beats[-1] + 1] - stretch.start
+    conducted = conducted[conducted < len(stretch.atria) - 1]
+    inside = conducted[conducted > 0]
+    if len(inside) < ENOUGH:
+        return np.zeros((0, 2))
+    shapes = [mean_wave(lead, inside) for lead in stretch.atria.T]
+    matches = [matched(lead, shape) for lead, shape in zip(stretch.atria.T, shapes, strict=True)]
+    lead = int(np.argmax([np.median(each.z[np.rint(inside).astype(int)]) for each in matches]))
+    match, shape, peaks = matches[lead], shapes[lead], matches[lead].peaks(LEAST_Z)
+    gain, lag = match.gain[peaks], peaks[:, None] - conducted
+    t_wave = np.where(np.isnan(stretch.atria[:, lead]), np.nan, stretch.t_waves[:, lead])
+    changes = T_SHIFT * np.gradient(t_wave), T_GROWTH * t_wave
+    mimicked = np.hypot(*(matched(change, shape).gain[peaks] for change in changes))
+    alike = (match.explained[peaks] > LEAST_EXPLAINED) & (gain > GAINS[0] + mimicked) & (gain < GAINS[1])
+    near, far = np.sort([np.where(side >= 0, side, np.inf).min(axis=1) for side in (lag, -lag)], axis=0)
+    usual, ratio = np.quantile(np.diff(conducted), 0.25), np.minimum(far / (near + TINY), 3.5)
+    evenly = (np.abs(ratio / np.rint(ratio) - 1) < 2 * OFF_TIME) & (ratio < 3.5)
+    due = evenly | np.isfinite(far) & (near + far > PAUSE * usual) | (np.abs(near / usual - 1) < OFF_TIME)
+    found = _located(stretch, peaks[alike & due & (near > REFRACTORY)], match, shape)
+    causes = stretch.leaders(found[:, 0])[np.isnan(p_peaks[stretch.beats])]  # these may have been conducted
+    return np.delete(found, causes[causes >= 0], axis=0)
+
+
+def free_train(stretch: Stretch) -> np.ndarray:
+    """(wave, 2): a steady train of waves, in any lead, that keeps no one lag from the beats; or none."""
+    bump = np.exp(-0.5 * (REACH / WIDTH) ** 2)
+    starts = [
+        (*steadiest_train(matched(lead, sign * bump)), lead) for lead in stretch.atria.T for sign in (1, -1)
+    ]
+    for peaks, _, lead in sorted(starts, key=lambda start: -start[1])[: 1 + len(starts) // 6]:
+        if len(peaks) >= LEAST_WAVES - 1 and len(train := _refined(stretch, lead, peaks)):
+            return train
+    return np.zeros((0, 2))
+
+
+def _refined(stretch: Stretch, lead: np.ndarray, peaks: np.ndarray) -> np.ndarray:
+    """The train of waves that are shaped like those at `peaks`, if it is to be believed."""
+    none = np.zeros((0, 2))
+    shape = blurred(mean_wave(lead, peaks), 1.0)
+    match = matched(lead, shape)
+    peaks = steadiest_train(match)[0]
+    if len(peaks) < LEAST_WAVES:
+        return none
+    lags = (peaks[:, None] - stretch.onsets).ravel()
+    lags = lags[np.abs(lags) < RATE]
+    locked = (np.abs(lags[:, None] - lags) < LOCKED).sum(axis=1).max(initial=0)
+    believed = (
+        np.ptp(peaks) > LEAST_COVER * len(lead)
+        and np.median(match.z[peaks]) > LEAST_TRAIN_Z
+        and np.median(match.explained[peaks]) > LEAST_TRAIN_EXPLAINED
+        and locked < MOST * min(len(peaks), len(stretch.beats))
+    )
+    return _located(stretch, peaks, match, shape) if believed else none

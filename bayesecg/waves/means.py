@@ -1,0 +1,48 @@
+"""The mean of an interval over many beats, and its change, with SDs that do not shrink too far."""
+
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+UNSETTLED = 0.3
+"""The share of the shared SD that differs between two stretches of a record, and so stays in a change.
+
+`benchmarks.waves_calibration` prints the coverage that this gives.
+"""
+
+
+class Estimate(NamedTuple):
+    value: float
+    sd: float
+
+
+def _parts(marks: xr.Dataset, name: str) -> tuple[float, float, float]:
+    """The mean, its shared SD, and the SD that its beats' own errors give it."""
+    if f"{name}_shared_sd" not in marks:
+        known = [str(each).removesuffix("_shared_sd") for each in marks if str(each).endswith("_shared_sd")]
+        choice = f"choose from {', '.join(known)}" if known else "delineate the record again"
+        raise ValueError(f"the result has no shared SD for {name!r}: {choice}")
+    values, shared, own = (np.ravel(marks[f"{name}{suffix}"]) for suffix in ("", "_shared_sd", "_own_sd"))
+    if not (found := np.isfinite(values)).any():
+        return np.nan, np.nan, np.nan
+    return values[found].mean(), shared[found].mean(), np.linalg.norm(own[found]) / found.sum()
+
+
+def mean_interval(marks: xr.Dataset, name: str = "qt") -> Estimate:
+    """The mean of `name` over the beats of a delineation that have it, and its SD; NaN if none has."""
+    mean, shared, own = _parts(marks, name)
+    return Estimate(float(mean), float(np.hypot(shared, own)))
+
+
+def interval_change(
+    before: xr.Dataset, after: xr.Dataset, name: str = "qt", *, same_shape: bool = True
+) -> Estimate:
+    """The mean of `name` in the beats `after`, less that in the beats `before`; and the SD of that change.
+
+    Most of the shared error cancels if both are of one patient and lead, and the waves keep their shape.
+    If they do not, as when a drug notches the T wave, pass `same_shape=False`.
+    """
+    (first, *early), (second, *late) = _parts(before, name), _parts(after, name)
+    left = np.hypot(early[0], late[0]) * (UNSETTLED if same_shape else 1)
+    return Estimate(float(second - first), float(np.linalg.norm([left, early[1], late[1]])))
