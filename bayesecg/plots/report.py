@@ -136,8 +136,8 @@ def _intervals(result: xr.Dataset) -> Iterator[str]:
     yield _table(header, [row + [""] * (len(header) - len(row)) for row in rows])
     if in_parts:
         yield (
-            "<p>The shared error is one of reading, such as where a slurred T wave ends. It is the same on like "
-            "beats, so it stays in the mean however many there are, and mostly cancels in a change.</p>"
+            "<p>The shared error is one of reading, such as where a slurred T wave ends. Like beats have it "
+            "in common, so it stays in the mean however many there are, and mostly cancels in a change.</p>"
         )
     if count := int(np.sum(result.get("unconducted_p_count", 0))):
         yield f"<p>P waves that led to no beat: {count:,}.</p>"

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from bayesecg.waves.atrial import ENOUGH
 from bayesecg.waves.grid import RATE, TINY, blurred
@@ -29,6 +30,9 @@ OFF_TIME, PAUSE = 0.12, 1.4
 WIDTH = 5.5  # samples: the SD of the bump from which the search for an unknown shape starts
 LEAST_WAVES, LEAST_COVER, LEAST_TRAIN_Z, LEAST_TRAIN_EXPLAINED = 5, 0.6, 3.5, 0.6
 """What it takes to believe a train: its waves, the share of the stretch it spans, and a usual wave's fit."""
+LEAST_CLEAR = 0.3  # the share of a train that must lie clear of T waves, whose changes can mimic it
+STRONG, MOST_OTHERS = 0.55, 0.4
+"""A wave of this gain is reported; and if those outside the train are this share of it, it is flutter."""
 LOCKED, MOST = 0.03 * RATE, 0.8
 """If this share of a train keeps this close to one lag from the beats, it is their own P, T or U wave."""
 READING = 2.0  # samples: the SD of a cardiologist's P peak on a clear wave
@@ -122,15 +126,19 @@ def _refined(stretch: Stretch, lead: np.ndarray, peaks: np.ndarray) -> np.ndarra
     shape = blurred(mean_wave(lead, peaks), 1.0)
     match = matched(lead, shape)
     peaks = steadiest_train(match)[0]
-    if len(peaks) < LEAST_WAVES:
+    clear = peaks[~ndimage.maximum_filter1d(stretch.t_waves.any(axis=1), 2 * T_TAIL)[peaks]]
+    if len(peaks) < LEAST_WAVES or len(clear) < max(ENOUGH, LEAST_CLEAR * len(peaks)):
         return none
-    lags = (peaks[:, None] - stretch.onsets).ravel()
+    lags = (clear[:, None] - stretch.onsets).ravel()
     lags = lags[np.abs(lags) < RATE]
     locked = (np.abs(lags[:, None] - lags) < LOCKED).sum(axis=1).max(initial=0)
+    strong = (match.gain > STRONG) & (match.z > STRONG * LEAST_Z)
+    others = np.setdiff1d(match.peaks(0), peaks)
     believed = (
-        np.ptp(peaks) > LEAST_COVER * len(lead)
-        and np.median(match.z[peaks]) > LEAST_TRAIN_Z
-        and np.median(match.explained[peaks]) > LEAST_TRAIN_EXPLAINED
-        and locked < MOST * min(len(peaks), len(stretch.beats))
+        strong[others].sum() < MOST_OTHERS * len(peaks)
+        and np.ptp(peaks) > LEAST_COVER * len(lead)
+        and np.median(match.z[clear]) > LEAST_TRAIN_Z
+        and np.median(match.explained[clear]) > LEAST_TRAIN_EXPLAINED
+        and locked < MOST * min(len(clear), len(stretch.beats))
     )
-    return _located(stretch, peaks, match, shape) if believed else none
+    return _located(stretch, peaks[strong[peaks]], match, shape) if believed else none

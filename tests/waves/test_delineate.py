@@ -6,6 +6,7 @@ import xarray as xr
 
 import bayesecg
 from bayesecg.waves.marks import MARKS
+from bayesecg.waves.means import interval_change, mean_interval
 
 FS = 250
 ORDER = (*MARKS[:4], "r_peak", *MARKS[4:])
@@ -216,6 +217,63 @@ def test_any_peaks_give_ordered_rows(count):
     assert_in_order(result)
 
 
+def test_beats_types_and_probabilities_are_those_of_denoise():
+    x = heart(odd=(3, 7, 11), noise=0.04)[0]
+    marks, cleaned = bayesecg.delineate(x, fs=FS), bayesecg.denoise(x, fs=FS)
+    for name in ("r_peak", "beat_type", "beat_probability"):
+        np.testing.assert_array_equal(marks[name], cleaned[name])
+
+
+@pytest.mark.parametrize("model", [None, "lin2012"])
+def test_a_mouse_is_an_adult_played_faster(model):
+    x, truth = heart(seconds=16)
+    result = bayesecg.delineate(x, fs=8 * FS, heart_rate=(450, 800), model=model, particles=20)
+    assert_near(result, {name: times / 8 for name, times in truth.items()}, peak=0.0015, limit=0.0045)
+    np.testing.assert_allclose(result.qtc_bazett[1:], result.qt[1:] / np.sqrt(result.rr[1:]))
+    assert 0.0005 < result.qt_sd.median() < 0.006 and result.t_offset.max() == pytest.approx(0.03)
+
+
+def test_a_mouse_is_followed_live():
+    x, truth = heart(seconds=20)
+    live = bayesecg.LiveDelineator(8 * FS, heart_rate=(450, 800))
+    rows = xr.concat([live.push(x), live.flush()], "beat")
+    assert_near(rows, {name: times / 8 for name, times in truth.items()}, peak=0.0015, limit=0.0045)
+
+
+def test_a_pulse_wave_gets_a_warning_and_no_intervals():
+    phase = np.cumsum(1.1 + 0.05 * np.sin(np.arange(30 * FS) / 200)) / FS % 1
+    pulse = bump(phase, 0.25, 0.45) + 0.4 * bump(phase, 0.6, 0.5)
+    with pytest.warns(UserWarning, match="ECG"):
+        result = bayesecg.delineate(
+            pulse + 0.002 * np.random.default_rng(0).standard_normal(len(pulse)), fs=FS
+        )
+    assert result.qt.isnull().all() and result.qrs.isnull().all()
+
+
+def test_a_peak_between_two_equal_lobes_is_on_one_and_its_interval_holds_the_other():
+    x, truth = heart(t_height=0, noise=0.003)
+    time = np.arange(len(x)) / FS
+    x += sum(0.25 * bump(time, peak + side, 0.15) for peak in truth["t_peak"] for side in (-0.01, 0.09))
+    result = bayesecg.delineate(x, fs=FS)
+    distances = np.sort(np.abs((result.t_peak.values - truth["t_peak"])[:, None] - [-0.01, 0.09]), axis=1)
+    assert distances[:, 0].max() < 0.012
+    assert result.t_peak_sd.median() > 3 * bayesecg.delineate(heart(noise=0.003)[0], fs=FS).t_peak_sd.median()
+
+
+def test_a_mean_keeps_the_shared_error_and_a_change_loses_most_of_it(plain):
+    result = plain[2]
+    np.testing.assert_allclose(result.qt_sd, np.hypot(result.qt_shared_sd, result.qt_own_sd))
+    mean, many = mean_interval(result), mean_interval(xr.concat([result] * 50, "beat"))
+    assert mean.value == pytest.approx(result.qt.mean())
+    assert result.qt_sd.mean() > mean.sd > many.sd > result.qt_shared_sd.mean()
+    longer = result.assign(qt=result.qt + 0.02)
+    same, other = interval_change(result, longer), interval_change(result, longer, same_shape=False)
+    assert same.value == pytest.approx(0.02) and same.sd < mean.sd < other.sd
+    assert np.isnan(mean_interval(result.isel(beat=[])).value)
+    with pytest.raises(ValueError, match="qtc_bazett"):
+        mean_interval(result, "rr")
+
+
 def test_no_beats_give_no_rows(plain):
     with pytest.warns(UserWarning, match="no heartbeats"):
         result = bayesecg.delineate(plain[0], fs=FS, r_peaks=[])
@@ -231,6 +289,7 @@ def test_no_beats_give_no_rows(plain):
         ({"params": {"speed": 1}}, "shape_memory"),
         ({"model": "lin2012", "params": {"noise_variance": -1}}, "positive"),
         ({"r_peaks": [0.5, 1.3]}, "not seconds"),
+        ({"heart_rate": 600}, "low, high"),
         ({"r_peaks": [10**6]}, "sample indices"),
     ],
 )
