@@ -5,7 +5,7 @@ WORKERS ?= auto
 TESTS ?= tests
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint speed
+.PHONY: demo test lint speed generated
 
 demo: $(VENV)/.plain
 	$(BIN)/bayesecg demo
@@ -22,6 +22,9 @@ lint: $(VENV)/.test
 
 speed: $(VENV)/.benchmarks
 	$(BIN)/python -m benchmarks.speed
+
+generated: $(VENV)/.test
+	$(BIN)/python -m benchmarks.generated
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

@@ -1,9 +1,9 @@
-"""Simulation-based calibration of `fit` (Talts et al. 2018), for a linear model and two phase models.
+"""Simulation-based calibration of `fit` (Talts et al. 2018), for a model of each family.
 
     python -m benchmarks.calibration [--simulations N] [--model NAME]
 
 Parameters are drawn from the priors, a record is simulated, and it is fitted. If the posterior is right,
-the true value's rank among the draws is uniform. Under the phase models that tests the EKF's likelihood too.
+the true value's rank among the draws is uniform. That tests an approximate filter's correction too.
 """
 
 import argparse
@@ -19,6 +19,7 @@ from scipy import stats
 
 import bayesecg
 from benchmarks.common import table
+from benchmarks.families import Series
 
 CHAINS, WARMUP, DRAWS, RANKED, BINS = 2, 80, 150, 99, 10
 
@@ -69,7 +70,40 @@ class Bump(bayesecg.Model):
         numpyro.sample("y", dist.Normal(params["amplitude"] * wave, params["noise"]))
 
 
+class Markov(bayesecg.Model):
+    """Two regimes with their own levels; with `memory`, a state that is drawn to them."""
+
+    def __init__(self, memory: float) -> None:
+        self.memory = memory
+
+    def priors(self):
+        return {
+            "stay": numpyro.sample("stay", dist.Beta(18.0, 2.0)),
+            "rise": numpyro.sample("rise", dist.LogNormal(0.5, 0.3)),
+            "noise": numpyro.sample("noise", dist.LogNormal(-0.5, 0.3)),
+        }
+
+    def initial(self, params):
+        state = {"on": numpyro.sample("first", dist.Bernoulli(0.5))}
+        return state | ({"x": numpyro.sample("start", dist.Normal(0.0, 1.0))} if self.memory else {})
+
+    def transition(self, params, state, inputs):
+        on = numpyro.sample("on", dist.Bernoulli(jnp.where(state["on"], params["stay"], 1 - params["stay"])))
+        if not self.memory:
+            return {"on": on}
+        mean = self.memory * state["x"] + (1 - self.memory) * params["rise"] * on
+        return {"on": on, "x": numpyro.sample("next", dist.Normal(mean, 0.2))}
+
+    def observe(self, params, state, inputs):
+        numpyro.sample(
+            "y", dist.Normal(state["x"] if self.memory else params["rise"] * state["on"], params["noise"])
+        )
+
+
 MODELS = {
+    "finite": (Markov(0.0), 100),
+    "switching": (Markov(0.6), 100),
+    "counts": (Series("poisson"), 100),
     "linear": (Autoregression(), 200),
     "phase": (Bump(), 200),
     "sameni2007": (bayesecg.models.Sameni2007(fs=128.0, kernels=1), 256),

@@ -3,7 +3,7 @@
     bayesecg denoise RECORD --model models/beat_types.py -o out.nc
 
 `odd` comes back as the probability that the beat is not the usual one. Given the kinds the model is linear,
-so it runs under the marginalized particle filter, with a Kalman filter for the shape of the odd beats.
+so it is smoothed by the marginalized particle filter, and fitted by NUTS under Kim's filter.
 """
 
 import jax.numpy as jnp

@@ -3,7 +3,7 @@
     bayesecg denoise RECORD --model models/heavy_tails.py -o out.nc
 
 Each beat is the average beat, times a `gain` of its own. Few degrees of `freedom` mean heavy tails. The
-noise is not Gaussian, so this runs under the particle filter, and `fit` uses particle MCMC.
+noise is not Gaussian, so this runs under the assumed-density filter, and particles correct its fit.
 """
 
 import jax.numpy as jnp

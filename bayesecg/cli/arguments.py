@@ -2,6 +2,7 @@
 
 import importlib.util
 import json
+import re
 import sys
 import traceback
 from pathlib import Path
@@ -30,12 +31,28 @@ def resolved(settings: dict[str, Any]) -> dict[str, Any]:
     settings = dict(settings)
     if is_model_file(settings.get("model", "")):
         settings["model"] = load_model(settings["model"])
+    if "add" in settings:
+        if not is_model_file(settings["add"]):
+            raise ValueError(f"--add takes a model file, as FILE.py or FILE.py:NAME; not {settings['add']!r}")
+        settings["add"] = load_model(settings["add"])
+    if isinstance(settings.get("heart_rate"), str):
+        settings["heart_rate"] = _range(settings["heart_rate"])
     if "params" in settings:
         settings["params"] = load_params(Path(settings["params"]))
     for name in {"qrs_width", "noise"} & set(settings):
         if settings[name].lstrip("-").replace(".", "", 1).isdecimal():
             settings[name] = float(settings[name])
     return settings
+
+
+def _range(text: str) -> tuple[float, float]:
+    try:
+        low, high = map(float, re.split(r"[-,:]", text))
+    except ValueError:
+        raise ValueError(
+            f"--heart-rate takes a range in beats a minute, such as 300-900; not {text!r}"
+        ) from None
+    return low, high
 
 
 def is_model_file(name: str) -> bool:

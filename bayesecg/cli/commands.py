@@ -40,6 +40,8 @@ def demo(**flags: Any) -> None:
 @options.params
 @options.r_peaks
 @options.force
+@options.add
+@options.heart_rate
 def denoise(**flags: Any) -> None:
     """Estimate the clean ECG, with a credible band."""
     _run("denoise", flags)
@@ -76,6 +78,7 @@ def mains(**flags: Any) -> None:
 @options.seed
 @options.r_peaks
 @options.force
+@options.heart_rate
 def delineate(**flags: Any) -> None:
     """Mark the P, QRS and T waves of each beat, with error bars."""
     _run("delineate", flags)
@@ -91,7 +94,7 @@ def delineate(**flags: Any) -> None:
 @options.model(
     "sameni2007 (the default), akhbari2012, akhbari2012-2, dipole, heart, warmerdam2017, or a .py file."
 )
-@options.method("nuts, laplace, map, or pmmh for particle MCMC. Default: nuts where it applies.")
+@options.method("nuts, laplace, map, mle, or pmmh for particle MCMC. Default: nuts where it applies.")
 @click.option(
     "--priors", type=options.FILE, help="A fit of several records, whose population serves as the prior."
 )
@@ -101,6 +104,8 @@ def delineate(**flags: Any) -> None:
 @click.option("--warmup", type=click.IntRange(0), metavar="N", help="Draws spent tuning each chain.")
 @options.seed
 @options.force
+@options.add
+@options.heart_rate
 def fit(**flags: Any) -> None:
     """Fit a model's parameters to a record, and check the fit."""
     from bayesecg.cli.fitting import run_fit
@@ -167,6 +172,8 @@ def simulate(**flags: Any) -> None:
 @options.frequency
 @options.seed
 @click.option("--force", is_flag=True, help="Redo records that are finished.")
+@options.add
+@options.heart_rate
 def batch(**flags: Any) -> int:
     """Run a task on every record in a folder, on Dask."""
     from bayesecg.cli.batch import run_batch

@@ -78,3 +78,9 @@ r_peaks = click.option(
 frequency = click.option(
     "--frequency", type=float, metavar="HZ", help="Of the mains. Default: 50 or 60, detected."
 )
+heart_rate = click.option(
+    "--heart-rate", metavar="LOW-HIGH", help="The range in beats a minute, for animals: 300-900 for a mouse."
+)
+add = click.option(
+    "--add", metavar="FILE", help="A .py file with a block of your own, to add to the default model."
+)

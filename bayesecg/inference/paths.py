@@ -80,7 +80,7 @@ def _warn_if_merged(problem: Problem, columns: Columns, draws: int) -> None:
     program, least = problem.program, _FEWEST_DISTINCT * min(draws, problem.setup.count)
     for key in program.structure.random.shapes:
         column = columns.get(program.labels.get(key, ""))
-        if column is None or column.dtype.kind != "f":
+        if column is None or column.dtype.kind != "f" or not column.size:
             continue
         tried = column[:, :: max(1, column.shape[1] // 64)]
         distinct = 1 + (np.diff(np.sort(tried, axis=0), axis=0) != 0).sum(axis=0)

@@ -111,7 +111,7 @@ def warn_of_collapse(setup: Setup, result: Columns, first_step: int = 0) -> None
         return
     for key in program.structure.random.shapes.keys() & program.labels.keys():
         mean, sd = result[program.labels[key]], result[f"{program.labels[key]}_sd"]
-        merged = (sd <= 1e-12 * abs(mean)).reshape(len(sd), -1)
+        merged = (sd <= 1e-12 * abs(mean)).reshape(len(sd), sd[0].size)
         if program.states[key].dtype.kind == "f" and (merged[len(sd) // 2 :].all(0) & ~merged[0]).any():
             warnings.warn(
                 f"the particles have merged into one value of {program.labels[key]!r}, which no noise renews, "

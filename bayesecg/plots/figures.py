@@ -7,7 +7,7 @@ import xarray as xr
 from matplotlib.figure import Figure, FigureBase
 
 from bayesecg.io.store import is_beat_table
-from bayesecg.plots import marks, style, traces, vectors
+from bayesecg.plots import forecasts, marks, style, traces, vectors
 from bayesecg.plots.excerpts import Subject, as_record
 
 SPECTRUM_SECONDS = 120.0
@@ -33,6 +33,7 @@ def plot(
     - `denoise`: input, estimate and 95% band, with the vectorcardiogram if the model has one.
     - `remove_mains`: signal and spectrum, before and after.
     - `delineate`: the marks with their 95% intervals, and RR, PR, QRS and QT beat by beat.
+    - `forecast`: each site and state with its 95% band and a few draws, after the data or a smoothed result.
     - `fit`, `check_residuals`: diagnostics. `filter`, `smooth`, `simulate`: each state. `read`: the signal.
 
     Args:
@@ -54,6 +55,11 @@ def draw(
     """`plot`, on a figure that need not belong to pyplot."""
     if isinstance(result, xr.DataTree):
         return compose(new_figure, fit_sections(result))
+    if isinstance(result, xr.Dataset) and "forecast_steps" in result.attrs:
+        height = 0.9 + 2.0 * len(forecasts.shown(result))
+        return compose(
+            new_figure, [Section("Forecast", height, lambda figure: forecasts.draw(figure, result, signal))]
+        )
     if isinstance(result, xr.DataArray):
         result = result.to_dataset(name="signal").assign_attrs(result.attrs)
     if isinstance(result, xr.Dataset) and result.attrs.get("method") == "check_residuals":

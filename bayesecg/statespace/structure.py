@@ -1,5 +1,6 @@
 """What kind of model a program is: which states are random, what is linear, and what a tangent misses."""
 
+import itertools
 import math
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -49,7 +50,8 @@ class Structure:
         random: the states that continuous noise reaches, as a vector.
         known: the names of the other states.
         nonlinear: for each method, why it is not linear in the random states and the noise, if so.
-        curved: whether any derived value is not linear in the random states.
+        curved: the derived values that are not linear in the random states.
+        curving: where in their vector the states lie that those read.
     """
 
     def __init__(self, program: "Program") -> None:
@@ -67,7 +69,14 @@ class Structure:
         self.derived = Vector(program.derived, program.angles)
         self.nonlinear = {method: self._why_nonlinear(method) for method in self._graphs}
         self._seen = self._graphs["observe"].on(map(_state, self.random.shapes))
-        self.curved = any(self._seen[_derived(name)].nonlinear for name in program.derived)
+        curved = {
+            name: like for name, like in program.derived.items() if self._seen[_derived(name)].nonlinear
+        }
+        read = joined([self._seen[_derived(name)] for name in curved]).on
+        places = [
+            range(self.random.size)[where] for n, where in self.random.slices.items() if _state(n) in read
+        ]
+        self.curved, self.curving = Vector(curved, program.angles), np.array([*itertools.chain(*places)], int)
 
     def _move_graph(self, method: str) -> Graph:
         program, sites = self.program, self.program.sites[method]

@@ -1,9 +1,12 @@
+from functools import partial
+
 import jax
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
 from numpyro.infer import MCMC, NUTS
+from scipy import stats
 
 import bayesecg
 
@@ -54,3 +57,35 @@ def test_it_is_a_piece_of_a_users_float32_numpyro_model(level):
     mcmc.run(jax.random.key(0))
     assert list(mcmc.get_samples()) == ["noise"]
     assert float(mcmc.get_samples()["noise"].mean()) == pytest.approx(0.5, abs=0.06)
+
+
+@pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.filterwarnings("error")
+def test_it_composes_with_jit_grad_and_vmap_in_any_order(level, x64):
+    model, data, params = level
+    records, noises = data["y"].values[:180].reshape(3, 60), np.array([0.3, 0.5, 0.8])
+
+    def exact(y, noise):
+        cov = (
+            1 + params["drift"] ** 2 * np.minimum.outer(np.arange(60), np.arange(60)) + noise**2 * np.eye(60)
+        )
+        return stats.multivariate_normal.logpdf(y, cov=cov)
+
+    def one(y, noise):
+        return bayesecg.log_likelihood(model, {"y": y}, params | {"noise": noise})
+
+    values = list(map(exact, records, noises))
+    slopes = [slope(partial(exact, y), noise) for y, noise in zip(records, noises, strict=True)]
+    with jax.enable_x64(x64):
+        for found, expected in (
+            (jax.vmap(one)(records, noises), values),
+            (jax.vmap(jax.vmap(jax.jit(one), (None, 0)), (0, None))(records, noises).diagonal(), values),
+            (jax.vmap(jax.grad(jax.jit(one), 1))(records, noises), slopes),
+            (jax.jit(jax.grad(lambda noises: jax.vmap(one)(records, noises).sum()))(noises), slopes),
+            (jax.grad(lambda noises: jax.jit(jax.vmap(one))(records, noises).sum())(noises), slopes),
+            (jax.jacfwd(partial(one, records[0]))(0.3), slopes[0]),
+        ):
+            assert found.dtype == (np.float64 if x64 else np.float32)
+            np.testing.assert_allclose(found, expected, rtol=1e-6 if x64 else 1e-4)
+        with pytest.raises(ValueError, match="only once"):
+            jax.hessian(partial(one, records[0]))(0.3)

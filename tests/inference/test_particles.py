@@ -111,6 +111,36 @@ def test_the_particle_smoother_does_not_collapse(level):
     assert result["smoothing_ess"].median() > 1000**0.5
 
 
+def test_paths_of_a_long_record_stay_apart(level):
+    model, _, params = level
+    data = bayesecg.simulate(model, params, steps=1500)
+    exact = bayesecg.smooth(model, data, params).isel(time=slice(100))
+    early = bayesecg.sample_paths(model, data, params, method="pf", draws=96)["level"].isel(time=slice(100))
+    assert len(np.unique(early[:, 0])) > 60
+    assert float((early.std("draw") / exact["level_sd"]).mean()) == pytest.approx(1, abs=0.08)
+
+
+def test_mpf_follows_a_regime_that_is_built_on_the_last():
+    class Cycle(bayesecg.Model):
+        def initial(self, params):
+            return {"z": numpyro.sample("first", dist.Categorical(jnp.ones(12) / 12))}
+
+        def transition(self, params, state, inputs):
+            return {"z": (state["z"] + numpyro.sample("advance", dist.Bernoulli(0.1))) % 12}
+
+        def observe(self, params, state, inputs):
+            numpyro.sample("y", dist.Normal(1.0 * state["z"], 0.5))
+
+    y = np.repeat([7.0, 8, 9, 10, 11, 0], 9) + np.random.default_rng(0).normal(0, 0.5, 54)
+    chances, total = np.ones(12) / 12, 0.0
+    for datum in y:
+        chances *= stats.norm.pdf(datum, np.arange(12), 0.5)
+        total, chances = total + np.log(chances.sum()), chances / chances.sum()
+        chances = 0.9 * chances + 0.1 * np.roll(chances, 1)
+    result = bayesecg.filter(Cycle(), {"y": y}, {}, method="mpf")
+    assert float(result["log_likelihood"].sum()) == pytest.approx(total, abs=0.7)
+
+
 def test_seeds_reproduce_and_chunks_do_not_matter(level):
     model, data, params = level
     batch = bayesecg.filter(*level, method="pf", seed=3)
@@ -120,7 +150,8 @@ def test_seeds_reproduce_and_chunks_do_not_matter(level):
     assert not np.allclose(bayesecg.filter(*level, method="pf", seed=4)["level"], batch["level"])
 
 
-def test_heavy_tails_shrug_off_an_outlier(level):
+@pytest.mark.parametrize(("particles", "method"), [(None, "adf"), (1000, "pf")])
+def test_heavy_tails_shrug_off_an_outlier(level, particles, method):
     model, data, params = level
 
     class Robust(type(model)):
@@ -129,8 +160,8 @@ def test_heavy_tails_shrug_off_an_outlier(level):
 
     y = data["y"].values.copy()
     y[200], y[300:310] = 100.0, np.nan
-    result = bayesecg.filter(Robust(), {"y": y}, params)
-    assert result.attrs["method"] == "pf"
+    result = bayesecg.filter(Robust(), {"y": y}, params, particles=particles)
+    assert result.attrs["method"] == method
     assert abs(result["level"] - data["level"]).max() < 1
     assert_allclose(result["log_likelihood"][300:310], 0, atol=1e-12)
 

@@ -46,7 +46,9 @@ def walk(move=None, see=None, **attributes):
         (walk(lambda x, p: normal("w", x, abs(x))), "ekf"),
         (walk(lambda x, p: x + jnp.floor(x)), "ekf"),
         (walk(lambda x, p: jnp.where(x > 100, 0, x)), "ekf"),
-        (walk(see=lambda x, _: normal("y", 0.0, jnp.exp(x))), "ekf"),
+        (walk(see=lambda x, _: normal("y", 0.0, jnp.exp(x))), "adf"),
+        (walk(see=lambda x, _: normal("y", jnp.round(x))), "pf"),
+        (walk(lambda x, p: jax.checkpoint(lambda v: 0.9 * v)(x) + normal("w")), "kf"),
         (walk(lambda x, p: x * numpyro.sample("on", dist.Bernoulli(0.5))), "mpf"),
         (walk(lambda x, p: x + numpyro.sample("on", dist.Bernoulli(logits=x))), "pf"),
         (walk(lambda x, p: jnp.sin(x) * numpyro.sample("on", dist.Bernoulli(0.5))), "pf"),
@@ -54,7 +56,7 @@ def walk(move=None, see=None, **attributes):
     ],
 )
 def test_linearity_is_detected(model, method):
-    assert Problem(model, Y, {"a": 1.0}).method == method
+    assert Problem(model, Y, {"a": 1.0}, vet=False).method == method
 
 
 def test_a_state_that_no_noise_reaches_is_known_and_may_enter_nonlinearly():
@@ -87,7 +89,10 @@ def test_a_state_that_no_noise_reaches_is_known_and_may_enter_nonlinearly():
         (walk(see=lambda x, _: None), "samples no site"),
         (walk(see=lambda x, inputs: normal("y", inputs["gain"])), "no input in the data 'gain'"),
         (walk(see=lambda x, _: numpyro.sample("y", dist.Normal(x), obs=1.0)), "must not take obs="),
-        (walk(see=lambda x, _: numpyro.sample("y", dist.Cauchy(x))), "'y' in observe is Cauchy.*method='pf'"),
+        (
+            walk(see=lambda x, _: numpyro.sample("y", dist.Cauchy(x))),
+            "'y' in observe is Cauchy.*method='adf'",
+        ),
         (walk(lambda x, p: p["drift"]), "Mine.transition.*no parameter 'drift'"),
         (walk(lambda x, p: x if x > 0 else -x), r"line \d+ .*use jnp.where"),
         (walk(lambda x, p: np.sin(x)), "use jax.numpy"),

@@ -61,9 +61,37 @@ def test_a_sum_is_the_gaussian_process_of_its_parts():
     assert_allclose(result["log_likelihood"].sum(), stats.multivariate_normal.logpdf(data["y"], cov=total))
 
 
-def test_one_part_may_bring_noise_of_any_kind():
-    result = bayesecg.filter(Offset() + Spikes(), {"y": np.r_[np.ones(30), 50.0]}, {})
-    assert result.attrs["method"] == "pf"
+@pytest.mark.parametrize(("particles", "method"), [(None, "adf"), (1000, "pf")])
+def test_one_part_may_bring_noise_of_any_kind(particles, method):
+    result = bayesecg.filter(Offset() + Spikes(), {"y": np.r_[np.ones(30), 50.0]}, {}, particles=particles)
+    assert result.attrs["method"] == method
     assert float(result["offset"][-1]) == pytest.approx(1, abs=0.1)
     with pytest.raises(ValueError, match="the parts decay, spikes all add noise to 'y'"):
         bayesecg.filter(Decay() + Spikes(), {"y": np.ones(3)}, {"keep": 0.5})
+
+
+def test_two_hearts_keep_their_own_phases():
+    one = bayesecg.models.Sameni2007(fs=250)
+    both, params = one.named("mother") + one.named("fetus"), one.typical()
+    params |= {
+        "fetus_amplitude": params["amplitude"] / 4,
+        "fetus_omega": 14.5,
+        "fetus_drift": params["drift"] / 4,
+    }
+    data = bayesecg.simulate(both, params, steps=1500)
+    result = bayesecg.smooth(both, data[["y", "mother_phase_observed", "fetus_phase_observed"]], params)
+    for name in ("mother_z", "fetus_z"):
+        assert (abs(result[name] - data[name]) < 1.96 * result[f"{name}_sd"]).mean() > 0.9
+        assert (result[name] - data[name]).std() < 0.8 * data[name].std()
+    assert result.equals(bayesecg.smooth(both, data[["y", "phase_observed"]], params))
+    with pytest.raises(ValueError, match="'mother_phase_observed', which has no data"):
+        bayesecg.smooth(both, {"y": data["y"], "phase_observed": data["fetus_phase_observed"]}, params)
+
+
+def test_a_hidden_site_in_one_parts_observe_is_drawn():
+    class Glitches(Offset):
+        def observe(self, params, state, inputs):
+            numpyro.sample("y", dist.Normal(10.0 * numpyro.sample("glitch", dist.Bernoulli(0.1)), 0.5))
+
+    result = bayesecg.filter(Offset() + Glitches(), {"y": np.array([1.0, 1.0, 11.0, 1.0])}, {})
+    assert_allclose(result["glitch"], [0, 0, 1, 0], atol=0.02)

@@ -53,7 +53,9 @@ class Trial:
         """Of the log likelihood, in the logarithms of two parameters."""
         nudge, slopes = 1e-4 if self.linear else 0.03, {}
         for name in ("drive", "lift"):
-            up, down = (self.answer_at(self.params | {name: self.params[name] * (1 + s)}) for s in (nudge, -nudge))
+            up, down = (
+                self.answer_at(self.params | {name: self.params[name] * (1 + s)}) for s in (nudge, -nudge)
+            )
             slopes[name] = (up.log_likelihood - down.log_likelihood) / (2 * nudge)
         return slopes
 

@@ -32,7 +32,7 @@ class Chain:
 
     def by_regime(self, function: Any, common: Arrays, *batches: Any, count: int | None = None) -> Any:
         """`function(known states, *items)` in each regime, or in the first `count`."""
-        table = {name: values[:count] for name, values in self.regimes.table.items()}
+        table = {name: jnp.asarray(values[:count]) for name, values in self.regimes.table.items()}
         return jax.vmap(lambda own, *items: function(own | common, *items), axis_size=count or self.count)(
             table, *batches
         )

@@ -89,6 +89,19 @@ def differences(
     return centre + bend.sum(0), (up - down).T / (2 * _STRIDE), bend.T * (_STRIDE**2 - 1) ** 0.5, rest
 
 
+def second_order(function: Callable[[Array], Array], belief: Belief, outputs: Vector) -> tuple[Array, Array]:
+    """The mean and the variances of the outputs, exact for a quadratic: `differences`, and those across axes."""
+    factor, size = root(belief.cov), len(belief.mean)
+    mean, first, second, _ = differences(lambda x, _: (function(x), ()), belief.mean, factor, {}, outputs)
+    one, other = (np.eye(size)[axes] for axes in np.triu_indices(size, 1))
+    corners = _STRIDE * np.concatenate([one + other, -one - other, one - other, other - one])
+    values = outputs.wrap(jax.vmap(function)(belief.mean + corners @ factor.T) - mean).reshape(
+        4, len(one), len(mean)
+    )
+    across = (values[0] + values[1] - values[2] - values[3]) / (4 * _STRIDE**2)
+    return mean, (first**2 + second**2).sum(1) + (across**2).sum(0)
+
+
 def regressed(
     function: Function,
     belief: Belief,

@@ -169,12 +169,6 @@ class Steps:
         variances = self.random.split(diagonal(belief.cov)) | {
             n: jnp.zeros(v.shape) for n, v in known.items()
         }
-        if self.structure.curved:
-            mean, first, second, _ = differences(
-                lambda x, _: (derive(x), ()), belief.mean, root(belief.cov), {}, derived
-            )
-            means |= derived.split(mean)
-            variances |= derived.split((first**2 + second**2).sum(1))
         elif derived.size:
             slope = jacobian(derive, belief.mean, derived.size)
             means |= derived.split(derive(belief.mean))

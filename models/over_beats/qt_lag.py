@@ -1,0 +1,51 @@
+"""QT follows RR, but takes a minute or so to do it. A step is a beat.
+
+    fit = bayesecg.fit(QtLag(), series(bayesecg.delineate(record)))
+
+`felt_rr` is the RR interval as the heart's repolarisation has come to feel it, with the time constant `lag`.
+QT is a power of that, times a slow `departure` of its own, and is measured with errors that have heavy tails.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+
+import bayesecg
+
+MEMORY = 120.0  # s, of a departure
+
+
+class QtLag(bayesecg.Model):
+    units = dict.fromkeys(["lag", "corrected_qt", "noise", "felt_rr", "qt"], "s")
+
+    def priors(self):
+        return {
+            "lag": numpyro.sample("lag", dist.LogNormal(jnp.log(40.0), 1.0)),
+            "power": numpyro.sample("power", dist.Normal(0.33, 0.2)),
+            "corrected_qt": numpyro.sample("corrected_qt", dist.LogNormal(jnp.log(0.41), 0.15)),
+            "wander": numpyro.sample("wander", dist.LogNormal(jnp.log(0.01), 0.7)),
+            "noise": numpyro.sample("noise", dist.LogNormal(jnp.log(0.004), 1.0)),
+        }
+
+    def initial(self, params, inputs):
+        return {
+            "felt_rr": inputs["recent_rr"],
+            "departure": numpyro.sample("start", dist.Normal(0.0, params["wander"])),
+        }
+
+    def transition(self, params, state, inputs):
+        felt = inputs["rr"] + jnp.exp(-inputs["rr"] / params["lag"]) * (state["felt_rr"] - inputs["rr"])
+        kept = jnp.exp(-inputs["rr"] / MEMORY)
+        fresh = dist.Normal(kept * state["departure"], params["wander"] * jnp.sqrt(1 - kept**2))
+        return {"felt_rr": felt, "departure": numpyro.sample("fresh", fresh)}
+
+    def observe(self, params, state, inputs):
+        true = params["corrected_qt"] * state["felt_rr"] ** params["power"] * (1 + state["departure"])
+        numpyro.sample("qt", dist.StudentT(4.0, numpyro.deterministic("true_qt", true), params["noise"]))
+
+
+def series(marks):
+    """The data from a result of `delineate`. What came before the record is taken to be like its first 30 beats."""
+    rr, qt = np.diff(marks["r_peak"].values), marks["qt"].values[1:]
+    return {"qt": qt, "rr": rr, "recent_rr": np.full(len(rr), rr[:30].mean())}

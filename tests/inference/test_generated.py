@@ -1,0 +1,17 @@
+"""A quick run of the generated models. `make generated` is the long one, with every engine on every shape."""
+
+import numpy as np
+import pytest
+from agreement import Trial
+from declarations import declaration
+from hypothesis import Phase, given, settings
+from hypothesis import strategies as st
+
+
+@pytest.mark.parametrize(("number", "engine"), [(12, "auto"), (34, "auto"), (19, "kim"), (11, "auto")])
+@settings(max_examples=6, phases=[Phase.generate])
+@given(seed=st.integers(0, 2**32 - 1))
+def test_no_call_disagrees_with_brute_force_in_silence(number, engine, seed):
+    trial = Trial(declaration(number), np.random.default_rng(seed)).run([engine])
+    assert not trial.faults
+    assert trial.tally.total() == 6
