@@ -1,5 +1,7 @@
 """Figures from Durbin and Koopman's book (2012) and from Hamilton (1989), on the data that statsmodels ships."""
 
+import warnings
+
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -7,9 +9,11 @@ import numpyro.distributions as dist
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
-from statsmodels.tsa.regime_switching.tests.test_markov_autoregression import rgnp
 
 import bayesecg
+
+with warnings.catch_warnings(action="ignore"):  # the series is kept among statsmodels' own tests
+    from statsmodels.tsa.regime_switching.tests.test_markov_autoregression import rgnp
 
 
 class Nile(bayesecg.Model):

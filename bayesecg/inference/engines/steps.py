@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from bayesecg.inference.engines.algebra import Belief, Evidence, eliminate, update
@@ -11,15 +12,15 @@ from bayesecg.inference.engines.moments import (
     Function,
     Moments,
     Unscented,
-    differences,
     linearised,
     regressed,
+    second_order,
 )
 from bayesecg.statespace.declaration import HIDDEN
 from bayesecg.statespace.distributions import gaussian
 from bayesecg.statespace.model import Values
 from bayesecg.statespace.program import Arrays, Program
-from bayesecg.statespace.roots import diagonal, root, safe_sqrt
+from bayesecg.statespace.roots import diagonal, safe_sqrt
 from bayesecg.statespace.vector import Vector
 
 
@@ -169,10 +170,21 @@ class Steps:
         variances = self.random.split(diagonal(belief.cov)) | {
             n: jnp.zeros(v.shape) for n, v in known.items()
         }
-        elif derived.size:
+        if derived.size:
             slope = jacobian(derive, belief.mean, derived.size)
             means |= derived.split(derive(belief.mean))
             variances |= derived.split(((slope @ belief.cov) * slope).sum(1))
+        curved, read = self.structure.curved, self.structure.curving
+        if curved.size:
+            pick = np.eye(self.random.size)[read]
+
+            def bend(offset: Array) -> Array:
+                return curved.join(derived.split(derive(belief.mean + offset @ pick)))
+
+            mean, variance = second_order(
+                bend, Belief(jnp.zeros(len(read)), pick @ belief.cov @ pick.T), curved
+            )
+            means, variances = means | curved.split(mean), variances | curved.split(variance)
         return means, variances
 
 

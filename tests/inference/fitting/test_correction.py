@@ -41,6 +41,7 @@ def test_particles_correct_a_fit_under_the_ekf_to_the_exact_posterior():
         float((rough.mean() - mean) / rough.std()), abs=0.2
     )
 
-    with pytest.warns(UserWarning, match="could not be corrected"):
+    with pytest.warns(UserWarning):
         failed = bayesecg.fit(Warped(), {"y": np.where(np.arange(100) % 9, y, 40.0)}, engine="ekf", draws=50)
     assert failed.attrs["correction"] == "failed"
+    assert "could not be corrected" in failed.attrs["warnings"]
