@@ -11,13 +11,14 @@ import json
 import warnings
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from bayesecg.beats.analysis import find_beats
 from bayesecg.hum.remove import without_hum
+from bayesecg.recording.filters import bridged
 from bayesecg.recording.intake import prepare
 from bayesecg.recording.threads import one_blas_thread
 from bayesecg.waves import learned
@@ -36,7 +37,7 @@ from benchmarks.waves_data import FOLDS, Excerpt, Strip
 from benchmarks.waves_regressions import Coefficients, Errors, fit_error_bars, fit_presence
 
 Regressions = dict[str, Coefficients]
-PRESENT_SHARE = 0.75
+PRESENT_SHARE = 0.85
 """The prior probability of P waves in a group of beats."""
 LIN_PARTICLES, LIN_BEATS = 10, 40  # its errors hardly change with more particles
 
@@ -75,6 +76,16 @@ def presence_lessons(case: Case) -> Iterator[tuple[str, int, dict[str, float], b
             present = np.isfinite(truth["p_peak"][group.beats]).sum() > known / 2
         if known and len(group.beats) >= ENOUGH:
             yield source.database, source.fold, group.signs, present, known / total
+
+
+def without_p(case: Case) -> Case:
+    """The same beats with their P waves cut out, as in a junctional rhythm, of which the databases have none."""
+    scene, truth = case.scene, data.by_beat(case.source.marks, case.scene.r_peaks)
+    start, stop = (np.nanmedian(truth[mark] - scene.r_peaks) for mark in ("p_onset", "qrs_onset"))
+    since = np.arange(len(scene.ecg))[:, None] / scene.rate - scene.r_peaks
+    ecg = bridged(np.where(((since > start - 0.02) & (since < stop)).any(axis=1)[:, None], np.nan, scene.ecg))
+    source = replace(case.source, marks=case.source.marks | {"p_peak": np.zeros(0)})
+    return Case(source, replace(scene, ecg=ecg, measured=scene.measured - scene.ecg + ecg))
 
 
 def presence(lessons: Sequence[tuple]) -> Regressions:
@@ -119,10 +130,11 @@ def lin_errors(case: Case) -> dict[str, Errors]:
 
 def calibrated(every: Sequence[Case]) -> Regressions:
     """Print the default's held-out figures, and return its regressions as fitted on all."""
-    lessons, chosen = (
-        [x for case in every for x in presence_lessons(case)],
-        checked(None, "mpf", None, None, 0),
-    )
+    sinus = [
+        case for case in every if case.source.database == "ludb" and len(case.source.marks["p_onset"]) > 5
+    ]
+    lessons = [x for case in (*every, *map(without_p, sinus[::3])) for x in presence_lessons(case)]
+    chosen = checked(None, "mpf", None, None, 0)
     held_out = [presence([x for x in lessons if x[1] != fold]) for fold in range(FOLDS)]
     results = [
         (

@@ -1,27 +1,34 @@
 """The two regressions of `waves_calibration`: whether a group has P waves, and how far a mark errs."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize, special, stats
+from scipy import optimize, special
 
 from bayesecg.waves.error_bars import UNIT
 
 Coefficients = dict[str, float]
-DEGREES = {"shared": 3.0, "own": 4.0}
-"""Of Student's t. Patients' offsets have the heavier tail."""
+DEGREES = 4.0  # of Student's t, for a beat's own error
 RIDGE = 0.02
+FAIRNESS = 100.0
+"""The cost of a database's coverage straying from 95%, for each squared unit: 3 points cost 9% of width."""
+LEAST_COVERAGE = 0.925  # in either database, even if that makes it over 95% in both together
+LEAST_SHARED = 0.5  # of the fitted size, where the beats' own errors alone would cover
 LEAST_BEATS = 3  # for a patient's offset to be told from the beats' own errors
 
 
 def fit_presence(signs: list[dict[str, float]], present: np.ndarray, weights: np.ndarray) -> Coefficients:
-    """A logistic regression, with a light ridge."""
+    """A logistic regression, with a light ridge. Each sign is one of P waves, so none counts against them."""
     x, weights = np.array([list(each.values()) for each in signs]), weights / weights.sum()
 
     def loss(w: np.ndarray) -> float:
         return -weights @ special.log_expit(np.where(present, 1, -1) * (x @ w)) + 3e-4 * w[1:] @ w[1:]
 
-    return dict(zip(signs[0], optimize.minimize(loss, np.zeros(x.shape[1])).x.round(3).tolist(), strict=True))
+    best = optimize.minimize(
+        loss, np.zeros(x.shape[1]), bounds=[(None, None)] + [(0, None)] * (x.shape[1] - 1)
+    )
+    return dict(zip(signs[0], best.x.round(3).tolist(), strict=True))
 
 
 @dataclass(frozen=True)
@@ -39,15 +46,40 @@ def quantile(values: np.ndarray, weights: np.ndarray, share: float = 0.95) -> fl
     return float(np.interp(share, np.cumsum(weights[order]) / weights.sum(), values[order]))
 
 
-def _slopes(x: np.ndarray, errors: np.ndarray, weights: np.ndarray, degrees: float) -> np.ndarray:
-    """The log scale's coefficients. None is negative, so more doubt never narrows an interval."""
+def _minimised(loss: Callable[[np.ndarray], float], count: int) -> np.ndarray:
+    """Coefficients of a log scale. None is negative, so more doubt never narrows an interval."""
+    bounds = [(-5, 5)] + [(0, 2)] * (count - 1)
+    return optimize.minimize(
+        lambda w: loss(w) + RIDGE * w[1:] @ w[1:], np.full(count, 0.3), bounds=bounds, tol=1e-6
+    ).x
+
+
+def _own(x: np.ndarray, scatter: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Student's t for the errors about each patient's offset, scaled so that 1.96 SDs hold 95% of them."""
 
     def loss(w: np.ndarray) -> float:
         logs = x @ w
-        fit = weights @ (logs - stats.t.logpdf(errors / np.exp(logs), degrees)) / weights.sum()
-        return fit + RIDGE * w[1:] @ w[1:]
+        return weights @ (logs + (DEGREES + 1) / 2 * np.log1p((scatter / np.exp(logs)) ** 2 / DEGREES))
 
-    return optimize.minimize(loss, np.full(x.shape[1], 0.1), bounds=[(-5, 5)] + [(0, 2)] * (x.shape[1] - 1)).x
+    own = _minimised(loss, x.shape[1])
+    own[0] += np.log(quantile(np.abs(scatter) / np.exp(x @ own), weights) / 1.96)
+    return own
+
+
+def _shared(x: np.ndarray, errors: np.ndarray, own: np.ndarray, by_database: np.ndarray) -> np.ndarray:
+    """The offsets' tail is too heavy for any one law, so their 95% point is fitted, by the interval score."""
+
+    def loss(w: np.ndarray) -> float:
+        half = 1.96 * np.hypot(np.exp(x @ w), own)
+        score = by_database @ (half + 20 * np.logaddexp(0, 5 * (errors - half)) / 5)
+        covered = by_database @ special.expit(15 * np.log(half / (errors + 1e-6)))
+        return np.mean(np.log(score) + FAIRNESS * (covered - 0.95) ** 2)
+
+    shared = _minimised(loss, x.shape[1])
+    needed = np.sqrt(np.maximum((errors / 1.96) ** 2 - own**2, 0)) / np.exp(x @ shared)
+    floors = [quantile(needed, weights, LEAST_COVERAGE) for weights in by_database]
+    shared[0] += np.log(max(quantile(needed, by_database.sum(axis=0)), *floors, LEAST_SHARED))
+    return shared
 
 
 def fit_error_bars(leads: list[Errors]) -> dict[str, Coefficients]:
@@ -62,12 +94,9 @@ def fit_error_bars(leads: list[Errors]) -> dict[str, Coefficients]:
     offsets = np.repeat([lead.seconds.mean() / UNIT for lead in leads], counts)
     scatter = (errors - offsets) * np.repeat(np.sqrt(counts / (counts - 1)), counts)
 
-    own = _slopes(x, scatter, by_beat, DEGREES["own"])
-    own[0] += np.log(quantile(np.abs(scatter) / np.exp(x @ own), by_beat) / 1.96)
-    shared = _slopes(x, offsets, by_beat, DEGREES["shared"])
-    unexplained = np.sqrt(np.maximum((errors / 1.96) ** 2 - np.exp(2 * x @ own), 0))
-    of_mean = np.sqrt(np.maximum((offsets / 1.96) ** 2 - np.exp(2 * x @ own) / np.repeat(counts, counts), 0))
-    shared[0] += np.log(max(quantile(need / np.exp(x @ shared), by_beat) for need in (unexplained, of_mean)))
+    own = _own(x, scatter, by_beat / by_beat.sum())
+    by_database = by_beat * (np.unique(databases)[:, None] == np.repeat(databases, counts))
+    shared = _shared(x, np.abs(errors), np.exp(x @ own), by_database)
     return {
         share: dict(zip(leads[0].terms, w.round(3).tolist(), strict=True))
         for share, w in (("shared", shared), ("own", own))

@@ -1,21 +1,21 @@
 """Whether a group of beats has P waves: the signs that a logistic regression weighs.
 
 The network sees only the mean beat. A P wave also comes before each beat alike, where fibrillatory waves do
-not; stands alone, where flutter waves do not; and goes with a steady rhythm and a narrow complex.
+not; and it goes with a rhythm that repeats itself, and is not too fast.
 """
 
 import numpy as np
 from scipy import ndimage, signal
 
-from bayesecg.recording.filters import bridged
 from bayesecg.waves.grid import TINY, blurred
-from bayesecg.waves.groups import Rhythm
+from bayesecg.waves.groups import USUAL_RR, Rhythm
 from bayesecg.waves.network import OFFSETS
 from bayesecg.waves.outlines import Outline
 
 SURE = 4.0  # log odds, beyond which the network's certainty counts for less and less
-STEADY = 0.03  # a change in RR from one beat to the next that is ordinary in sinus rhythm
-NARROW = 28  # samples: the widest QRS that is conducted normally
+MARGIN = 4  # samples beside a wave on which beats are compared
+SAME_RR, SOON, CHANCE_RECURRENCE = 0.06, 8, 0.02
+"""Intervals within this share are alike; this many beats ahead are searched; and the logarithm's floor."""
 PLAIN = 0.7  # the likeness of P waves that plainly keep one lag from their beats
 ENOUGH = 3
 """Fewer beats cannot tell a P wave from whatever else lies before them, and look for their neighbours' P."""
@@ -24,39 +24,34 @@ ABSENCE_IN_ODD_BEATS = (0.05, 0.9)
 EARLY, WIDER = 0.88, 1.3  # against the usual RR, and the neighbours' QRS
 
 
-def signs_of_p(
-    p: Outline, qrs: Outline, seen: np.ndarray, rhythm: Rhythm, beats: np.ndarray
-) -> dict[str, float]:
+def signs_of_p(p: Outline, seen: np.ndarray, rhythm: Rhythm, beats: np.ndarray) -> dict[str, float]:
     """`seen` (beat, offset) is the clearest lead of `beats`, as measured."""
-    onset, _, end = np.clip(np.rint(p.marks - OFFSETS[0]).astype(int), 4, None)
-    filled, wave = bridged(seen.T), slice(onset - 4, end + 5)
-    count, likeness = _likeness(blurred(filled, 1.5)[wave, np.isfinite(seen[:, wave]).all(axis=1)])
-    ripples = np.abs(blurred(filled, 3) - blurred(filled, 9))  # about 4 to 12 Hz, where atrial waves lie
-    before, during = (
-        np.median(part.mean(axis=0)) for part in (ripples[max(onset - 45, 0) : onset - 3], ripples[wave])
-    )
-    usual, large = np.quantile(rhythm.change[beats], [0.35, 0.75])
+    onset, _, end = np.clip(np.rint(p.marks - OFFSETS[0]).astype(int), MARGIN, None)
+    waves = seen[:, onset - MARGIN : end + MARGIN + 1]
     return {
         "constant": 1.0,
         "network": float(np.arcsinh(p.log_odds / SURE)),
-        "doubt of the peak": float(np.log(p.spreads[1])),
-        "likeness": likeness,
-        "repeats": float(np.log(np.clip(1 + (count - 1) * likeness, 1, 10))),
-        "waves before it": float(np.log(np.clip((before + TINY) / (during + TINY), 0.2, 1.5))),
-        "usual change in RR": float(np.log(usual / STEADY + 1)),
-        "large change in RR": float(np.log(large / STEADY + 1)),
-        "wide QRS": max(qrs.marks[2] - qrs.marks[0] - NARROW, 0) / 10,
+        "likeness": _likeness(waves[np.isfinite(waves).all(axis=1)]),
+        "recurrence": _recurrence(rhythm.before[max(beats[0] - 3, 0) : beats[-1] + 4]),
+        "slowness": float(np.log(min(np.median(rhythm.before[beats]) / USUAL_RR, 1))),
     }
 
 
-def _likeness(waves: np.ndarray) -> tuple[int, float]:
-    """The number of `waves` (offset, beat), and the mean correlation of two of them, each less its line."""
-    count = waves.shape[1]
-    if count < 2:
-        return count, 0.5  # nothing to compare with: halfway between noise and a wave
-    waves = signal.detrend(waves, axis=0)
+def _likeness(waves: np.ndarray) -> float:
+    """The mean correlation of two of `waves` (beat, offset), each less its line."""
+    if (count := len(waves)) < 2:
+        return 0.5  # nothing to compare with: halfway between noise and a wave
+    waves = signal.detrend(blurred(waves.T, 1.5), axis=0)
     waves = waves / (np.linalg.norm(waves, axis=0) + TINY)
-    return count, float(((waves.sum(axis=1) ** 2).sum() - (waves**2).sum()) / (count * (count - 1)))
+    return float(((waves.sum(axis=1) ** 2).sum() - (waves**2).sum()) / (count * (count - 1)))
+
+
+def _recurrence(rr: np.ndarray) -> float:
+    """The log of how often two intervals come again soon: often even with ectopy, seldom in fibrillation."""
+    logs = np.log(rr)
+    alike = [np.abs(logs[lag:] - logs[:-lag]) < SAME_RR for lag in range(1, SOON + 1)]
+    pairs = np.concatenate([each[1:] & each[:-1] for each in alike])
+    return float(np.log((pairs.mean() if len(pairs) else 0.5) + CHANCE_RECURRENCE))
 
 
 def lenders(members: list[np.ndarray]) -> list[int]:

@@ -16,7 +16,7 @@ from bayesecg.waves.network import OFFSETS
 from bayesecg.waves.outlines import outline_wave, readings
 from bayesecg.waves.tracking import Stretches, Track
 from bayesecg.waves.trains import REACH
-from bayesecg.waves.unconducted import Stretch, blocked, free_train, stretches
+from bayesecg.waves.unconducted import Stretch, answerable, blocked, free_train, stretches
 
 FOLLOWING = 0.85  # the share of beats that follow a wave of a train which is conducted
 USUAL_LEAD, USUAL_RR = 32, 250  # samples: where a P peak lies before the QRS, and the RR, of a model beat
@@ -34,10 +34,10 @@ class Conduction:
         """The beats that have no P wave of their own."""
         return np.concatenate([np.zeros(0, int), *(stretch.beats for stretch, _ in self.free)])
 
-    def unconducted(self, p_peaks: np.ndarray, onsets: np.ndarray) -> np.ndarray:
+    def unconducted(self, p_peaks: np.ndarray, onsets: np.ndarray, missing: np.ndarray) -> np.ndarray:
         """(wave, 3): each one's peak and SD on the grid, and the row of the next beat, or of the last."""
-        found = [np.zeros((0, 2)), *(train for _, train in self.free)]
-        waves = np.concatenate(found + [blocked(stretch, p_peaks) for stretch in self.tied])
+        waves = np.concatenate([np.zeros((0, 2)), *(blocked(stretch, p_peaks) for stretch in self.tied)])
+        waves = np.concatenate([waves[answerable(waves[:, 0], missing)], *(train for _, train in self.free)])
         waves = waves[np.argsort(waves[:, 0])]
         return np.column_stack([waves, np.minimum(np.searchsorted(onsets, waves[:, 0]), len(onsets) - 1)])
 

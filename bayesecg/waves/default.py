@@ -8,6 +8,7 @@ import numpy as np
 
 from bayesecg.inference.run import estimate
 from bayesecg.models.waves import Waves
+from bayesecg.recording.filters import bridged
 from bayesecg.waves.atrial import PLAIN, absence, lenders
 from bayesecg.waves.conduction import conduction
 from bayesecg.waves.grid import levelled
@@ -15,6 +16,7 @@ from bayesecg.waves.groups import Rhythm, group_mean
 from bayesecg.waves.learned import Learned
 from bayesecg.waves.marks import WAVEFORM_OFFSETS, Beats, Wave, cut_off
 from bayesecg.waves.network import OFFSETS
+from bayesecg.waves.outlines import OFF_TOP, SMOOTHING, turning_points
 from bayesecg.waves.scene import Scene
 from bayesecg.waves.survey import Group, survey
 from bayesecg.waves.tracking import Stretches, Track
@@ -44,12 +46,15 @@ def delineate_default(scene: Scene, learned: Learned, params: Mapping[str, Any],
         wave.doubts[beats, :, 0] = track.outline.spreads
         wave.amplitude[beats], wave.amplitude_sd[beats] = track.amplitudes(own, scatter) * scene.size
         wave.waveform[beats], wave.waveform_sd[beats] = track.waveforms(own, scatter, scene.rate) * scene.size
+    _onto_turns(waves["t"], tracks["t"], scene.measured)
     waves["p"].present[atria.dissociated()] = 0
     p_peaks = np.where(waves["p"].present >= 0.5, waves["p"].marks[:, 1], np.nan)
-    unconducted = atria.unconducted(p_peaks, waves["qrs"].marks[:, 0]) / [scene.rate, scene.rate, 1]
+    missing = np.isnan(scene.measured)
+    unconducted = atria.unconducted(p_peaks, waves["qrs"].marks[:, 0], missing.all(axis=1))
+    unconducted[:, :2] /= scene.rate
     for wave in waves.values():
         wave.marks, wave.doubts = wave.marks / scene.rate, wave.doubts / scene.rate
-        _blank_gaps(wave, np.isnan(scene.measured), scene.rate)
+        _blank_gaps(wave, missing, scene.rate)
     return Beats("waves", scene.r_peaks, scene.rr, waves, {}, unconducted)
 
 
@@ -95,6 +100,17 @@ def _tracks(scene: Scene, groups: list[Group]) -> dict[str, list[Track]]:
             lacking = absence(rhythm, beats, qrs, usual_qrs)
             tracks["p"][number] = replace(lent, beats=beats, stretches=moved, absence=lacking)
     return tracks
+
+
+def _onto_turns(wave: Wave, tracks: list[Track], measured: np.ndarray) -> None:
+    """A beat's T wave may turn where its group's does not. Its peak is then moved up to its own turn."""
+    turns = [turning_points(lead, SMOOTHING["t"]) for lead in bridged(measured).T]
+    for track in tracks:
+        (onset, peak, end), own = wave.marks[track.beats].T, np.r_[-np.inf, turns[track.outline.lead], np.inf]
+        before, after = own[np.searchsorted(own, peak) + np.array([[-1], [0]])]
+        turn = np.where(peak - before < after - peak, before, after)
+        near = (turn > onset) & (turn < end)
+        wave.marks[track.beats[near], 1] = np.clip(peak, turn - OFF_TOP, turn + OFF_TOP)[near]
 
 
 def _blank_gaps(wave: Wave, missing: np.ndarray, rate: float) -> None:

@@ -5,11 +5,12 @@ ends, or which lobe is the peak. That is the same on every beat of one shape, so
 
     error[patient, beat] = shared[patient] + own[patient, beat]
 
-Both parts follow Student's t, with a scale that is a power law in the delineator's own doubts,
+Each part's size is a power law in the delineator's own doubts,
 
-    sd = 10 ms · exp(c + Σ_k w_k log doubt_k)
+    sd = 10 ms · exp(c + Σ_k w_k log doubt_k),    w_k ≥ 0.
 
-`c` is set so that ±1.96 sd holds 95% of that part's errors on patients whom the network has not seen.
+The errors have heavy tails, the shared one most of all. So these are not RMS errors: they are fitted so that
+±1.96 sd holds 95% of the errors on patients whom the network has not seen.
 """
 
 import numpy as np
@@ -22,7 +23,7 @@ SHARES = ("shared", "own")
 UNIT = 0.01  # seconds
 FLOOR = 0.001  # seconds: a smaller doubt is no better
 WIDEST = 0.1  # seconds: beyond this a mark says nothing
-USUAL_QRS = 0.09
+USUAL_QRS, USUAL_HEIGHT = 0.09, 0.2  # seconds; a wave's height over the QRS's
 
 
 def doubts(beats: Beats, name: str) -> dict[str, np.ndarray]:
@@ -38,12 +39,17 @@ def doubts(beats: Beats, name: str) -> dict[str, np.ndarray]:
         "tracking of the limits": slow.doubts[:, ::2, 1].mean(axis=1),
         "spread of the QRS": qrs.doubts[:, ::2, 0].mean(axis=1),
         "tracking of the QRS": qrs.doubts[:, ::2, 1].mean(axis=1),
+        "tracking of the T wave": beats.waves["t"].doubts[:, ::2, 1].mean(axis=1),
     }
     duration = np.nan_to_num(qrs.marks[:, 2] - qrs.marks[:, 0], nan=USUAL_QRS)
+    heights, complexes = np.nan_to_num([slow.amplitude, qrs.amplitude])
+    power = np.maximum((complexes**2).sum(axis=1), np.finfo(float).tiny)
     return {
         "constant": np.ones(len(own)),
         **{doubt: np.log((value + FLOOR) / UNIT) for doubt, value in seconds.items()},
         "QRS duration": np.log(duration.clip(0.07, 0.2) / USUAL_QRS),
+        "smallness": -np.log(np.sqrt((heights**2).sum(axis=1) / power).clip(0.02, 1) / USUAL_HEIGHT),
+        "points against the QRS": 1.0 * ((heights * complexes).sum(axis=1) < 0),
     }
 
 

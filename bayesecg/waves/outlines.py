@@ -30,6 +30,7 @@ class Outline:
     marks: np.ndarray
     spreads: np.ndarray
     log_odds: float = np.inf  # that there is such a wave
+    lead: int = 0  # the one that shows it best
 
     @property
     def present(self) -> float:
@@ -106,4 +107,4 @@ def outline_wave(
     rivalry = _rivalry(shape, turns[(turns > onset) & (turns < end)], np.array([onset, peak, end]))
     spreads = np.array([early, np.sqrt(max(chances @ (OFFSETS - peak) ** 2, rivalry)), late])
     log_odds = shares @ special.logsumexp(reading[:, :, MARKS.index(f"{name}_peak")], axis=2).mean(axis=1)
-    return Outline(np.array([onset, peak, end]), spreads, float(log_odds))
+    return Outline(np.array([onset, peak, end]), spreads, float(log_odds), int(shares.argmax()))

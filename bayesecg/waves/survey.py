@@ -53,7 +53,7 @@ def _outlined(scene: Scene, members: list[np.ndarray], learned: Learned) -> list
         shares = {name: _shares(mean, seen, *place) for name, place in USUAL_PLACES.items()}
         qrs = outline_qrs(reading, shares["qrs"])
         p, t = (outline_wave(name, reading, shares[name], mean, qrs) for name in "pt")
-        signs = signs_of_p(p, qrs, seen[..., shares["p"].argmax()], rhythm, beats)
+        signs = signs_of_p(p, seen[..., shares["p"].argmax()], rhythm, beats)
         p = replace(p, log_odds=float(learned.weighed("p_present", signs)))
         groups.append(Group(beats, centre, {"qrs": qrs, "t": t, "p": p}, signs))
     return groups

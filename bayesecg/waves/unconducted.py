@@ -108,6 +108,12 @@ def blocked(stretch: Stretch, p_peaks: np.ndarray) -> np.ndarray:
     return np.delete(found, causes[causes >= 0], axis=0)
 
 
+def answerable(peaks: np.ndarray, missing: np.ndarray) -> np.ndarray:
+    """Whether the beat that each P wave might cause would be seen: not past the record's end, or in a gap."""
+    holes, at = np.cumsum(np.append(missing, True)), peaks.astype(int).clip(0, len(missing) - 1)
+    return holes[np.minimum(at + int(LONGEST_PR), len(missing))] == holes[at]
+
+
 def free_train(stretch: Stretch) -> np.ndarray:
     """(wave, 2): a steady train of waves, in any lead, that keeps no one lag from the beats; or none."""
     bump = np.exp(-0.5 * (REACH / WIDTH) ** 2)
