@@ -29,6 +29,7 @@ _FUSABLE = {
     *("slice", "split", "stack", "unstack", "concatenate", "gather", "dynamic_slice", "dynamic_update_slice"),
     *(
         "reduce_sum",
+        "reduce_prod",
         "reduce_max",
         "reduce_min",
         "reduce_and",
