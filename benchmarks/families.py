@@ -86,8 +86,8 @@ def measure_here(density: str, subject: str) -> None:
     else:
         sampler = MCMC(
             NUTS(plain),
-            num_warmup=500,
-            num_samples=1000,
+            num_warmup=300,
+            num_samples=600,
             num_chains=4,
             chain_method="sequential",
             progress_bar=False,

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayesecg.inference.compiling.packing import Packed
+from bayesecg.inference.engines.engine import STRAIN
 from bayesecg.inference.failures import check
 from bayesecg.inference.passes import Collector, Columns, Forward, length, on_host
 
@@ -15,6 +16,11 @@ class Position(NamedTuple):
     carry: Any
     step: int
     queue: Any
+
+
+def _results(filtered: Columns) -> Columns:
+    filtered.pop(STRAIN, None)
+    return filtered
 
 
 class FixedLag:
@@ -39,7 +45,7 @@ class FixedLag:
     def push(self, data: Columns) -> Columns:
         forward, first = self.forward, self.forward.step
         if not self.lag:
-            return check(forward, data, forward.filter(data), first)
+            return check(forward, data, _results(forward.filter(data)), first)
         given_out = first - self.waiting
         result = Collector(max(self.waiting + length(data) - self.lag, 0))
         while True:
@@ -66,5 +72,5 @@ class FixedLag:
             result.put(0, forward.smooth_chunk(None, stored, rows, self.waiting)[1])
         else:
             rows = np.zeros((forward.size, forward.kernels.rows.width))
-            result.put(0, on_host(forward.advance(rows, 0, record=False), 0))
+            result.put(0, _results(on_host(forward.advance(rows, 0, record=False), 0)))
         return result.columns

@@ -15,12 +15,12 @@ from jax import Array, lax
 from bayesecg.inference.compiling.compiled import Compiled
 from bayesecg.inference.compiling.loops import loop
 from bayesecg.inference.compiling.packing import Layout, Packed, layout_of
-from bayesecg.inference.engines.engine import Clock, Engine, Step
+from bayesecg.inference.engines.engine import STRAIN, Clock, Engine, Step
 from bayesecg.statespace.declaration import HIDDEN
 
 
-def _shown(notes: dict[str, Array]) -> dict[str, Array]:
-    return {name: note for name, note in notes.items() if not name.startswith(HIDDEN)}
+def _shown(notes: dict[str, Array], *also: str) -> dict[str, Array]:
+    return {name: note for name, note in notes.items() if name in also or not name.startswith(HIDDEN)}
 
 
 class Kernels:
@@ -82,12 +82,15 @@ class Kernels:
     def _filter(
         self, vector: Array, carry: Array, matrix: Array, counts: Array, hidden: bool = False
     ) -> tuple[Array, Packed]:
-        """The carry after the chunk, and the filtered description and notes of each step, `hidden` ones too."""
+        """The carry after the chunk, and the filtered description and notes of each step.
+
+        Of the hidden notes there is the strain, and with `hidden` all.
+        """
 
         def described(params: Any, taken: Step, row: Any) -> Any:
             description = self.engine.describe(params, taken.record, row, self.engine.end(taken.record))
             return {name: value for name, value in description.items() if name != "smoothing_ess"} | (
-                taken.notes if hidden else _shown(taken.notes)
+                taken.notes if hidden else _shown(taken.notes, STRAIN)
             )
 
         return self._forward(vector, carry, matrix, counts, described)

@@ -12,10 +12,10 @@ from bayesecg.inference.choice import EXACT, LINEARISING, obstacle
 from bayesecg.inference.compiling.compiled import Compiled
 from bayesecg.inference.compiling.loops import at, loop
 from bayesecg.inference.engines.engine import STRAIN, Clock
-from bayesecg.inference.engines.kalman import Kalman
 from bayesecg.inference.engines.strain import strain
 from bayesecg.inference.options import PARTICLES, Setup
-from bayesecg.inference.passes import Columns, length, on_host
+from bayesecg.inference.passes import Columns, Forward, chunk_size, length, on_host, padded
+from bayesecg.statespace.declaration import MOVES
 from bayesecg.statespace.model import Values
 
 _STEPS, _PROBES = 4096, 256  # how much of a record is filtered, and at how many steps a tangent is tried
@@ -50,28 +50,24 @@ def doubt(setup: Setup, params: Values, data: Columns) -> str:
     linear = method in LINEARISING and not any(program.structure.nonlinear.values())
     if setup.doubt or linear or method in (*EXACT, *PARTICLES) or not length(data):
         return setup.doubt
-    steps = min(length(data), _STEPS)
-    rows = {name: np.zeros((_STEPS, *column.shape[1:]), column.dtype) for name, column in data.items()}
-    for name, column in data.items():
-        rows[name][:steps] = column[:steps]
-    seen = np.flatnonzero(
-        sum(np.isfinite(data[site][:steps]).reshape(steps, -1).any(1) for site in program.observed)
-    )
-    chosen = np.zeros(_STEPS, bool)
-    # Not evenly, which could keep step with a beat.
-    chosen[np.random.default_rng(0).permutation(seen)[:_PROBES]] = True
-    rows |= {site: rows[site].astype(float) for site in program.observed}
-    values = {name: params[name] for name in program.params}
-    found = on_host(_probe(setup.kernels().engine)(values, rows, chosen, np.array(steps)), steps)["strain"]
-    tried = found[chosen[:steps]] if method in LINEARISING else found[seen]
-    if not len(tried) or (share := np.mean(tried > 1)) <= _MOST_STRAINED:
+    data = {name: column[:_STEPS] for name, column in data.items()}
+    values, steps, kernels = {name: params[name] for name in program.params}, length(data), setup.kernels()
+    seen = np.flatnonzero(sum(np.isfinite(data[site]).reshape(steps, -1).any(1) for site in program.observed))
+    if not len(seen):
         return ""
-    what = (
-        "the model bends too much within the state's spread"
-        if method in LINEARISING
-        else "the state is far from Gaussian"
-    )
-    return f"at {share:.0%} of the steps tried, {what}"
+    if method not in LINEARISING:
+        strains = Forward(kernels, values, 0, chunk_size(kernels)).filter(data)[STRAIN]
+        if (share := np.mean(strains[seen] > 1)) > _MOST_STRAINED:
+            return f"at {share:.0%} of the steps tried, the state is far from Gaussian"
+        if not any(program.structure.nonlinear[move] for move in MOVES):
+            return ""
+    # Not evenly, which could keep step with a beat.
+    chosen = np.isin(np.arange(_STEPS), np.random.default_rng(0).permutation(seen)[:_PROBES])
+    rows = padded(data | {site: data[site].astype(float) for site in program.observed}, _STEPS)
+    strains = on_host(_probe(kernels.engine)(values, rows, chosen, np.array(steps)), _STEPS)[STRAIN]
+    if (share := np.mean(strains[chosen] > 1)) > _MOST_STRAINED:
+        return f"at {share:.0%} of the steps tried, the model bends too much within the state's spread"
+    return ""
 
 
 @lru_cache(maxsize=64)
@@ -84,12 +80,9 @@ def _strains(engine: Any, params: Values, rows: Values, chosen: Array, steps: Ar
 
     def step(carry: Any, index: Array) -> Any:
         row = at(rows, index)
-        taken = engine.step(params, carry, row, Clock(index, index), opening)
-        found = jnp.nan_to_num(taken.notes.get(STRAIN, 0.0))
-        if isinstance(engine, Kalman):
-            bend = partial(strain, engine, params, carry, taken.carry, row, index == 0)
-            found = jnp.maximum(found, lax.cond(at(chosen, index), bend, lambda: jnp.zeros(())))
-        return taken.carry, {"strain": found}
+        after = engine.step(params, carry, row, Clock(index, index), opening).carry
+        bend = partial(strain, engine, params, carry, after, row, index == 0)
+        return after, {STRAIN: lax.cond(at(chosen, index), bend, lambda: jnp.zeros(()))}
 
     return loop(step, engine.blank(), steps, _STEPS)[1]
 

@@ -20,9 +20,9 @@ from bayesecg.inference.likelihood import Likelihood
 from bayesecg.inference.options import PARTICLES, Setup
 from bayesecg.inference.passes import Columns, length
 
-_FIRST_PARTICLES, _MOST_PARTICLES = 16, 1024
+_FIRST_PARTICLES, _MOST_PARTICLES = 32, 1024
 _MOST_WORK = 2**22  # particles times steps times numbers drawn, in one estimate
-_GOOD_NOISE, _MOST_NOISE = 0.6, 1.2  # SD of the estimated log likelihood
+_GOOD_NOISE, _MOST_NOISE = 0.8, 1.2  # SD of the estimated log likelihood
 _REPEATS = 12
 _LEAST_WORTH = 0.1  # of a weighted draw, as an independent one
 
