@@ -1,6 +1,6 @@
 """Breathing, read from the ECG: the beats grow and shrink as the chest moves.
 
-    bayesecg denoise RECORD --model models/breathing.py -o out.nc
+    bayesecg denoise RECORD --add models/breathing.py -o out.nc
 
 `breath` is the beats' relative change of size: a noisy oscillator that turns `rate` times a minute, has
 the standard deviation `depth`, and forgets its phase in about ten seconds.
@@ -16,13 +16,13 @@ MEMORY = 10.0  # s
 
 
 class Breathing(bayesecg.Model):
-    units = {"rate": "1/min", "noise": "mV"}
+    is_block = True
+    units = {"rate": "1/min"}
 
     def priors(self):
         return {
             "rate": numpyro.sample("rate", dist.LogNormal(jnp.log(15.0), 0.3)),
             "depth": numpyro.sample("depth", dist.LogNormal(jnp.log(0.05), 0.8)),
-            "noise": numpyro.sample("noise", dist.LogNormal(jnp.log(0.03), 1.0)),
         }
 
     def initial(self, params):
@@ -40,5 +40,4 @@ class Breathing(bayesecg.Model):
         }
 
     def observe(self, params, state, inputs):
-        ecg = numpyro.deterministic("ecg", (1 + state["breath"]) * inputs["template"])
-        numpyro.sample("y", dist.Normal(ecg, params["noise"]))
+        numpyro.sample("y", dist.Delta(numpyro.deterministic("ecg", state["breath"] * inputs["template"])))

@@ -10,19 +10,14 @@ import pytest
 import bayesecg
 from bayesecg.cli import main
 from bayesecg.cli.arguments import load_model
-from bayesecg.papers.hookup import clock, rhythm
+from bayesecg.heart.inputs import clock, rhythm
 
 GALLERY = Path(__file__).parents[1] / "models"
 FS = 100
 # Each parameter's true value, away from its prior's median, and the factor within which it must come back.
-GAUSSIAN = {
-    "alternans": {
-        "alternans": (0.06, 1.4),
-        "t_peak": (0.31, 1.05),
-        "variation": (0.008, 1.8),
-        "noise": (0.015, 1.1),
-    },
-    "breathing": {"rate": (21.0, 1.1), "depth": (0.12, 1.5), "noise": (0.015, 1.15)},
+BLOCKS = {
+    "alternans": {"alternans": (0.03, 1.1), "t_peak": (0.31, 1.03), "t_width": (0.04, 1.15)},
+    "breathing": {"rate": (21.0, 1.1), "depth": (0.12, 1.5)},
 }
 PARTICLE = {
     "heavy_tails": {"variation": (0.15, 1.6), "noise": (0.06, 1.15), "freedom": (3.0, 1.3)},
@@ -49,12 +44,17 @@ def assert_recovered(fit, truth):
         assert value / factor < abs(fit["posterior"][key].item()) < value * factor, key
 
 
-@pytest.mark.parametrize("name", GAUSSIAN)
-def test_a_gaussian_model_is_recovered_through_the_command_line(name, tmp_path):
-    model, record, fit = ("--model", GALLERY / f"{name}.py"), tmp_path / "record.nc", tmp_path / "fit.nc"
-    run("simulate", *model, "--params", stored(GAUSSIAN[name], tmp_path), "--fs", FS, "-o", record)
-    run("fit", record, *model, "--method", "map", "-o", fit)
-    assert_recovered(bayesecg.load(fit), GAUSSIAN[name])
+@pytest.mark.parametrize("name", BLOCKS)
+def test_a_block_is_recovered_from_its_file(name, tmp_path):
+    model, record, out = ("--model", GALLERY / f"{name}.py"), tmp_path / "record.nc", tmp_path / "out.nc"
+    run("simulate", *model, "--params", stored(BLOCKS[name], tmp_path), "--seconds", 40, "-o", record)
+    run("denoise", record, *model, "-o", out)
+    result, truth = bayesecg.load(out).squeeze(), bayesecg.load(record)
+    found = json.loads(result.attrs["parameters"])
+    for key, (value, factor) in BLOCKS[name].items():
+        assert value / factor < abs(found[key]) < value * factor, key
+    assert np.corrcoef(result[name], truth[name])[0, 1] > 0.9
+    assert np.std(result["ecg"].values - truth["clean"].values) < 0.008  # the block's share is in the ECG
 
 
 @pytest.mark.filterwarnings("ignore:the particle filter's log likelihood")
@@ -63,7 +63,7 @@ def test_a_particle_model_is_recovered_and_runs_from_its_file(name, tmp_path):
     file, truth, steps = GALLERY / f"{name}.py", PARTICLE[name], 10 * FS
     peaks = np.arange(25, steps, 60)
     inputs = clock(np.arange(steps) / FS, FS) | rhythm(peaks, steps, FS)
-    inputs["template"] = np.exp(-0.5 * (inputs["since_r"] / 0.015) ** 2)
+    inputs["template"] = inputs["usual_template"] = np.exp(-0.5 * (inputs["since_r"] / 0.015) ** 2)
     model, params = load_model(str(file)), stored(truth, tmp_path)
     data = bayesecg.simulate(model, json.loads(params.read_text()), steps=steps, inputs=inputs, seed=1)
     assert_recovered(bayesecg.fit(model, data, method="map", particles=32), truth)
@@ -81,7 +81,7 @@ def test_a_particle_model_is_recovered_and_runs_from_its_file(name, tmp_path):
 
 def test_every_file_is_tested_short_and_on_the_public_api():
     files = sorted(GALLERY.glob("*.py"))
-    assert {file.stem for file in files} == {*GAUSSIAN, *PARTICLE}
+    assert {file.stem for file in files} == {*BLOCKS, *PARTICLE}
     for file in files:
         assert len(file.read_text().splitlines()) < 60
         for node in ast.walk(ast.parse(file.read_text())):

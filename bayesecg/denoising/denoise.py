@@ -1,5 +1,6 @@
 """Denoise a record: intake, hum removal, and then the chosen model."""
 
+import dataclasses
 import os
 from typing import Any
 
@@ -7,13 +8,19 @@ import xarray as xr
 
 from bayesecg.beats.analysis import find_beats
 from bayesecg.beats.found import FoundBeats
+from bayesecg.heart.choosing import keeps_interference, with_addition
+from bayesecg.heart.declaration import has_heart
+from bayesecg.heart.denoise import checked_draws, denoise_heart
 from bayesecg.hum.remove import without_hum
+from bayesecg.inference.parameters import as_tree
 from bayesecg.recording.intake import Recording, prepare
 from bayesecg.recording.threads import one_blas_thread
 from bayesecg.statespace.model import Model
+from bayesecg.statespace.sums import Sum
 
 PAPER_MODELS = ("sameni2007", "akhbari2012", "akhbari2012-2", "dipole")
 METHODS = ("ekf", "ukf", "eks", "uks")
+FILTERS = ("kf", "ekf", "ukf")
 
 
 @one_blas_thread()
@@ -26,6 +33,9 @@ def denoise(
     r_peaks: Any = None,
     params: Any = None,
     adapt: bool = False,
+    add: Model | None = None,
+    draws: int = 0,
+    seed: int = 0,
     heart_rate: tuple[float, float] | None = None,
 ) -> xr.Dataset:
     """Estimate the ECG in a noisy signal, with an error bar on every sample.
@@ -36,49 +46,65 @@ def denoise(
         model: None for the default, or for the model that a fit in `params` was made with; "sameni2007",
             "akhbari2012" (EKF3), "akhbari2012-2" (EKF3-2) or "dipole"; or a declaration.
         method: the filters "ekf" and "ukf", or their smoothers "eks" (the default) and "uks".
-        r_peaks: the sample indices of the beats. If None, they are found.
+        r_peaks: the beats, as sample indices, a DataArray of seconds or WFDB annotations. If None, they are
+            found.
         params: values to use in place of those chosen from the signal: a dict, a fit, or the path of a
             fit. A fit's uncertainty enters `ecg_sd`.
         adapt: for the papers' models: let the noise level follow the innovations (Sameni 2007, 15).
+        add: a block, or a sum of them, to add to the default model. It sees millivolts, and comes back under
+            its name, with `_sd`.
+        draws, seed: how many joint draws of the ECG to make, and from which seed.
+        heart_rate: (low, high) in beats a minute, for an animal.
 
     Returns:
         `ecg` and `ecg_sd`; the `baseline` and `mains` that were taken out; and `quality` flags, all shaped
-        as the signal is. `r_peak` gives the beats in seconds. "dipole" adds `vcg` and `vcg_sd`.
+        as the signal is. `r_peak` in seconds, `beat_type` and `beat_probability`, over `beat`. With `draws`,
+        `ecg_draws` over `(draw, time[, lead])`. "dipole" adds `vcg` and `vcg_sd`.
     """
     model, params = checked_choice(model, method, params, adapt)
+    model, add = with_addition(model, add)
     recording = prepare(signal, fs)
-    recording, hum = without_hum(recording)
-    result = denoise_recording(
-        recording, model, method, find_beats(recording, r_peaks, heart_rate), params, adapt
-    )
-    return result.assign(mains=recording.dataset({"mains": hum}, {})["mains"])
+    if checked_draws(draws, seed, recording.values.size) and method in FILTERS:
+        raise ValueError(
+            f"draws are of the whole record's posterior, which the filter {method!r} does not give"
+        )
+    recording, hum = without_hum(recording, only_mains=keeps_interference(model, add))
+    beats = find_beats(recording, r_peaks, heart_rate)
+    recording = dataclasses.replace(recording, quality=recording.quality | beats.quality)
+    options = {"params": params, "draws": int(draws), "seed": int(seed)}
+    if model is None or has_heart(model):
+        result = denoise_heart(recording, beats, model=model, add=add, method=method or "eks", **options)
+    else:
+        result = _without_heart(recording, beats, model, method, adapt, options)
+    mains = recording.dataset({"mains": hum}, {})["mains"]
+    return result.assign(beats.variables(recording.time[0])).assign(mains=mains)
 
 
-def denoise_recording(
-    recording: Recording, model: Any, method: str | None, beats: FoundBeats, params: Any, adapt: bool
+def _without_heart(
+    recording: Recording,
+    beats: FoundBeats,
+    model: Any,
+    method: str | None,
+    adapt: bool,
+    options: dict[str, Any],
 ) -> xr.Dataset:
     """Hand a recording with no hum to its model's own procedure, importing only that one."""
-    if model is None:
-        from bayesecg.heart.denoise import denoise_heart
-
-        return denoise_heart(recording, beats, method=method or "eks", params=params)
     from bayesecg.papers.entry import denoise_phase, is_phase_model
 
     if is_phase_model(model):
-        return denoise_phase(
-            recording, model, method=method or "eks", r_peaks=beats.peaks, params=params, adapt=adapt
-        )
+        return denoise_phase(recording, beats, model, method=method or "eks", adapt=adapt, **options)
     if adapt:
         raise ValueError(
             f"adapt is for {', '.join(PAPER_MODELS)}; for your own model, see bayesecg.smooth(adapt=)"
         )
     from bayesecg.papers.custom import denoise_custom
 
-    return denoise_custom(recording, model, method=method, r_peaks=beats.peaks, params=params)
+    return denoise_custom(recording, beats, model, method=method, **options)
 
 
 def checked_choice(model: Any, method: str | None, params: Any, adapt: bool) -> tuple[Any, Any]:
     """The model, and the parameters with any file read. Mistakes are refused before any work is done."""
+    params = as_tree(params)
     if isinstance(params, str | os.PathLike):
         from bayesecg.io.store import load
 
@@ -86,16 +112,19 @@ def checked_choice(model: Any, method: str | None, params: Any, adapt: bool) -> 
         if not isinstance(params, xr.DataTree):
             raise ValueError(f"{path} holds a result, not a fit: params takes what `bayesecg fit` wrote")
     fitted = params.attrs.get("model") if isinstance(params, xr.DataTree) else None
+    model = None if isinstance(model, str) and model == "heart" else model
     if model is None and fitted in PAPER_MODELS:
         model = fitted
     if not (model is None or isinstance(model, Model) or (isinstance(model, str) and model in PAPER_MODELS)):
         raise ValueError(
             f"unknown model {model!r}: denoise takes {', '.join(PAPER_MODELS)}, or a bayesecg.Model"
         )
-    is_custom = isinstance(model, Model) and not type(model).__module__.startswith("bayesecg.")
+    is_custom = isinstance(model, Sum) or not (
+        isinstance(model, str | None) or type(model).__module__.startswith("bayesecg.")
+    )
     if method is not None and method not in METHODS and not is_custom:
         raise ValueError(f"unknown method {method!r}: choose from {', '.join(METHODS)}")
-    if adapt and model is None:
+    if adapt and (model is None or has_heart(model)):
         raise ValueError(
             f"adapt is for {', '.join(PAPER_MODELS)}: the default model always follows the noise"
         )

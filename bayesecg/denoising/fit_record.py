@@ -9,13 +9,13 @@ import numpy as np
 import xarray as xr
 
 from bayesecg.beats.given import checked_peaks
-from bayesecg.denoising.posing import Posed, checked_model, is_own_model, pose
+from bayesecg.beats.species import checked_heart_rate, time_scale
+from bayesecg.denoising.posing import Choice, Posed, pose
 from bayesecg.heart import units
 from bayesecg.inference.fitting.api import fit
 from bayesecg.inference.fitting.population import CENTRE, population_priors
 from bayesecg.inference.fitting.priors import declared
-from bayesecg.inference.intake import parameters_of
-from bayesecg.papers.custom import to_millivolts
+from bayesecg.inference.parameters import parameters_of
 from bayesecg.recording.intake import Recording, prepare
 from bayesecg.recording.stretch import SECONDS, cut, first_good_stretch
 from bayesecg.statespace.model import Model
@@ -30,6 +30,8 @@ def fit_record(
     r_peaks: Any = None,
     seconds: float = SECONDS,
     seed: int = 0,
+    add: Model | None = None,
+    heart_rate: tuple[float, float] | None = None,
     **options: Any,
 ) -> xr.DataTree:
     """Fit a model to an ECG, for `denoise(params=...)` or for its own sake.
@@ -40,10 +42,12 @@ def fit_record(
         model: "sameni2007" (the default), "akhbari2012", "akhbari2012-2", "dipole", "heart" (the default of
             `denoise`), "warmerdam2017", or a declaration.
         method, seed, options: as for `fit`.
-        r_peaks: the sample indices of the beats; with several records, a list for each.
+        r_peaks: the beats, as for `denoise`; with several records, a list with those of each.
         seconds: at most this much is fitted, from the first stretch with few gaps. `math.inf` is all.
+        add: a block, or a sum of them, to add to "heart", which is then the default.
+        heart_rate: (low, high) in beats a minute, for an animal.
     """
-    model = checked_model(model)
+    choice = Choice.checked(model, add, heart_rate)
     several = (
         isinstance(signal, list | tuple) and len(signal) > 0 and not isinstance(signal[0], int | float | list)
     )
@@ -51,9 +55,9 @@ def fit_record(
     peaks = r_peaks if several and r_peaks is not None else [r_peaks] * len(recordings)
     if len(peaks) != len(recordings):
         raise ValueError(f"there are {len(recordings)} records, so r_peaks must be a list of as many lists")
-    frame = _frame(recordings[0], model, options.get("priors"))
-    posed = [_posed(*each, model, seconds, frame, options) for each in zip(recordings, peaks, strict=True)]
-    if not is_own_model(model) and len({recording.fs for recording in recordings}) > 1:
+    frame = _frame(recordings[0], choice, options.get("priors"))
+    posed = [_posed(*each, choice, seconds, frame, options) for each in zip(recordings, peaks, strict=True)]
+    if (choice.has_heart or not choice.is_own) and len({recording.fs for recording in recordings}) > 1:
         raise ValueError(
             "the records differ in sampling rate, and this model's noise is counted for each sample"
         )
@@ -66,7 +70,7 @@ def fit_record(
     return result
 
 
-def _frame(recording: Recording, model: Any, priors: Any) -> dict[str, Any]:
+def _frame(recording: Recording, choice: Choice, priors: Any) -> dict[str, Any]:
     """The units that the fit is in, and the size of the first record's beats in them."""
     lead = units.best_lead(recording)
     if isinstance(priors, xr.DataTree) and "scale" in priors.attrs:
@@ -75,8 +79,10 @@ def _frame(recording: Recording, model: Any, priors: Any) -> dict[str, Any]:
             priors.attrs["units"],
             units.conversion(priors.attrs, recording, lead, same_heart=False),
         )
-    elif is_own_model(model):
-        unit, factor = "mV", to_millivolts(recording, lead)
+    elif choice.is_own:
+        unit, factor = "mV", units.to_millivolts(recording, lead)
+    elif choice.has_heart:  # in the units that a block would see, so that the two fits can be compared
+        unit, factor = "mV", units.conversion(units.IN_MILLIVOLTS, recording, lead, same_heart=False)
     else:
         unit, factor = recording.units, 1.0
     return {"units": unit, "scale": factor * units.beat_size(recording, lead)}
@@ -85,7 +91,7 @@ def _frame(recording: Recording, model: Any, priors: Any) -> dict[str, Any]:
 def _posed(
     recording: Recording,
     r_peaks: Any,
-    model: Any,
+    choice: Choice,
     seconds: float,
     frame: dict[str, Any],
     options: dict[str, Any],
@@ -93,10 +99,10 @@ def _posed(
     lead = units.best_lead(recording)
     span = first_good_stretch(np.isfinite(recording.values[:, lead]), recording.fs, seconds)
     if r_peaks is not None:
-        r_peaks = checked_peaks(r_peaks, recording)
+        r_peaks = checked_peaks(r_peaks, recording, time_scale(checked_heart_rate(choice.heart_rate)))
         r_peaks = r_peaks[(r_peaks >= span.start) & (r_peaks < span.stop)] - span.start
     stretch = cut(recording, span, units.conversion(frame, recording, lead, same_heart=False))
-    posed = pose(stretch, model, lead, r_peaks, parameters_of(options.get("fixed") or {}))
+    posed = pose(stretch, choice, lead, r_peaks, parameters_of(options.get("fixed") or {}))
     choices = []
     if "lead" in posed.attrs and len(recording.leads) > 1:
         choices.append(f"lead {posed.attrs['lead']} (--lead chooses another)")

@@ -17,8 +17,9 @@ import xarray as xr
 
 from bayesecg.beats.phase import TooFewBeats
 from bayesecg.beats.rhythm import REFRACTORY
+from bayesecg.beats.species import checked_heart_rate, time_scale
 from bayesecg.denoising.denoise import PAPER_MODELS, checked_choice, denoise
-from bayesecg.inference.intake import parameter_draws
+from bayesecg.inference.parameters import parameter_draws
 from bayesecg.io import limits
 from bayesecg.io.live_state import save_state, saved_state
 from bayesecg.provenance import stamp
@@ -49,6 +50,7 @@ class LiveDenoiser:
         lag: float = 2.0,
         params: Any = None,
         adapt: bool = False,
+        heart_rate: tuple[float, float] | None = None,
     ) -> None:
         self._fs = limits.checked_rate(fs)
         if lag is None or not LAGS[0] <= lag <= LAGS[1]:
@@ -56,7 +58,8 @@ class LiveDenoiser:
         model, params = checked_choice(model, method, params, adapt)
         self._options = {"model": model, "method": method, "params": params, "adapt": bool(adapt)}
         self._attrs = stamp(model or "heart", method or "eks", {"lag": float(lag)}) | {"fs": self._fs}
-        self._lag = float(lag)
+        self._lag, self._heart_rate = float(lag), checked_heart_rate(heart_rate)
+        self._refractory = REFRACTORY * time_scale(self._heart_rate) * self._fs
         self._hop = int(lag * self._fs / 2)
         self._leads: tuple[int, ...] | None = None  # a chunk's shape after its first axis
         self._window = np.zeros((0, 1))
@@ -100,6 +103,7 @@ class LiveDenoiser:
         """Write the state to one file, replacing any that is there. `load` goes on from it."""
         self._check_open()
         header = {"fs": self._fs, "lag": self._lag, "leads": self._leads, **self._settings()}
+        header["heart_rate"] = self._heart_rate
         arrays = {
             "window": self._window,
             "counts": [self._received, self._given],
@@ -117,6 +121,7 @@ class LiveDenoiser:
         """The file holds neither `params` nor a `model` that was an object: give those again."""
         with saved_state(path, "LiveDenoiser") as (header, arrays):
             options = {name: header[name] for name in ("method", "lag", "adapt")}
+            options["heart_rate"] = header.get("heart_rate")
             (received, given), window = arrays["counts"].tolist(), arrays["window"]
         named = header["model"] if model is None and header["model"] in PAPER_MODELS else model
         live = cls(header["fs"], model=named, params=params, **options)
@@ -152,10 +157,7 @@ class LiveDenoiser:
 
         is_peak = np.zeros(count, dtype=bool)
         for peak in peaks - start:  # one that has moved just behind the last piece's end is still reported
-            if (
-                -0.05 * self._fs <= peak < count
-                and self._given + peak > self._last_beat + REFRACTORY * self._fs
-            ):
+            if -0.05 * self._fs <= peak < count and self._given + peak > self._last_beat + self._refractory:
                 is_peak[max(peak, 0)], self._last_beat = True, self._given + peak
         self._given += count
         return fresh.copy(), quality[start : start + count].copy(), is_peak
@@ -172,9 +174,9 @@ class LiveDenoiser:
             )
             return np.full((len(window), len(TRACES), window.shape[1]), np.nan), quality, np.zeros(0, int)
         try:
-            result = denoise(recording, **self._options)
+            result = denoise(recording, heart_rate=self._heart_rate, **self._options)
         except TooFewBeats:
-            result = denoise(recording)
+            result = denoise(recording, heart_rate=self._heart_rate)
         traces = np.stack([result[name].values for name in TRACES], axis=1)
         return traces, result["quality"].values, np.round(result["r_peak"].values * self._fs).astype(int)
 

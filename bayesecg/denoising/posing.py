@@ -7,12 +7,15 @@ import numpy as np
 import xarray as xr
 
 from bayesecg.beats.analysis import find_beats
-from bayesecg.beats.detect import find_r_peaks
+from bayesecg.beats.found import FoundBeats
+from bayesecg.heart.choosing import keeps_interference, with_addition
+from bayesecg.heart.declaration import has_heart, parts_of
+from bayesecg.heart.denoise import fitting_problem, name_of
 from bayesecg.hum.remove import without_hum
 from bayesecg.inference.fitting.priors import declared
 from bayesecg.papers import entry
 from bayesecg.papers.custom import hookup_for
-from bayesecg.papers.hookup import rhythm
+from bayesecg.papers.hookup import Offer, centred
 from bayesecg.recording.intake import Recording
 from bayesecg.statespace.model import Model, Values
 
@@ -34,52 +37,88 @@ class Posed:
     attrs: dict[str, Any] = dataclasses.field(default_factory=dict)
 
 
-def checked_model(model: Any) -> str | Model:
-    if not (model is None or isinstance(model, Model) or (isinstance(model, str) and model in NAMES)):
-        raise ValueError(f"cannot fit the model {model!r}: fit takes {', '.join(NAMES)}, or a bayesecg.Model")
-    return "sameni2007" if model is None else model
+@dataclasses.dataclass(frozen=True)
+class Choice:
+    """The arguments of `fit_record` that say what is fitted."""
+
+    model: str | Model
+    add: Model | None
+    heart_rate: Any
+
+    @classmethod
+    def checked(cls, model: Any, add: Any, heart_rate: Any) -> "Choice":
+        if not (model is None or isinstance(model, Model) or (isinstance(model, str) and model in NAMES)):
+            raise ValueError(
+                f"cannot fit the model {model!r}: fit takes {', '.join(NAMES)}, or a bayesecg.Model"
+            )
+        model = model or ("sameni2007" if add is None else "heart")
+        model, add = with_addition(None if model == "heart" else model, add)
+        return cls(model or "heart", add, heart_rate)
+
+    @property
+    def has_heart(self) -> bool:
+        return self.model == "heart" or has_heart(self.model)
+
+    @property
+    def is_own(self) -> bool:
+        """Whether any of the model is the user's."""
+        return self.add is not None or not (isinstance(self.model, str) or entry.is_phase_model(self.model))
 
 
-def is_own_model(model: str | Model) -> bool:
-    return not isinstance(model, str) and not entry.is_phase_model(model)
-
-
-def pose(
-    recording: Recording, model: str | Model, lead: int, r_peaks: np.ndarray | None, fixed: Values
-) -> Posed:
+def pose(recording: Recording, choice: Choice, lead: int, r_peaks: np.ndarray | None, fixed: Values) -> Posed:
+    model = choice.model
     if model == "warmerdam2017":
         from bayesecg.hum import warmerdam
 
         hum, columns, guess, adapt = warmerdam.fitting_problem(recording)
         return Posed(model, hum, _timed(columns, recording), guess, adapt=adapt)
-    recording, _ = without_hum(recording)
-    peaks = find_r_peaks(recording.values, recording.fs) if r_peaks is None else r_peaks
-    if model == "heart":
-        from bayesecg.heart import denoise
-
-        heart, columns, guess = denoise.fitting_problem(recording, find_beats(recording, r_peaks))
-        beats = {"beat": rhythm(peaks, len(recording.time), recording.fs)["beat"]} if len(peaks) > 1 else {}
-        return Posed(model, heart, _timed(beats | columns, recording), guess)
-    named = {"lead": recording.leads[lead]}
-    if isinstance(model, Model) and is_own_model(model):
-        hookup = hookup_for(model, fixed, len(recording.leads))
+    own = model if isinstance(model, Model) else None
+    recording, _ = without_hum(recording, only_mains=keeps_interference(own, choice.add))
+    beats, named = find_beats(recording, r_peaks, choice.heart_rate), {"lead": recording.leads[lead]}
+    if choice.has_heart:
+        return _with_heart(recording, beats, lead, own, choice.add, fixed)
+    if own and choice.is_own:
+        own = centred(own, recording, beats, lead, 1.0)[0]
+        hookup = hookup_for(own, fixed, len(recording.leads))
         leads = hookup.lead_groups(recording)[0] if hookup.shape else lead
-        columns, _ = hookup.data(recording, leads, 1.0, peaks)
-        data = _timed(columns, recording)
+        data = _timed(Offer.of(recording, beats, hookup).data(hookup.site, leads, 1.0)[0], recording)
         return Posed(
-            str(model), model, data, in_signal_units=(hookup.site,), attrs={} if hookup.shape else named
+            str(model), own, data, in_signal_units=(hookup.site,), attrs={} if hookup.shape else named
         )
-    centred, data, guess = entry.fitting_problem(recording, model, lead=lead, r_peaks=peaks)
+    around, data, guess = entry.fitting_problem(recording, beats, model, lead=lead)
     data["time"].attrs["units"] = "s"
-    priors = declared(centred)
+    priors = declared(around)
     return Posed(
-        str(centred),
-        dataclasses.replace(centred, guess=()),
+        str(around),
+        dataclasses.replace(around, guess=()),
         data,
         priors=priors,
         constants={name: value for name, value in guess.items() if name not in priors},
         in_signal_units=("amplitude", "drift", "noise", "y"),
         attrs=named if data["y"].ndim == 1 else {},
+    )
+
+
+def _with_heart(
+    recording: Recording, beats: FoundBeats, lead: int, model: Model | None, add: Model | None, fixed: Values
+) -> Posed:
+    """The priors are those of the hypothesis with most evidence."""
+    declaration, selection = fitting_problem(recording, beats, lead, model, add, fixed)
+    hypothesis = selection.noise.hypothesis
+    priors = {
+        declaration.named(name, part): prior
+        for part, own in parts_of(declaration.rivals[hypothesis]).items()
+        if type(own) is not type(declaration.parts[part])
+        for name, prior in declared(own).items()
+    }
+    return Posed(
+        name_of(model, add),
+        declaration.model,
+        _timed(selection.data, recording),
+        {name: value for name, value in selection.noise.params.items() if name not in fixed},
+        priors,
+        in_signal_units=("y",),
+        attrs={"lead": recording.leads[lead], "hypothesis": hypothesis},
     )
 
 

@@ -1,16 +1,27 @@
 """The one analysis of a heart: a recording and its beats in, the posterior and the templates out."""
 
+import os
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from bayesecg.beats.found import FoundBeats
-from bayesecg.beats.segments import pieces
-from bayesecg.heart.estimation import SHORTEST, Estimator
-from bayesecg.inference.intake import parameter_draws
-from bayesecg.recording.filters import bridged
+from bayesecg.beats.segments import Piece, pieces
+from bayesecg.heart import calibration, population
+from bayesecg.heart.declaration import Declaration, default
+from bayesecg.heart.defence import defended
+from bayesecg.heart.estimation import Estimate, Estimator
+from bayesecg.heart.inputs import Columns
+from bayesecg.heart.joining import Joined
+from bayesecg.heart.layout import Layout
+from bayesecg.heart.leads import SHORTEST
+from bayesecg.heart.selection import Scene
 from bayesecg.recording.intake import Recording
+from bayesecg.recording.spectra import FINE, Fourier
+from bayesecg.statespace.model import Values
 
 
 @dataclass(frozen=True)
@@ -26,52 +37,116 @@ class Segment:
 
 @dataclass(frozen=True)
 class Analysis:
-    """The posterior of the ECG as (time, lead) in the signal's units; NaN for a lead with no data."""
+    """The posterior of the ECG as (time, lead) in the signal's units; NaN for a lead with no data.
+
+    Attributes:
+        template: the part of `ecg` that the templates make up, each at the beats of its type.
+        restored: (time,) True where something like a QRS was given back, or is covered by the band.
+        named: the shares of the user's parts and their states, each with its `_sd`.
+        draws: (draw, time, lead).
+        parameters, hypothesis: those of the clearest signal in the piece with most beats. A declaration of
+            the user's has parameters for each lead, under its name.
+    """
 
     ecg: np.ndarray
     ecg_sd: np.ndarray
     baseline: np.ndarray
+    template: np.ndarray
+    restored: np.ndarray
+    named: Columns
+    draws: np.ndarray
     segments: list[Segment]
-    parameters: dict[str, Any]  # of the clearest signal in the piece with most beats
+    parameters: dict[str, Any]
+    hypothesis: str
 
 
 def analyse(
-    recording: Recording, beats: FoundBeats, *, lag: int | None = None, params: Any = None
+    recording: Recording,
+    beats: FoundBeats,
+    *,
+    declaration: Declaration | None = None,
+    millivolts: Any = 1.0,
+    lag: int | None = None,
+    params: Sequence[Values] = ({},),
+    draws: int = 0,
+    seed: int = 0,
 ) -> Analysis:
     """Separate the heart that has these `beats` from all else in a recording with no hum.
 
-    `lag` is 0 for the filter and None for the smoother. `params` replace those that would be selected.
+    Args:
+        declaration: from `choosing.declare`; None is the default. `millivolts` is then each lead's unit.
+        lag: 0 for the filter, None for the smoother.
+        params: draws of parameters, which replace those that would be selected.
     """
     values, rate = recording.values, recording.fs * beats.time_scale
     if np.isfinite(values).sum(axis=0).max() < 2 * SHORTEST * rate:
         raise ValueError(f"no lead has {2 * SHORTEST * beats.time_scale:g} s of usable signal")
-    estimator = Estimator(rate, lag, parameter_draws(params))
-    total, weights = np.zeros((3, *values.shape)), np.zeros(values.shape)
-    segments, used = [], []
-    for piece in pieces(values, beats.peaks, beats.beatless, rate):
-        own = beats.within(piece.span if len(piece.peaks) else slice(0, 0))
-        found = estimator(piece.values, own)
-        alive = np.isfinite(found.values[0, 0])
-        total[:, piece.span] += piece.weight[:, None] * np.where(alive, found.values, 0)
-        weights[piece.span] += piece.weight[:, None] * alive
-        used += [(len(own), found.params)] if found.params else []
-        if found.templates is not None:
+    declared, rng = declaration or default(rate), np.random.default_rng(seed)
+    estimator = Estimator(recording.leads, lag, params, draws, millivolts * np.ones(len(recording.leads)))
+    inputs = {} if declared.is_default else declared.inputs(recording, beats)
+
+    def one(piece: Piece, rng: np.random.Generator) -> tuple[Scene, Estimate | None, np.ndarray]:
+        scene = scene_of(piece.span, beats, len(piece.peaks) > 0, declared, inputs)
+        found = estimator(piece.values, scene, rng)
+        if found is None:
+            return scene, None, np.zeros(0)
+        return scene, found, calibration.factors(piece.values, found, scene)
+
+    plan = pieces(values, beats.peaks, beats.beatless, rate)
+    joined, segments, leader, most = Joined(values.shape, draws), [], None, -1
+    for piece, (scene, found, factor) in zip(plan, _in_turn(one, plan, rng, bool(draws)), strict=True):
+        if found is None:
+            continue
+        joined.add(piece, found, factor)
+        if (count := len(piece.peaks)) > most:
+            leader, most = (
+                (found.by_lead if len(found.by_lead) > 1 else found.params, found.hypothesis),
+                count,
+            )
+        if scene.layout and found.templates is not None:
+            own, time = scene.layout.beats, scene.layout.bumps.time * beats.time_scale
             first = own.position[[members[0] for members in own.members()]] + piece.span.start
-            kinds = beats.kind[np.searchsorted(beats.position, first - 0.5)]
-            time, template, variance = found.templates
-            segments.append(Segment(piece.span, kinds, time * beats.time_scale, template, np.sqrt(variance)))
-    ecg, variance, baseline = _completed(total, weights, beats.beatless[:, None] & np.isnan(values))
-    return Analysis(ecg, np.sqrt(variance), baseline, segments, max(used, key=lambda pair: pair[0])[1])
+            kinds = beats.kind[np.searchsorted(beats.position, first - 0.5).clip(max=len(beats) - 1)]
+            segments.append(Segment(piece.span, kinds, time, found.templates[0], np.sqrt(found.templates[1])))
+    if leader is None:
+        raise ValueError(f"no stretch has {SHORTEST * beats.time_scale:g} s of usable signal")
+    whole = joined.finished(beats.beatless[:, None] & np.isnan(values))
+    blocks = sum(np.nan_to_num(whole.named[name]) for name in declared.blocks)
+    ecg, variance, restored = defended(values - blocks, whole.ecg, whole.variance, beats)
+    paths = joined.draws(ecg, variance, rate, rng)
+    return Analysis(
+        ecg,
+        np.sqrt(variance),
+        whole.baseline,
+        whole.template,
+        restored,
+        whole.named,
+        paths,
+        segments,
+        *leader,
+    )
 
 
-def _completed(total: np.ndarray, weights: np.ndarray, unseen: np.ndarray) -> np.ndarray:
-    """The weighted means. Where nothing is known of a lead, its ECG may be anything that it is elsewhere."""
-    parts = total / np.where(weights > 0, weights, np.nan)
-    for lead in np.flatnonzero(weights.any(axis=0)):
-        ecg, variance, baseline = parts[..., lead]
-        empty = weights[:, lead] == 0
-        unknown = empty | unseen[:, lead]
-        if unknown.any() and not unknown.all():
-            variance[unknown] = np.fmax(variance[unknown], np.mean((ecg**2 + variance)[~unknown]))
-            ecg[empty], baseline[:] = 0.0, bridged(baseline)
-    return parts
+def scene_of(
+    span: slice, beats: FoundBeats, has_beats: bool, declaration: Declaration, inputs: Columns
+) -> Scene:
+    """`inputs` are the whole record's."""
+    length, rate = span.stop - span.start, beats.fs * beats.time_scale
+    own, inputs = beats.within(span), {name: column[span] for name, column in inputs.items()}
+    layout = (
+        Layout(own, length, rate, population.shipped(), inputs.get("new_beat"))
+        if has_beats and len(own)
+        else None
+    )
+    # A block of the user's may have a narrow line in its spectrum.
+    is_fine = len(declaration.blocks) > len(declaration.changing)
+    fourier = Fourier(length, rate, FINE) if is_fine else Fourier(length, rate)
+    return Scene(declaration, fourier, layout, inputs, 1 / beats.fs)
+
+
+def _in_turn(work: Any, plan: list[Piece], rng: np.random.Generator, is_large: bool) -> Iterator[Any]:
+    """A few pieces at a time, so that memory does not grow with their number."""
+    cores, generators = 1 if is_large else os.cpu_count() or 1, rng.spawn(len(plan))
+    with ThreadPoolExecutor(cores) as pool:
+        for start in range(0, len(plan), 2 * cores):
+            yield from pool.map(work, plan[start : start + 2 * cores], generators[start : start + 2 * cores])

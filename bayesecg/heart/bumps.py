@@ -4,6 +4,7 @@ import numpy as np
 from scipy import fft
 
 from bayesecg.beats.windows import Windows
+from bayesecg.heart.population import Population
 
 # A bump's width and the span of its centres in seconds, and its prior size within and outside the QRS.
 SCALES = (
@@ -25,12 +26,12 @@ class Bumps:
         start, end: how far a usual beat reaches before and after its R peak, in seconds.
         time: the window's offsets, in seconds.
         centre, width, size: each bump's place, and its prior height as a share of the QRS's.
-        values, transform: the bumps as (offset, bump), and as (frequency, bump).
+        values, transform: the bumps, then the population's modes, by offset and by frequency.
         neighbours: weights that average over the nearby bumps of one width.
     """
 
-    def __init__(self, fs: float, interval: float) -> None:
-        self.fs = fs
+    def __init__(self, fs: float, interval: float, population: Population | None = None) -> None:
+        self.fs, self.interval, self.population = fs, interval, population
         self.start = float(np.clip(0.38 * interval, 0.1, 0.45))
         self.end = float(np.clip(interval - self.start + 0.03, 0.15, 0.8))
         last = max(self.end, 0.5)  # an ectopic beat is long, whatever the rate
@@ -47,7 +48,9 @@ class Bumps:
         self.centre, self.width, self.size = np.concatenate(rows, axis=1)
         edge = np.minimum(self.time - self.time[0], self.time[-1] - self.time) / (0.6 * TAIL)
         taper = np.sin(0.5 * np.pi * edge.clip(max=1)) ** 2
-        self.values = _bell((self.time[:, None] - self.centre) / self.width) * taper[:, None]
+        columns = [_bell((self.time[:, None] - self.centre) / self.width)]
+        columns += [population.columns(self.time, interval)] if population else []
+        self.values = np.hstack(columns) * taper[:, None]
         self.period = 2 * fft.next_fast_len(len(self.time), real=True)
         self.transform = self.transformed(self.values)
         near = _bell((self.centre[:, None] - self.centre) / (1.5 * self.width)) * (

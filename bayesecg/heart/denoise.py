@@ -1,48 +1,115 @@
-"""The default denoiser: the analysis of a record's heart, as a labelled result."""
+"""The default denoiser: the analysis of a record's heart as a labelled result, or as a problem for `fit`."""
 
 import dataclasses
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from bayesecg.beats.found import FoundBeats
-from bayesecg.heart.analysis import analyse
-from bayesecg.heart.estimation import SHORTEST, Study
-from bayesecg.inference.intake import parameter_draws
-from bayesecg.models.heart import recorded_heart
+from bayesecg.heart.analysis import analyse, scene_of
+from bayesecg.heart.blocks import select_with_blocks
+from bayesecg.heart.choosing import declare
+from bayesecg.heart.declaration import Declaration
+from bayesecg.heart.leads import apart
+from bayesecg.heart.selection import Selection, Signal
+from bayesecg.heart.units import millivolts
+from bayesecg.inference.parameters import parameter_draws
 from bayesecg.provenance import stamp
-from bayesecg.recording.intake import Recording
-from bayesecg.statespace.model import Model
+from bayesecg.recording.intake import Quality, Recording
+from bayesecg.statespace.model import Model, Values
 
-LAGS = {"ekf": 0, "ukf": 0, "eks": None, "uks": None}
+# The model is linear, so its extended and unscented filters are both the exact one.
+LAGS = {"kf": 0, "ekf": 0, "ukf": 0, "eks": None, "uks": None}
+MOST_DRAWN = 40_000_000  # numbers in `ecg_draws`; making them takes up to five times their 320 MB
 
 
-def denoise_heart(recording: Recording, beats: FoundBeats, *, method: str, params: Any) -> xr.Dataset:
-    found = analyse(recording, beats, lag=LAGS[method], params=_checked(parameter_draws(params)))
-    variables = {"ecg": found.ecg, "ecg_sd": found.ecg_sd, "baseline": found.baseline}
-    flagged = dataclasses.replace(recording, quality=recording.quality | beats.quality)
-    result = flagged.dataset(variables, stamp("heart", method, found.parameters))
-    return result.assign(beats.variables(recording.time[0]))
+def checked_draws(draws: Any, seed: Any, size: int = 1) -> int:
+    """The number of draws of a signal with `size` samples in all its leads."""
+    for name, value in {"draws": draws, "seed": seed}.items():
+        if not isinstance(value, Integral) or isinstance(value, bool) or value < 0:
+            raise ValueError(f"{name} must be a whole number, 0 or more, not {value!r}")
+    if draws * size > MOST_DRAWN:
+        raise ValueError(
+            f"{draws} draws of this signal would take {8e-9 * draws * size:.1f} GB: ask for at most "
+            f"{MOST_DRAWN // size}, or denoise a shorter stretch or fewer leads"
+        )
+    return int(draws)
+
+
+def name_of(model: Model | None, add: Model | None) -> str:
+    return " + ".join(str(each) for each in (model or "heart", add) if each is not None)
+
+
+def denoise_heart(
+    recording: Recording,
+    beats: FoundBeats,
+    *,
+    model: Model | None,
+    add: Model | None,
+    method: str,
+    params: Any,
+    draws: int,
+    seed: int,
+) -> xr.Dataset:
+    """`ecg`, `ecg_sd`, `baseline` and `quality`; the user's parts and their states by name; and any draws."""
+    if method not in LAGS:
+        raise ValueError(f"unknown method {method!r}: a model with a Heart takes {', '.join(LAGS)}")
+    given = parameter_draws(params)
+    declaration = declare(recording.fs, beats.time_scale, model, add, given)
+    unit = 1.0 if declaration.is_default else millivolts(recording, params)
+    found = analyse(
+        recording,
+        beats,
+        declaration=declaration,
+        millivolts=unit,
+        lag=LAGS[method],
+        params=given,
+        draws=draws,
+        seed=seed,
+    )
+    quality = recording.quality | (found.restored[:, None] * np.uint16(Quality.QRS_RESTORED))
+    attrs = stamp(name_of(model, add), method, found.parameters, seed) | {"hypothesis": found.hypothesis}
+    variables = {"ecg": found.ecg, "ecg_sd": found.ecg_sd, "baseline": found.baseline} | found.named
+    result = dataclasses.replace(recording, quality=quality).dataset(variables, attrs)
+    for name in found.named:
+        if (state := name.removesuffix("_sd")) not in declaration.parts:
+            result[name].attrs = (
+                {"units": declaration.model.units[state]} if state in declaration.model.units else {}
+            )
+    return with_draws(result, found.draws)
+
+
+def with_draws(result: xr.Dataset, draws: np.ndarray) -> xr.Dataset:
+    """A result with any `draws` (draw, time, lead) as `ecg_draws`."""
+    if not len(draws):
+        return result
+    has_leads = "lead" in result["ecg"].dims
+    dims = ("draw", "time", "lead")[: 2 + has_leads]
+    return result.assign(ecg_draws=(dims, draws if has_leads else draws[..., 0], result["ecg"].attrs))
 
 
 def fitting_problem(
-    recording: Recording, beats: FoundBeats
-) -> tuple[Model, dict[str, np.ndarray], dict[str, float]]:
-    rate = recording.fs * beats.time_scale
-    alive = np.isfinite(recording.values).sum(axis=0) >= SHORTEST * rate
-    study = Study(recording.values[:, alive], beats.within(slice(0, len(recording.time))), rate)
-    selection = next(study.selections())
-    return recorded_heart(rate), selection.data, selection.params
+    recording: Recording,
+    beats: FoundBeats,
+    lead: int,
+    model: Model | None = None,
+    add: Model | None = None,
+    fixed: Values | None = None,
+) -> tuple[Declaration, Selection]:
+    """The declaration, and the data and parameters selected for one lead of a recording in millivolts.
 
-
-def _checked(draws: list[dict[str, np.ndarray]]) -> list[dict[str, np.ndarray]]:
-    for name, value in (pair for draw in draws for pair in draw.items()):
-        suffix = name.rpartition("_")[2]
-        low, high = {"memory": (-1, 1), "tilt": (0, 1)}.get(suffix, (np.finfo(float).tiny, 1e6))
-        if suffix in ("memory", "tilt", "scale", "frequency", "damping") and (
-            value.ndim or not low <= value <= high
-        ):
-            wanted = f"number from {low} to {high}" if high == 1 else "positive number, of at most 1e6"
-            raise ValueError(f"the parameter {name!r} must be one {wanted}")
-    return draws
+    The heart's scales are shares of the beats' RMS, so a fit suits other leads and records.
+    """
+    declaration = declare(recording.fs, beats.time_scale, model, add, [fixed or {}])
+    inputs = declaration.inputs(recording, beats)
+    number = {"beat": inputs["beat"]} if "beat" in inputs else {}
+    inputs = number if declaration.is_default else inputs
+    scene = scene_of(slice(0, len(recording.time)), beats, True, declaration, inputs)
+    own = apart(recording.values[:, [lead]], scene.fourier.fs)
+    if not len(own.signals):
+        raise ValueError(f"lead {recording.leads[lead]} has too little usable signal to fit")
+    return declaration, select_with_blocks(
+        Signal(own.signals[0], millivolts=own.mixing.item()), scene, fixed or {}
+    )

@@ -10,7 +10,7 @@ from scipy import ndimage
 
 from bayesecg.beats.sorting import Beats
 from bayesecg.heart.layout import Layout
-from bayesecg.heart.noise import PARTS, Residual
+from bayesecg.heart.noise import Residual
 from bayesecg.heart.templates import Templates
 from bayesecg.recording.screening import runs
 from bayesecg.recording.spectra import FLOOR, Frames, around
@@ -72,10 +72,10 @@ def _excess(part: str, layout: Layout, residual: Residual) -> tuple[np.ndarray, 
     """A part's variance beyond its average: by type, as (beat, offset), and in surprises, over time."""
     fourier, quiet, band = residual.fourier, residual.quiet, BANDS[part]
     frequency, frames = fourier.centres, Frames(fourier.length, fourier.fs)
-    own = residual.parts[PARTS.index(part)]
+    own = residual.noise.sources[part]
     own = own / fourier.variance(own)
     passed = 1 / (1 + (band.low / frequency) ** 2) / (1 + (frequency / band.high) ** 4)
-    gain = np.sqrt(own * passed) / residual.parts.sum(axis=0)
+    gain = np.sqrt(own * passed) / residual.noise.total
     power = fourier.back(residual.transform * fourier.spread(gain)) ** 2 / fourier.variance(gain**2 * own)
     floor = frames.at(frames.running(frames.mean(power * quiet), frames.mean(quiet), 40 * band.blur)) + FLOOR
     for _ in range(2):

@@ -1,108 +1,206 @@
-"""One piece of a record, from its leads to their estimates: select, run the engine, and mix back."""
+"""Estimate one piece of a record: separate its leads, run the engine on each signal, and mix back."""
 
 import dataclasses
-from collections.abc import Iterator
+import os
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
 
-from bayesecg.beats.sorting import Beats
-from bayesecg.heart.layout import Layout
-from bayesecg.heart.leads import separate
-from bayesecg.heart.selection import Selection, select, select_without_beats
+from bayesecg.heart.blocks import select_with_blocks
+from bayesecg.heart.choosing import DECLARED, TAKEN
+from bayesecg.heart.declaration import WHOLE_ECG
+from bayesecg.heart.inputs import Columns
+from bayesecg.heart.leads import Components, apart, separate
+from bayesecg.heart.selection import Scene, Selection, Signal, select
 from bayesecg.heart.templates import COUPLING
-from bayesecg.inference.run import estimate
-from bayesecg.models.heart import recorded_heart
+from bayesecg.inference.paths import draw_paths
+from bayesecg.inference.run import Problem
+from bayesecg.models.noise import WhiteNoise
 from bayesecg.recording.filters import bridged
-from bayesecg.recording.spectra import Fourier
+from bayesecg.statespace.model import Values
 
-SHORTEST = 0.5  # s; a lead with less than this in a piece is not modelled there
-
-
-class Estimate(NamedTuple):
-    """The ECG, its variance and the baseline as (3, time, lead), with NaN for a lead that has no data."""
-
-    values: np.ndarray
-    params: dict[str, float]
-    templates: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
+WANDER = 0.35  # Hz; what the heart's states hold below this is baseline
+FAINT_BAND = 20.0  # Hz; a heart too faint to find lies below this
 
 
-class Study:
-    """The signals and beats of some leads (time, lead), each of which has data."""
+class Posterior(NamedTuple):
+    """Over (time,) for one signal, or (time, lead) with NaN for a lead that has no data."""
 
-    def __init__(self, leads: np.ndarray, beats: Beats, fs: float) -> None:
-        self.fourier = Fourier(len(leads), fs)
-        self.components = separate(np.ascontiguousarray(leads.T), beats.position, self.fourier)
-        self.beats = beats
-        self.layout = Layout(beats, len(leads), fs) if len(beats) else None
+    ecg: np.ndarray
+    template: np.ndarray
+    baseline: np.ndarray
+    state_variance: np.ndarray
+    template_variance: np.ndarray
 
-    def selections(self) -> Iterator[Selection]:
-        """One for each signal with a heart in it, clearest first."""
-        layout = self.layout
-        for index in np.flatnonzero(self.components.has_heart):
-            signal, least = self.components.signals[index], 0.7 * self.components.usual_size[index]
-            yield (
-                select(signal, layout, self.fourier, least)
-                if layout
-                else select_without_beats(signal, self.fourier)
-            )
 
-    def heartless(self, signal: np.ndarray) -> np.ndarray:
-        """A heart too faint to find is about as large as the noise that is left in an average beat."""
-        transform, slow = self.fourier.forward(bridged(signal)), self.fourier.below(COUPLING)
-        baseline, noise = self.fourier.back(
-            transform * np.stack([slow, (1 - slow) * self.fourier.below(20.0)])
-        )
-        return np.stack(
-            [np.zeros(len(signal)), np.full(len(signal), noise.var() / len(self.beats)), baseline]
-        )
+class Inferred(NamedTuple):
+    posterior: Posterior
+    named: Columns  # the user's parts, and their states
+    errors: np.ndarray  # (2, draw, time): draws of the states' error, and of the templates'
+    params: dict[str, np.ndarray]
+
+
+@dataclasses.dataclass(frozen=True)
+class Estimate:
+    """`params` and `hypothesis` are the clearest signal's. Leads that are kept apart each have `by_lead`."""
+
+    posterior: Posterior
+    named: Columns
+    errors: np.ndarray  # (2, draw, time, lead)
+    undrawn: np.ndarray  # (time, lead): the templates' variance that those leave out
+    templates: np.ndarray | None  # (mean or variance, type, offset, lead)
+    params: dict[str, np.ndarray]
+    by_lead: dict[str, dict[str, np.ndarray]]
+    hypothesis: str
 
 
 @dataclasses.dataclass(frozen=True)
 class Estimator:
-    """The filter (lag 0) or the smoother (None), with each draw of `given` over the selected parameters."""
+    """The filter (lag 0) or the smoother (None), with each draw of `given` over the selected parameters.
 
-    fs: float
+    `millivolts` is the size of each lead's unit, for a declaration with parts of the user's. Those see one
+    lead at a time.
+    """
+
+    leads: Sequence[str]
     lag: int | None
-    given: list[dict[str, np.ndarray]]
+    given: Sequence[Values]
+    draws: int
+    millivolts: np.ndarray
 
-    def __call__(self, values: np.ndarray, beats: Beats) -> Estimate:
-        result = np.full((3, *values.shape), np.nan)
-        alive = np.isfinite(values).sum(axis=0) >= SHORTEST * self.fs
-        if not alive.any():
-            return Estimate(result, {})
-        study = Study(values[:, alive], beats, self.fs)
-        components = study.components
-        selections = list(study.selections())
-        inferred = [self._infer(selection, study.fourier) for selection in selections]
-        parts = np.empty((3, *components.signals.shape))
-        parts[:, components.has_heart] = np.stack([part for part, _ in inferred], axis=1)
-        for index in np.flatnonzero(~components.has_heart):
-            parts[:, index] = study.heartless(components.signals[index])
-        mixing = components.mixing.T
-        result[..., alive] = parts.transpose(0, 2, 1) @ np.stack([mixing, mixing**2, mixing])
-        result[2][:, alive] += components.offset
-        if study.layout is None:
-            return Estimate(result, inferred[0][1])
-        time = study.layout.bumps.time
-        shapes = np.zeros((2, len(beats.members()), len(time), len(mixing)))
-        for index, selection in zip(np.flatnonzero(components.has_heart), selections, strict=True):
-            shapes[..., index] = selection.shapes
-        templates = np.full((*shapes.shape[:3], len(alive)), np.nan)
-        templates[..., alive] = shapes[0] @ mixing, shapes[1] @ mixing**2
-        return Estimate(result, inferred[0][1], (time, templates[0], templates[1]))
+    def components(self, values: np.ndarray, scene: Scene) -> Components:
+        if scene.declaration.is_default:
+            return separate(values, self.leads, scene.layout, scene.fourier)
+        return apart(values, scene.fourier.fs)
 
-    def _infer(self, selection: Selection, fourier: Fourier) -> tuple[np.ndarray, dict[str, float]]:
-        if unknown := sorted(self.given[0].keys() - selection.params.keys()):
-            names = ", ".join(selection.params)
-            raise ValueError(f"the default model has no parameter {unknown[0]!r}; it has {names}")
-        draws = [selection.params | draw for draw in self.given]
-        # The model is linear, so its extended and unscented filters are both the exact one.
-        columns = estimate(recorded_heart(self.fs), selection.data, draws, lag=self.lag, method="kf")
-        ecg, baseline, size = columns["ecg"], columns["baseline"], selection.size
+    def selections(self, components: Components, scene: Scene) -> Iterator[Selection]:
+        """One for each signal with a heart in it, clearest first."""
+        for index in np.flatnonzero(components.has_heart):
+            signal = Signal(components.signals[index], components.usual_size[index])
+            if scene.declaration.is_default:
+                yield select(signal, scene)
+            else:
+                unit = float(self.millivolts @ components.mixing[:, index])
+                yield select_with_blocks(dataclasses.replace(signal, millivolts=unit), scene, self.given[0])
+
+    def __call__(self, values: np.ndarray, scene: Scene, rng: np.random.Generator) -> Estimate | None:
+        """None if no lead has data."""
+        components = self.components(values, scene)
+        if not len(components.signals):
+            return None
+        with ThreadPoolExecutor(os.cpu_count()) as pool:  # the engine runs while the next signal is studied
+            jobs = [
+                (each, pool.submit(self._infer, each, scene, *rng.spawn(1)))
+                for each in self.selections(components, scene)
+            ]
+        selections, inferred = [each for each, _ in jobs], [job.result() for _, job in jobs]
+        has_heart, is_known = components.has_heart, np.where(np.isnan(components.offset), np.nan, 1.0)
+        mixing = components.mixing.T * is_known
+        parts = np.empty((len(Posterior._fields), *components.signals.shape))
+        parts[:, has_heart] = np.stack([each.posterior for each in inferred], axis=1)
+        for index in np.flatnonzero(~has_heart):
+            parts[:, index] = _heartless(components.signals[index], scene)
+        posterior = Posterior(*(parts.swapaxes(1, 2) @ np.stack([mixing] * 3 + [mixing**2] * 2)))
+        errors = np.stack([each.errors for each in inferred], axis=-1) @ mixing[has_heart]
+        named = {
+            name: np.stack([each.named[name] for each in inferred], axis=-1)
+            @ (mixing if is_share else (mixing > 0) * is_known)
+            for name, (_, is_share) in reported(scene).items()
+        }
+        leads = [] if scene.declaration.is_default else np.array(self.leads)[is_known == 1].tolist()
+        return Estimate(
+            posterior._replace(baseline=posterior.baseline + components.offset),
+            named,
+            errors,
+            parts[-1, ~has_heart].T @ mixing[~has_heart] ** 2,
+            _templates(selections, mixing[has_heart], scene),
+            inferred[0].params,
+            {lead: each.params for lead, each in zip(leads, inferred, strict=False)},
+            selections[0].noise.hypothesis,
+        )
+
+    def _infer(self, selection: Selection, scene: Scene, rng: np.random.Generator) -> Inferred:
+        declaration, fourier, factor = scene.declaration, scene.fourier, selection.factor
+        params = [selection.noise.params | dict(draw) for draw in self.given]
+        problem = Problem(declaration.model, selection.data, params, seed=int(rng.integers(2**31)))
+        columns, name = problem.estimate(self.lag), "ecg" if declaration.is_default else WHOLE_ECG
+        ecg, template = factor * columns[name], factor * selection.data["template"]
+        baseline = selection.offset + factor * sum(
+            (columns[declaration.share(part)] for part in declaration.wander), 0 * ecg
+        )
         if self.lag is None:  # the residual's spectrum falls too gently to keep all wander out of it
-            slow = fourier.back(fourier.forward(ecg - selection.data["template"]) * fourier.below(0.35, 8))
+            own = factor * columns[declaration.share(declaration.heart)]
+            slow = fourier.back(fourier.forward(own - template) * fourier.below(WANDER, 8))
             ecg, baseline = ecg - slow, baseline + slow
-        variance = columns["ecg_sd"] ** 2 + selection.template_variance
-        used = {name: sum(float(draw[name]) for draw in draws) / len(draws) for name in selection.params}
-        return np.stack([size * ecg, size**2 * variance, selection.offset + size * baseline]), used
+        layout, errors = scene.layout if selection.doubts else None, np.zeros((2, self.draws, len(ecg)))
+        doubt = selection.exposed**2 * layout.variance(selection.doubts) if layout else np.zeros(len(ecg))
+        if self.draws:
+            errors[0] = factor * (draw_paths(problem, self.draws, [name])[name] - columns[name])
+            if layout:
+                errors[1] = selection.exposed * layout.draws(selection.doubts, self.draws, rng)
+        return Inferred(
+            Posterior(
+                ecg,
+                selection.plain + np.zeros(len(ecg)),
+                baseline,
+                (factor * columns[f"{name}_sd"]) ** 2,
+                doubt,
+            ),
+            {
+                key: columns[label] * (factor if is_share else 1)
+                for key, (label, is_share) in reported(scene).items()
+            },
+            errors,
+            {key: np.mean([draw[key] for draw in params], axis=0) for key in params[0]},
+        )
+
+
+def reported(scene: Scene) -> dict[str, tuple[str, bool]]:
+    """The results of the user's parts: the engine's name for each, and whether it is part of the signal."""
+    declaration = scene.declaration
+    if declaration.is_default:
+        return {}
+    program, shapes = declaration.program, {**declaration.program.states, **declaration.program.derived}
+    names = {
+        label: (label, False)
+        for key, label in program.labels.items()
+        if key.partition("/")[0] in declaration.blocks and not key.endswith("/ecg") and not shapes[key].shape
+    }
+    parts = (
+        declaration.parts.keys() - {declaration.heart}
+        if DECLARED in declaration.rivals
+        else declaration.blocks
+    )
+    names |= {
+        part: (declaration.share(part), True)
+        for part in sorted(parts)
+        if not isinstance(declaration.parts[part], WhiteNoise)
+    }
+    return {
+        name + suffix: (label + suffix, is_share)
+        for name, (label, is_share) in names.items()
+        if name not in TAKEN
+        for suffix in ("", "_sd")
+    }
+
+
+def _heartless(signal: np.ndarray, scene: Scene) -> Posterior:
+    """A heart too faint to find is about as large as the noise that is left in an average beat."""
+    fourier, nothing = scene.fourier, np.zeros(len(signal))
+    transform, slow = fourier.forward(bridged(signal)), fourier.below(COUPLING)
+    baseline, noise = fourier.back(transform * np.stack([slow, (1 - slow) * fourier.below(FAINT_BAND)]))
+    count = len(scene.layout.beats) if scene.layout else 1
+    return Posterior(nothing, nothing, baseline, nothing, nothing + noise.var() / count)
+
+
+def _templates(selections: list[Selection], mixing: np.ndarray, scene: Scene) -> np.ndarray | None:
+    if scene.layout is None:
+        return None
+    bumps = scene.layout.bumps
+    each = np.zeros((2, len(scene.layout.beats.members()), len(bumps.time), len(selections)))
+    for index, selection in enumerate(selections):
+        for kind, template in enumerate(selection.templates.types if selection.templates else []):
+            each[:, kind, :, index] = template.shape(bumps), selection.doubts[kind].variance()[0]
+    return np.stack([each[0] @ mixing, each[1] @ mixing**2])

@@ -4,43 +4,85 @@ import numpy as np
 
 from bayesecg.beats.sorting import Beats
 from bayesecg.heart.bumps import Bumps
+from bayesecg.heart.doubts import Doubt
 from bayesecg.heart.metric import Metric
-from bayesecg.heart.templates import Templates
+from bayesecg.heart.population import Population
+from bayesecg.heart.templates import Template, Templates
 from bayesecg.heart.variation import MODES, covariates, learn_variation
+from bayesecg.inference.fitting.whittle import Reading
 from bayesecg.recording.spectra import FLOOR
 
 UNTIMED = 0.02  # s; the error of a beat's time before any signal has been aligned
 TIMING_ROOM = 1.5  # a beat already stands where the data put it, so its prior is wider than its error
+MOST_MEMORY = 0.9  # the strongest correlation believed between one beat and the next
 LEADING = 2  # signals whose beat-to-beat changes help to predict the others'
 
 
 class Layout:
     """The beats of a segment, shared by all its signals, with what the clearest have shown of them.
 
-    Each sample belongs to one beat, which begins before its P wave or as the last T wave ends.
+    Each sample belongs to one `beat`, which begins before its P wave or as the last T wave ends. If the
+    samples that `opens` marks are given, it begins at the last of them before its R peak.
     """
 
-    def __init__(self, beats: Beats, length: int, fs: float) -> None:
+    def __init__(
+        self,
+        beats: Beats,
+        length: int,
+        fs: float,
+        population: Population | None,
+        opens: np.ndarray | None = None,
+    ) -> None:
         self.beats = beats
-        self.bumps = bumps = Bumps(fs, min(beats.interval / fs, 1.5) if len(beats) > 1 else 0.9)
+        self.bumps = bumps = Bumps(fs, min(beats.interval / fs, 1.5) if len(beats) > 1 else 0.9, population)
         self.windows = bumps.windows(beats.position, length)
         intervals = np.diff(beats.position)
         ahead = np.maximum(0.3 * intervals, intervals - bumps.end * fs).clip(max=bumps.start * fs)
         starts = np.ceil(beats.position[1:] - ahead).astype(int)
-        self._beat = np.cumsum(np.bincount(starts, minlength=length))
+        if opens is not None:
+            marked = np.r_[0, np.flatnonzero(opens)]
+            starts = marked[np.searchsorted(marked, beats.position[1:], side="right") - 1]
+        self.beat = np.cumsum(np.bincount(starts, minlength=length))
         self.covariates = covariates(beats, fs)
         self.timing_sd = np.full(len(beats), UNTIMED)
         self._signals = 0
 
     def read(self, rows: np.ndarray) -> np.ndarray:
         """(time,) from (beat, offset), each sample from its own beat."""
-        return self.windows.read(rows, self._beat)
+        return self.windows.read(rows, self.beat)
+
+    def doubt(self, template: Template, is_usual: bool) -> Doubt:
+        """A template's error. That of usual beats overlaps its neighbours', and has no mean of its own."""
+        loadings = (self.bumps.values @ template.root).T
+        if is_usual and len(self.beats) > 1:
+            period, own = round(self.beats.interval), loadings.copy()
+            for shift in range(period, own.shape[1], period):
+                loadings[:, shift:] += own[:, :-shift]
+                loadings[:, :-shift] += own[:, shift:]
+            loadings -= own.sum(axis=1, keepdims=True) / period
+        return Doubt(template.members, np.ones((len(template.members), 1)), loadings[None])
+
+    def variance(self, doubts: list[Doubt]) -> np.ndarray:
+        rows = np.zeros((len(self.beats), len(self.bumps.time)))
+        for doubt in doubts:
+            rows[doubt.members] += doubt.variance()
+        return self.read(rows).clip(min=0)
+
+    def draws(self, doubts: list[Doubt], count: int, rng: np.random.Generator) -> np.ndarray:
+        """(draw, time)"""
+        rows, draws = np.zeros((len(self.beats), len(self.bumps.time))), np.zeros((count, len(self.beat)))
+        for draw in draws:
+            rows[:] = 0.0
+            for doubt in doubts:
+                rows[doubt.members] += doubt.draw(rng)
+            draw[:] = self.read(rows)
+        return draws
 
     def flags(self) -> dict[str, np.ndarray]:
         usual = self.beats.kind == 0
         return {
-            "new_beat": 1.0 * (np.diff(self._beat, prepend=0) > 0),
-            "same_type": np.r_[0.0, usual[1:] & usual[:-1]][self._beat],
+            "new_beat": 1.0 * (np.diff(self.beat, prepend=0) > 0),
+            "same_type": np.r_[0.0, usual[1:] & usual[:-1]][self.beat],
         }
 
     def share(self, scores: np.ndarray, timing_sd: np.ndarray) -> None:
@@ -56,14 +98,14 @@ class Changes:
     Attributes:
         expected: the change that rhythm, time and clearer signals predict.
         explained: that, and a rough estimate of what the gain and shape states will add.
-        waves, params: the inputs and parameters of those states and of the timing.
+        waves, readings: the inputs of those states and of the timing, and what is seen of their parameters.
     """
 
     def __init__(self, templates: Templates, metric: Metric, layout: Layout) -> None:
         pulls, count = metric.apply(templates.residual), len(layout.beats)
         expected, fitted, gain, shape, timing = np.zeros((5, count, len(layout.bumps.time)))
         scores, timing_sd = np.zeros((MODES, count)), layout.timing_sd.copy()
-        variations = []
+        variations, self.doubts = [], []
         for kind, template in enumerate(templates.types):
             who = template.members
             given = layout.covariates[:, who], layout.timing_sd[who]
@@ -73,22 +115,28 @@ class Changes:
             timing[who] = TIMING_ROOM * np.outer(found.timing_sd, found.slope)
             scores[:, who], timing_sd[who] = found.scores.T, found.timing_sd
             variations.append(found)
+            self.doubts.append(Doubt(who, found.design, found.effect_errors))
         layout.share(scores, timing_sd)
 
-        usual = variations[0]
+        self.usual = usual = variations[0]
         # Noise weakens the correlation of neighbouring scores by as much as it shrinks their variance.
         variance = (usual.scores**2).mean(axis=0) + FLOOR
         lagged = (usual.scores[1:] * usual.scores[:-1]).sum(axis=0) / len(usual.scores)
         memory = lagged / variance / variance.clip(0.5, 1)
-        self.params = {
-            "gain_scale": usual.gain_sd,
-            "timing_scale": TIMING_ROOM * float(np.median(usual.timing_sd)),
-            "shape_scale": 1.0,
-            "gain_memory": float(memory[0].clip(-0.9, 0.9)),
-            "shape_memory": float(memory[1].clip(-0.9, 0.9)),
+        scales = {
+            "gain": usual.gain_sd,
+            "timing": TIMING_ROOM * float(np.median(usual.timing_sd)),
+            "shape": 1.0,
+        }
+        error = len(usual.scores) ** -0.5  # of a correlation; the logarithm of a scale has 1/√2 of it
+        self.readings = {
+            f"{name}_scale": Reading(scale, error / 2**0.5, True) for name, scale in scales.items()
+        } | {
+            f"{name}_memory": Reading(float(value), error, False)
+            for name, value in zip(("gain", "shape"), memory.clip(-MOST_MEMORY, MOST_MEMORY), strict=True)
         }
         self.waves = {
-            f"{name}_wave": layout.read(rows) / self.params[f"{name}_scale"]
+            f"{name}_wave": layout.read(rows) / scales[name]
             for name, rows in {"gain": gain, "timing": timing, "shape": shape}.items()
         }
         self.expected = templates.coupled(layout.windows.paste(expected))

@@ -1,25 +1,39 @@
 """Turn leads into signals that can be modelled one at a time, and back.
 
-Leads whose noise rises and falls together are scaled to equal noise and rotated to their principal
-components, which gathers the heart into a few; those that hold only white noise are dropped. A lead
-with gaps or bursts of its own stays as it is, so that its trouble reaches no other lead.
+Leads are mixed so that both their beats and their noise are uncorrelated, which gathers the heart into a few
+signals. Each signal then loses the noise that the others reveal, such as a burst from one electrode. Those
+that hold only white noise are dropped. A lead with gaps of its own stays as it is.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
-from bayesecg.beats.windows import Windows
+from bayesecg.heart.electrodes import Electrodes
+from bayesecg.heart.layout import Layout
+from bayesecg.heart.spatial import LeadNoise
 from bayesecg.recording.filters import bridged
-from bayesecg.recording.spectra import FLOOR, Fourier, Frames, around
+from bayesecg.recording.spectra import FLOOR, Fourier
 
-ALIKE = 6.0  # the ratio of noise powers within which leads rise and fall together
+FEWEST_BEATS = 4  # from which the heart's directions can be told from the noise's
+MOST_TOGETHER = 16  # leads; the cost grows as the cube of this
+SHORTEST = 0.5  # s; a lead with less than this in a piece is not modelled there
+EMPTY = 1e-8  # a direction with this share of the strongest one's variance holds only rounding
+# A lead's own irregularity grows with the size of its beats and of the others' in equal parts. This much of
+# it is added to the beats' covariance before mixing, since both are to be told from noise.
+OWN_SHARE = 0.5
+WAVES, ABOVE_QRS = (1.0, 12.0), (30.0, 80.0)  # Hz
+WHITE = (0.7, 1.15)  # the ratio of their densities in white noise
 
 
 @dataclass(frozen=True)
 class Components:
-    """Signals (component, time) of unit variance, clearest first: leads = offset + mixing @ signals."""
+    """Signals (component, time) of unit variance, clearest first: leads = offset + mixing @ signals + noise.
+
+    A lead of which nothing is known has NaN for its offset.
+    """
 
     signals: np.ndarray
     mixing: np.ndarray  # (lead, component)
@@ -28,75 +42,74 @@ class Components:
     usual_size: np.ndarray  # what a component's beats would measure if the leads' were unrelated
 
 
-class Survey(NamedTuple):
-    """A first look at one lead, from 0.7 to 40 Hz, in units of its noise."""
+def apart(values: np.ndarray, fs: float) -> Components:
+    """Each lead of `values` (time, lead) that has data, as a signal of its own."""
+    alive = np.isfinite(values).sum(axis=0) >= SHORTEST * fs
+    leads, offset = np.ascontiguousarray(values[:, alive].T), np.full(len(alive), np.nan)
+    offset[alive] = mean = np.nanmean(leads, axis=1)
+    scale = np.fmax(np.nanstd(leads, axis=1), FLOOR * np.abs(mean) + FLOOR**4)
+    signals, mixing = (leads - mean[:, None]) / scale[:, None], np.eye(len(alive))[:, alive] * scale
+    return Components(signals, mixing, offset, np.ones(len(leads), bool), np.zeros(len(leads)))
 
-    filtered: np.ndarray
-    beats: float  # the mean square of its average beat
-    noise: float
-    levels: np.ndarray  # (band, frame): the logarithm of the noise's power, below and above 6 Hz
 
-
-def separate(leads: np.ndarray, peaks: np.ndarray, fourier: Fourier) -> Components:
-    """`leads` is (lead, time), each with some samples that are not NaN."""
-    count, offset = len(leads), np.nanmean(leads, axis=1)
-    scale = np.fmax(np.nanstd(leads, axis=1), FLOOR * np.abs(offset) + FLOOR**4)
-    signals = (leads - offset[:, None]) / scale[:, None]
-    if count == 1 or len(peaks) < 4:
-        return Components(signals, np.diag(scale), offset, np.ones(count, bool), np.zeros(count))
-
-    surveys = [_survey(signal, peaks, fourier) for signal in signals]
-    filtered, beats, noise, levels = map(np.array, zip(*surveys, strict=True))
-    signals /= noise[:, None]
-    rotation, power, has_heart = np.eye(count), beats.copy(), np.ones(count, bool)
-    if len(group := _alike(np.isfinite(signals), levels)) > 1:
-        variances, vectors = np.linalg.eigh(filtered[group] @ filtered[group].T / fourier.length)
-        rotation[np.ix_(group, group)], signals[group] = vectors.T, vectors.T @ signals[group]
-        power[group] = variances - 1
-        for index, variance in zip(group[:-1], variances, strict=False):
-            has_heart[index] = variance > 1e-8 * variances[-1] and not _is_white(signals[index], fourier)
-    spread, order = np.nanstd(signals, axis=1) + FLOOR, np.argsort(-power)
-    mixing, usual = (scale * noise)[:, None] * rotation.T * spread, np.sqrt(rotation**2 @ beats) / spread
-    return Components(
-        (signals / spread[:, None])[order], mixing[:, order], offset, has_heart[order], usual[order]
+def separate(values: np.ndarray, names: Sequence[str], layout: Layout | None, fourier: Fourier) -> Components:
+    """`values` is (time, lead)."""
+    if values.shape[1] == 1 or layout is None or len(layout.beats) < FEWEST_BEATS:
+        return apart(values, fourier.fs)
+    electrodes = Electrodes(values, names, layout.beats.position, fourier.fs)
+    plain = apart(electrodes.values, fourier.fs)
+    signals, mixing, has_heart, usual = (
+        plain.signals.copy(),
+        plain.mixing.copy(),
+        plain.has_heart,
+        plain.usual_size,
     )
+    clarity, scale, alive = np.zeros(len(signals)), plain.mixing.sum(axis=0), np.isfinite(plain.offset)
+    for group in _groups(np.isfinite(signals)):
+        # Leads of one kind of amplifier are compared in its units, and others by their own sizes.
+        patterns = electrodes.patterns[alive][group]
+        sizes = scale[group] / scale[group].mean() if patterns.size else np.ones(len(group))
+        leads = signals[group] * sizes[:, None]
+        noise = LeadNoise(leads, patterns, layout, fourier)
+        own = (np.diag(noise.heart) + np.diag(noise.heart).mean()) / 2
+        clarity[group], vectors = linalg.eigh(noise.heart + OWN_SHARE * np.diag(own), noise.slow)
+        back, mixed = np.linalg.inv(vectors.T), vectors.T @ leads
+        variances = np.nanvar(mixed, axis=1)
+        has_heart[group[:-1]] = [
+            variance > EMPTY * variances.max() and not _is_white(signal, fourier)
+            for signal, variance in zip(mixed[:-1], variances, strict=False)
+        ]
+        mixed = mixed - has_heart[group, None] * noise.shared(back, fourier.length)
+        spread = np.nanstd(mixed, axis=1) + FLOOR
+        signals[group], usual[group] = mixed / spread[:, None], np.sqrt(own @ vectors**2) / spread
+        mixing[:, group] = (plain.mixing[:, group] / sizes) @ back * spread
+    order, expand = np.argsort(-clarity, kind="stable"), electrodes.expand
+    offset = np.where(np.abs(expand) @ alive > 0, expand @ np.nan_to_num(plain.offset), np.nan)
+    # What redundant leads do not share is noise, but for an offset of each one's own.
+    known = np.isfinite(values) & np.isfinite(
+        fitted := electrodes.values @ expand.T if alive.all() else values
+    )
+    offset += np.where(known, values - fitted, 0).sum(axis=0) / known.sum(axis=0).clip(min=1)
+    return Components(signals[order], expand @ mixing[:, order], offset, has_heart[order], usual[order])
+
+
+def _groups(known: np.ndarray) -> list[np.ndarray]:
+    """The sets of two leads or more that have the same gaps."""
+    alike: dict[bytes, list[int]] = {}
+    for lead, own in enumerate(known):
+        alike.setdefault(np.packbits(own).tobytes(), []).append(lead)
+    return [
+        group
+        for leads in alike.values()
+        if len(leads) > 1
+        for group in np.array_split(np.array(leads), -(-len(leads) // MOST_TOGETHER))
+    ]
 
 
 def _is_white(signal: np.ndarray, fourier: Fourier) -> bool:
     """Whether the band of the P and T waves is no stronger than the band above the QRS."""
     density, frequency = fourier.periodogram(fourier.forward(bridged(signal))), fourier.centres
-    bands = (frequency > 1) & (frequency < 12), (frequency > 0.25 * min(fourier.fs, 120)) & (frequency < 80)
-    heart, above = (np.average(density[band], weights=fourier.counts[band]) for band in bands)
-    return bool(0.7 * above < heart < 1.15 * above)
-
-
-def _survey(signal: np.ndarray, peaks: np.ndarray, fourier: Fourier) -> Survey:
-    fs, known = fourier.fs, np.isfinite(signal)
-    filtered = fourier.back(fourier.forward(bridged(signal)) * (1 - fourier.below(0.7)) * fourier.below(40.0))
-    interval = np.clip(np.median(np.diff(peaks)), 0.2 * fs, fs)
-    windows = Windows(peaks.astype(float), round(0.35 * interval), round(0.65 * interval), len(signal))
-    beat = windows.cut(filtered).mean(axis=0)
-    residual = filtered - windows.repeat(beat)
-    quiet = known & ~around(peaks, 0.08 * fs, 0.08 * fs, len(signal))
-    quiet = quiet if quiet.any() else known
-    slow, frames = fourier.back(fourier.forward(residual) * fourier.below(6.0)), Frames(len(signal), fs)
-    levels = [
-        frames.running(frames.mean(band**2 * quiet), frames.mean(1.0 * quiet), seconds)[::10]
-        for band, seconds in ((slow, 3.0), (residual - slow, 1.0))
-    ]
-    noise = residual[quiet].std() + 1e-4
-    return Survey(filtered / noise, np.mean(beat**2) / noise**2, noise, np.log(np.array(levels) + FLOOR))
-
-
-def _alike(known: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    """The leads that have the commonest gaps, and whose noise keeps in step with the others'."""
-    fullest = known[known.sum(axis=1).argmax()]
-    group = np.flatnonzero((known == fullest).all(axis=1))
-    levels = levels - np.median(levels, axis=(1, 2), keepdims=True)
-    while len(group) > 1:
-        apart = levels[group] - np.median(levels[group], axis=0)
-        worst = np.abs(apart).max(axis=(1, 2)) * (2 if len(group) == 2 else 1)
-        if worst.max() < np.log(ALIKE):
-            break
-        group = np.delete(group, worst.argmax())
-    return group
+    edges = WAVES, (min(ABOVE_QRS[0], fourier.fs / 4), ABOVE_QRS[1])
+    bands = ((frequency > low) & (frequency < high) for low, high in edges)
+    waves, above = (np.average(density[band], weights=fourier.counts[band]) for band in bands)
+    return bool(WHITE[0] * above < waves < WHITE[1] * above)

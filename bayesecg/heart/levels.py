@@ -2,42 +2,60 @@
 
 import numpy as np
 
-from bayesecg.heart.noise import PARTS, Residual
+from bayesecg.heart.declaration import Declaration
+from bayesecg.heart.noise import HEART, Residual
+from bayesecg.models.hypotheses import STILL
 from bayesecg.recording.spectra import FLOOR, Frames
 
-SPANS = {"residual": 0.3, "baseline": 0.8, "muscle": 0.25, "white": 0.25}  # s; the quickest change followed
+SLOW_SPAN, HEART_SPAN, FAST_SPAN = (
+    0.8,
+    0.3,
+    0.25,
+)  # s; the quickest change followed in wander, heart, the rest
+SLOWEST = 0.7  # Hz; slower waves say nothing of the level just now
+RANGE = (0.01, 1e4)  # of a variance, beside its average
+# Some of a burst is the heart's, since a restless patient's beats are less alike: the power of the wander's
+# level that the residual takes, and of the muscle's that the detail does.
+SHARED = {"residual": 0.3, "detail": 0.4}
 
 
-def follow_levels(residual: Residual) -> dict[str, np.ndarray]:
-    """The inputs PART_level: each part's standard deviation over time, relative to its average.
+def follow_levels(residual: Residual, declaration: Declaration) -> dict[str, np.ndarray]:
+    """Each source's standard deviation over time, relative to its average, if it has a level input.
 
-    Three parts change. Each is watched through the filter most sensitive to it. The filters overlap, so
-    the levels are those that together account for what all three let through.
+    Each is watched through the filter most sensitive to it. The filters overlap, so the levels are those
+    that together account for what all of them let through.
     """
-    fourier, parts = residual.fourier, residual.parts
-    frames, total = Frames(fourier.length, fourier.fs), parts.sum(axis=0)
-    names = ("residual" if residual.steady else "baseline", "muscle", "white")
-    changing = [PARTS.index(name) for name in names]
-    gains = parts[changing] / total**2
-    gains[0] /= 1 + (0.7 / fourier.centres) ** 4  # the slowest waves say nothing of the level just now
-    gains /= gains.max(axis=1, keepdims=True)
-    filtered = fourier.back(residual.transform * np.stack([fourier.spread(np.sqrt(gain)) for gain in gains]))
-    powers, share = frames.mean(filtered**2 * residual.quiet), frames.mean(residual.quiet)
-    observed = []
-    for name, power, spectrum in zip(names, powers, gains * total, strict=True):
-        bandwidth = fourier.variance(spectrum) ** 2 / fourier.variance(spectrum**2) * fourier.fs / 2
-        observed.append(_running_power(power, share, frames, SPANS[name], bandwidth))
-    response = fourier.variance(gains[:, None] * parts)  # (filter, part)
-    variances = np.ones((len(PARTS), len(share)))
-    for _ in range(4):
-        variances[changing] = (variances[changing] * observed / (response @ variances)).clip(0.01, 1e4)
-
-    levels = dict(zip(PARTS, np.sqrt(variances), strict=True))
-    # Some of a burst is the heart's: a restless patient's beats are less alike.
-    levels["detail"] = levels["muscle"] ** 0.4
-    if not residual.steady:
-        levels["residual"] = levels["baseline"] ** 0.3
-    return {f"{part}_level": frames.at(level) for part, level in levels.items()}
+    fourier, sources, total = residual.fourier, residual.noise.sources, residual.noise.total
+    frames = Frames(fourier.length, fourier.fs)
+    slow = [name for name in declaration.wander if name in declaration.levels]
+    fast = [name for name in declaration.levels if name not in (*HEART, *slow)]
+    spans = {"residual": HEART_SPAN} if residual.noise.hypothesis in STILL else dict.fromkeys(slow, SLOW_SPAN)
+    spans |= dict.fromkeys(fast, FAST_SPAN)
+    share = frames.mean(residual.quiet)
+    variances = {name: np.ones(len(share)) for name in sources}
+    if spans:
+        gains = np.stack([sources[name] / total**2 for name in spans])
+        gains[[name not in fast for name in spans]] /= 1 + (SLOWEST / fourier.centres) ** 4
+        gains /= gains.max(axis=1, keepdims=True)
+        filtered = fourier.back(
+            residual.transform * np.stack([fourier.spread(np.sqrt(gain)) for gain in gains])
+        )
+        observed = []
+        for span, power, spectrum in zip(
+            spans.values(), frames.mean(filtered**2 * residual.quiet), gains * total, strict=True
+        ):
+            bandwidth = fourier.variance(spectrum) ** 2 / fourier.variance(spectrum**2) * fourier.fs / 2
+            observed.append(_running_power(power, share, frames, span, bandwidth))
+        response = fourier.variance(gains[:, None] * np.stack(list(sources.values())))  # (filter, source)
+        for _ in range(4):
+            ratios = observed / (response @ np.stack(list(variances.values())))
+            variances |= {
+                name: (variances[name] * r).clip(*RANGE) for name, r in zip(spans, ratios, strict=True)
+            }
+    for name, leaders in {"residual": slow, "detail": fast}.items():
+        if leaders and name not in spans:
+            variances[name] = variances[leaders[0]] ** SHARED[name]
+    return {name: frames.at(np.sqrt(variances[name])) for name in declaration.levels}
 
 
 def _running_power(

@@ -1,87 +1,158 @@
 """Empirical Bayes for one signal: from its samples and beats to the declaration's inputs and parameters."""
 
+import dataclasses
 from dataclasses import dataclass
 
 import numpy as np
 
-from bayesecg.beats.matching import rough_density
+from bayesecg.heart.declaration import Declaration
+from bayesecg.heart.doubts import Doubt
 from bayesecg.heart.envelopes import added_variances
+from bayesecg.heart.inputs import BEAT_INPUTS, Columns
 from bayesecg.heart.layout import Changes, Layout
 from bayesecg.heart.levels import follow_levels
-from bayesecg.heart.metric import Metric
-from bayesecg.heart.noise import Residual, slowest_density
-from bayesecg.heart.templates import Templates
+from bayesecg.heart.noise import SLOWEST, Noise, Residual, explain, slowest_density
+from bayesecg.heart.templates import Templates, learn_templates
 from bayesecg.recording.filters import bridged
 from bayesecg.recording.spectra import Fourier
 
 SMALLEST = 1e-3  # the least size of a heart, in a signal of unit variance
-BEAT_INPUTS = ("template", "gain_wave", "timing_wave", "shape_wave", "new_beat", "same_type")
-IDLE = {
-    "gain_scale": 0.05,
-    "timing_scale": 0.001,
-    "shape_scale": 1.0,
-    "gain_memory": 0.0,
-    "shape_memory": 0.0,
-}
+NO_BETTER = 1.5  # templates that leave this much of such a signal are of no beats
+BEATLESS_BAND = (1.0, 20.0)  # Hz; where the size of a heart with no beats is measured
+IN_UNITS = ("y", "template", "gain_wave", "timing_wave", "shape_wave")
+
+
+@dataclass(frozen=True)
+class Scene:
+    """What the signals of one piece of a record share.
+
+    Attributes:
+        layout: None with no beats.
+        inputs: the clock and the rhythm, for a declaration with parts of the user's.
+        step: the seconds between samples. The rate of `fourier` is on an adult human's time scale.
+    """
+
+    declaration: Declaration
+    fourier: Fourier
+    layout: Layout | None
+    inputs: Columns
+    step: float
 
 
 @dataclass(frozen=True)
 class Selection:
-    """What the engine needs, in units of the beats' RMS: signal = offset + size · data["y"]."""
+    """What the engine needs: signal = offset + factor · data["y"].
 
-    data: dict[str, np.ndarray]
-    params: dict[str, float]
-    template_variance: np.ndarray
-    size: float
+    Attributes:
+        plain: the templates with no predicted change, in the signal's units.
+        doubts: the errors of the input `template`, in the signal's units.
+        exposed: (time,) how much of them stays in the estimate.
+    """
+
+    data: Columns
+    noise: Noise
+    factor: float
     offset: float
-    shapes: np.ndarray | float = 0.0
+    templates: Templates | None = None
+    plain: np.ndarray | float = 0.0
+    doubts: list[Doubt] = dataclasses.field(default_factory=list)
+    exposed: np.ndarray | float = 0.0
 
 
-def select(signal: np.ndarray, layout: Layout, fourier: Fourier, least_size: float) -> Selection:
-    """`signal` has about unit variance, and NaN where it is unknown."""
-    beats, known, filled = layout.beats, np.isfinite(signal), bridged(signal)
-    templates = Templates(filled, known, beats, layout.bumps, fourier)
-    templates.refine(Metric(fourier, rough_density(filled, known, beats.position, fourier), known), rounds=1)
-    templates.check_coupling()
-    quiet = templates.quiet()
-    metric = Metric.of(templates.residual, known, quiet, fourier)
-    templates.refine(metric, rounds=2)
+@dataclass(frozen=True)
+class Signal:
+    """One signal, of about unit variance, with NaN where it is unknown.
+
+    Attributes:
+        least_size: what its beats' RMS is taken to be at least, in judging how irregular they may be.
+        millivolts: the size of its unit, if the declaration is to see millivolts.
+        steady, changing: the estimated shares of the user's blocks, with and without a spectrum.
+    """
+
+    values: np.ndarray
+    least_size: float = 0.0
+    millivolts: float | None = None
+    steady: np.ndarray | float = 0.0
+    changing: np.ndarray | float = 0.0
+
+
+def select(signal: Signal, scene: Scene) -> Selection:
+    """Templates and their changes are learned from what the user's blocks leave."""
+    layout, fourier, known = scene.layout, scene.fourier, np.isfinite(signal.values)
+    if layout is None:
+        return _select_without_beats(signal, scene)
+    templates, metric = learn_templates(
+        signal.values - signal.steady - signal.changing, layout.beats, layout.bumps, fourier
+    )
     changes = Changes(templates, metric, layout)
-    size = max(templates.waveform[known].std(), least_size, SMALLEST)
+    size = max(templates.waveform[known].std(), signal.least_size, SMALLEST)
+    rest = (
+        templates.residual + signal.steady - known * (changes.explained - changes.explained.mean())
+    ) / size
+    if not size * rest[known].std() < NO_BETTER:
+        return _select_without_beats(signal, scene)
 
-    rest = (templates.residual - known * (changes.explained - changes.explained.mean())) / size
-    if not size * rest[known].std() < 1.5:  # worse than no templates: these are no beats
-        return select_without_beats(signal, fourier)
-    transform = fourier.forward(rest)
-    density = fourier.density(transform, quiet)
-    wander = min(slowest_density(each / size, fourier) for each in (filled, templates.residual))
-    residual = Residual(transform, quiet, density, fourier, wander, beats.disorder)
-    levels = follow_levels(residual)
+    transform, quiet = fourier.forward(rest), templates.quiet()
+    density, slowest = fourier.density(transform, quiet), fourier.centres <= max(SLOWEST, fourier.centres[0])
+    wander = min(slowest_density(each / size, fourier) for each in (templates.signal, templates.residual))
+    density[slowest] = np.minimum(density[slowest], wander)
+    # Beats that are out of step are also less alike.
+    row, unrest = _row(signal, scene, size), 1 + layout.beats.disorder
+    row["residual_level"] *= unrest
+    noise = explain(density, fourier, scene.declaration, row, changes.readings, has_beats=True)
+    residual = Residual(transform, quiet, fourier, noise)
+    levels = follow_levels(residual, scene.declaration)
+    levels["residual"] *= unrest
     for part, variance in added_variances(layout, templates, residual, size).items():
-        levels[f"{part}_level"] = np.sqrt(
-            levels[f"{part}_level"] ** 2 + variance / residual.params[f"{part}_scale"] ** 2
+        levels[part] = np.sqrt(
+            levels[part] ** 2 + variance / noise.params[scene.declaration.named(f"{part}_scale")] ** 2
         )
 
-    waveform = templates.waveform + changes.expected
-    waveform -= np.median(waveform[known])  # about the isoelectric line
-    offset = float(np.mean((signal - waveform)[known]))
-    waves = {"y": signal - offset, "template": waveform} | changes.waves
-    data = {name: wave / size for name, wave in waves.items()} | layout.flags() | levels
-    variance = templates.variance() * np.where(known, residual.uncorrected(), 1) / size**2
-    shapes = np.array([[each.shape(layout.bumps), each.variance] for each in templates.types])
-    shapes = shapes.reshape(-1, 2, len(layout.bumps.time)).swapaxes(0, 1)
-    return Selection(data, residual.params | changes.params, variance, size, offset, shapes)
+    plain = templates.waveform - np.median(templates.waveform[known])  # about the isoelectric line
+    waveform = plain + changes.expected
+    offset = float(np.mean((signal.values - signal.changing - waveform)[known]))
+    waves = {"y": signal.values - offset, "template": waveform} | changes.waves
+    doubts = [
+        layout.doubt(each, is_usual=not kind) for kind, each in enumerate(templates.types)
+    ] + changes.doubts
+    exposed = np.where(known, np.sqrt(noise.uncorrected(fourier)), 1)
+    data, factor = _data(waves | layout.flags(), levels, signal, scene, size)
+    return Selection(data, noise, factor, offset, templates, plain, doubts, exposed)
 
 
-def select_without_beats(signal: np.ndarray, fourier: Fourier) -> Selection:
+def _select_without_beats(signal: Signal, scene: Scene) -> Selection:
     """The same declaration with no template: the heart is its residual alone, under a wide prior."""
-    known, offset = np.isfinite(signal), float(np.nanmean(signal))
-    transform = fourier.forward(bridged(signal) - offset)
-    size = fourier.back(transform * (1 - fourier.below(1.0)) * fourier.below(20.0))[known].std() + SMALLEST
+    fourier, (low, high) = scene.fourier, BEATLESS_BAND
+    known, offset = np.isfinite(signal.values), float(np.nanmean(signal.values))
+    transform = fourier.forward(bridged(signal.values - signal.changing) - offset)
+    size = fourier.back(transform * (1 - fourier.below(low)) * fourier.below(high))[known].std() + SMALLEST
     transform, quiet = transform / size, 1.0 * known
-    residual = Residual(
-        transform, quiet, fourier.density(transform, quiet), fourier, wander=0.0, disorder=None
+    noise = explain(
+        fourier.density(transform, quiet),
+        fourier,
+        scene.declaration,
+        _row(signal, scene, size),
+        {},
+        has_beats=False,
     )
-    nothing = np.zeros(len(signal))
-    data = {"y": (signal - offset) / size} | dict.fromkeys(BEAT_INPUTS, nothing) | follow_levels(residual)
-    return Selection(data, residual.params | IDLE, nothing, size, offset)
+    levels = follow_levels(Residual(transform, quiet, fourier, noise), scene.declaration)
+    waves = {"y": signal.values - offset} | dict.fromkeys(BEAT_INPUTS, np.zeros(len(known)))
+    data, factor = _data(waves, levels, signal, scene, size)
+    return Selection(data, noise, factor, offset)
+
+
+def _row(signal: Signal, scene: Scene, size: float) -> dict[str, float]:
+    return scene.declaration.row(1.0 if signal.millivolts is None else size * signal.millivolts, scene.step)
+
+
+def _data(
+    waves: Columns, levels: Columns, signal: Signal, scene: Scene, size: float
+) -> tuple[Columns, float]:
+    """The engine's columns, and the size of their unit.
+
+    A level carries the beats' RMS, so a scale that it multiplies is a share of that in any units.
+    """
+    factor = size if signal.millivolts is None else 1 / signal.millivolts
+    data = {name: wave / factor if name in IN_UNITS else wave for name, wave in waves.items()}
+    data |= {scene.declaration.levels[name]: level * (size / factor) for name, level in levels.items()}
+    return data | scene.inputs, factor

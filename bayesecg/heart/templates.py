@@ -1,21 +1,22 @@
 """Learn each beat type's waveform by generalised least squares, under a prior that it also learns.
 
-A template is a sum of Gaussian bumps of several widths, fixed in time around the R peak:
+A template is a sum of the population's modes and of Gaussian bumps, fixed in time around the R peak:
 
-    y(t) = Σ_beats Σ_bumps c[type, bump] φ_bump(t - r_beat) + noise,      c ~ N(0, γ)
+    y(t) = Σ_beats Σ_columns height[type, column] φ_column(t - r_beat) + noise
 
-Neighbouring beats overlap and add, so nothing is stretched. Each γ is set by marginal likelihood,
-which keeps narrow bumps only where the beat has detail, and none where it has no wave.
+Neighbouring beats overlap and add, so no beat is stretched to its interval. `heights` has the prior.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft, linalg
+from scipy import fft
 
+from bayesecg.beats.matching import rough_density
 from bayesecg.beats.sorting import Beats
 from bayesecg.beats.windows import Windows
 from bayesecg.heart.bumps import Bumps
+from bayesecg.heart.heights import Prior, solve
 from bayesecg.heart.metric import Metric
 from bayesecg.recording.filters import bridged
 from bayesecg.recording.spectra import FLOOR, Fourier, around
@@ -23,15 +24,22 @@ from bayesecg.recording.spectra import FLOOR, Fourier, around
 COUPLING = 0.5  # Hz; slower changes are baseline
 
 
+QRS = 0.1  # s on either side of the R peak, in which a beat's height is measured
+# The bumps' prior size beside the population's modes, as a share of what it is without them.
+LEFT_TO_BUMPS = (0.08, 0.4)  # usual beats, rare ones
+# A rare beat may well have no P wave, and be broad: the factors on its bumps before the QRS, wide and narrow.
+RARE_EARLY, RARE_WIDE, RARE_NARROW = 0.3, 2.0, 0.5
+
+
 @dataclass
 class Template:
-    """One type's bump heights, their prior variances, and the posterior variance of its waveform."""
+    """One type's beats, and the prior and posterior of its heights."""
 
     members: np.ndarray
     windows: Windows
+    prior: Prior
     heights: np.ndarray
-    prior: np.ndarray
-    variance: np.ndarray
+    root: np.ndarray  # (height, direction): a square root of their posterior covariance
 
     def shape(self, bumps: Bumps) -> np.ndarray:
         return bumps.values @ self.heights
@@ -48,14 +56,14 @@ class Templates:
         self.sum = np.zeros(len(signal))
         self.types = []
         for kind, members in enumerate(beats.members()):
-            windows, near = bumps.windows(beats.position[members], len(signal)), np.abs(bumps.time) < 0.1
+            windows, near = bumps.windows(beats.position[members], len(signal)), np.abs(bumps.time) < QRS
             seen = slice(None) if known.all() else windows.cut(1.0 * known)[:, near].mean(axis=1) > 0.5
             rows = windows.cut(signal - np.median(signal[::8]))[seen][:, near]
             height = np.ptp(rows.mean(axis=0)) + FLOOR if len(rows) else 6 * signal[known].std()
-            # A rare beat may well have no P wave, and be broad. A usual one leaves room for the next.
-            rare = np.select([bumps.centre < -0.1, bumps.width > 0.02, bumps.width < 0.01], [0.3, 2, 0.5], 1)
-            size = height * bumps.size * (rare if kind else bumps.centre <= bumps.end)
-            self.types.append(Template(members, windows, np.zeros(len(size)), size**2, np.zeros(len(near))))
+            nothing = np.zeros((bumps.values.shape[1], 1))
+            self.types.append(
+                Template(members, windows, _prior(bumps, height, kind > 0), nothing[:, 0], nothing)
+            )
         self.waveform = self.sum.copy()
 
     @property
@@ -67,18 +75,27 @@ class Templates:
 
     def refine(self, metric: Metric, rounds: int) -> None:
         """One Newton step for each type, commonest first."""
-        passed = self.passed
+        passed, values = self.passed, self.bumps.values
+        pulls = metric.apply(self.residual, passed)
         for group in self._groups():
-            pulls = metric.apply(self.residual, passed)
+            steps, change, expected = [], np.zeros(len(self.sum)), FLOOR
             for template in group:
                 weights = metric.at(template.windows.positions)
-                pull = template.windows.cut(pulls).sum(axis=0)
                 curvature = self._curvature(template, weights, metric.bands * passed**2)
-                old = template.heights
-                self._shrink(template, curvature, pull @ self.bumps.values + curvature @ old, rounds)
-                change = self.bumps.values @ (template.heights - old)
-                self.sum += template.windows.repeat(change)
-            self.waveform = self.coupled(self.sum)
+                pull = template.windows.cut(pulls).sum(axis=0) @ values + curvature @ template.heights
+                heights, template.root = solve(template.prior, curvature, pull, self.bumps.neighbours, rounds)
+                steps.append(step := heights - template.heights)
+                change += template.windows.repeat(values @ step)
+                expected += step @ curvature @ step
+            # The curvature takes the noise to be steady through each beat. Where it is not, a step may
+            # overshoot, so it is cut to the length that the true curvature allows.
+            coupled = self.coupled(change)
+            answer = metric.apply(coupled - coupled.mean(), passed)
+            length = min(1.0, expected / max(change @ answer, FLOOR))
+            for template, step in zip(group, steps, strict=True):
+                template.heights = template.heights + length * step
+            self.sum, self.waveform = self.sum + length * change, self.waveform + length * coupled
+            pulls = pulls - length * answer
 
     def _groups(self) -> list[list[Template]]:
         """Types whose beats are never neighbours do not overlap, and so can take their steps together."""
@@ -118,10 +135,6 @@ class Templates:
         orderly = quiet & ~unlike & ~self.beats.runs(length, fs)
         return 1.0 * (orderly if orderly.sum() > 3 * fs else quiet if quiet.any() else self.known)
 
-    def variance(self) -> np.ndarray:
-        """The posterior variance of the waveform, over time."""
-        return np.sum([each.windows.repeat(each.variance) for each in self.types], axis=0).clip(min=0)
-
     def coupled(self, beats: np.ndarray) -> np.ndarray:
         """A sum of beats as the recorder passes it on, about its own mean."""
         return beats.mean() + self.fourier.back(self.fourier.forward(beats - beats.mean()) * self.passed)
@@ -145,23 +158,29 @@ class Templates:
         )
         return self.bumps.gram(self.fourier.kernel(low + high), self.bumps.transform)
 
-    def _shrink(self, template: Template, curvature: np.ndarray, pull: np.ndarray, rounds: int) -> None:
-        """Alternate between the heights' posterior and the prior variances that make the data likeliest."""
-        prior, values = template.prior, self.bumps.values
-        for round_ in range(rounds + 1):
-            used = prior * np.diag(curvature) > 1e-3  # the data say nothing of the others
-            used[prior.argmax()] = True
-            sd = np.sqrt(prior[used])
-            system = curvature[np.ix_(used, used)] * np.outer(sd, sd) + np.eye(len(sd))
-            root = linalg.lapack.dtrtri(linalg.cholesky(system, lower=True, check_finite=False), lower=1)[0]
-            standard = root.T @ (root @ (sd * pull[used]))
-            if round_ < rounds:
-                # MacKay's update: a height's square over how well it is determined, pooled with neighbours.
-                pair = np.zeros((2, len(prior)))
-                pair[:, used] = standard**2, 1 - (root**2).sum(axis=0)
-                square, determined = (pair + pair @ self.bumps.neighbours.T) / 2 + 0.05
-                prior = prior * square / determined
-        template.prior, template.heights = prior, np.zeros(len(prior))
-        template.heights[used] = sd * standard
-        unseen = values[:, ~used] ** 2 @ prior[~used]
-        template.variance = ((values[:, used] * sd @ root.T) ** 2).sum(axis=1) + unseen
+
+def learn_templates(
+    signal: np.ndarray, beats: Beats, bumps: Bumps, fourier: Fourier
+) -> tuple[Templates, Metric]:
+    """The templates of a signal with NaN where it is unknown, and the weights that they were fitted under."""
+    known, filled = np.isfinite(signal), bridged(signal)
+    templates = Templates(filled, known, beats, bumps, fourier)
+    templates.refine(Metric(fourier, rough_density(filled, known, beats.position, fourier), known), rounds=1)
+    templates.check_coupling()
+    metric = Metric.of(templates.residual, known, templates.quiet(), fourier)
+    templates.refine(metric, rounds=2)
+    return templates, metric
+
+
+def _prior(bumps: Bumps, height: float, is_rare: bool) -> Prior:
+    """For a beat whose QRS is about this high. A usual beat leaves room for the next."""
+    classes = [bumps.centre < -QRS, bumps.width > 0.02, bumps.width < 0.01]
+    rare = np.select(classes, [RARE_EARLY, RARE_WIDE, RARE_NARROW], 1)
+    size = height * bumps.size * (rare if is_rare else bumps.centre <= bumps.end)
+    if bumps.population is None:
+        return Prior(size**2, np.zeros((0, 0, 0)), np.zeros(0))
+    return Prior(
+        (LEFT_TO_BUMPS[is_rare] * size) ** 2,
+        height * bumps.population.roots,
+        bumps.population.shares[int(is_rare)],
+    )

@@ -44,6 +44,26 @@ def conversion(fitted: Mapping[Any, Any], recording: Recording, lead: int, *, sa
     return ratio if same_heart and not 1 / _SAME_SIZE < ratio / power < _SAME_SIZE else power
 
 
+def to_millivolts(recording: Recording, lead: int) -> float:
+    factor = conversion(IN_MILLIVOLTS, recording, lead, same_heart=False)
+    if factor != 1 and recording.units not in VOLTS:
+        warnings.warn(
+            "your model sees millivolts, and the signal does not state its units: "
+            f"judging by its size, it was multiplied by {factor:g}",
+            stacklevel=2,
+        )
+    return factor
+
+
+def millivolts(recording: Recording, params: Any, lead: int | None = None) -> float:
+    """The factor to the units that a user's model sees: millivolts, or those of a fit in `params`."""
+    lead = best_lead(recording) if lead is None else lead
+    if isinstance(params, xr.DataTree) and "scale" in params.attrs:
+        warn_of_another_rate(params, recording)
+        return conversion(params.attrs, recording, lead, same_heart=True)
+    return to_millivolts(recording, lead)
+
+
 def in_units_of(fit: xr.DataTree, recording: Recording) -> xr.DataTree:
     """The parameter groups of a fit by `fit_record`, for the same lead in another recording."""
     warn_of_another_rate(fit, recording)

@@ -21,7 +21,9 @@ from bayesecg.recording.spectra import FLOOR
 MODES = 2  # gain and shape
 DRIFT = 10.0  # s; the quickest drift is a cosine of this half period
 LARGEST = 20.0  # times its usual size; a larger change makes another type
-PRIOR_BEATS = 6  # the weight of independent changes against the correlations seen
+UNSIGNED = 4  # the last changes, which do not turn over with the beat
+FEWEST_BEATS = 8  # from which a covariate's effect is learned
+PRIOR_BEATS = 6  # the weight of the population's correlations against those seen
 EFFECT_SHARES = np.array([0.0, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0])  # of C, that one covariate may explain
 
 
@@ -35,11 +37,14 @@ class Variation:
     slope: np.ndarray  # (offset,): the change for a delay of one second
     timing_sd: np.ndarray  # (beat,) seconds
     gain_sd: float
+    covariance: np.ndarray  # C
+    design: np.ndarray  # (beat, covariate), standardised
+    effect_errors: np.ndarray  # (covariate, direction, offset): a root of each effect's posterior covariance
 
 
 def covariates(beats: Beats, fs: float) -> np.ndarray:
     """(covariate, beat): what a beat's shape may depend on."""
-    if len(beats) < 8:
+    if len(beats) < FEWEST_BEATS:
         return np.zeros((0, len(beats)))
     intervals = np.log(np.diff(beats.position).clip(0.2 * fs, 2 * fs))
     before, after = np.r_[np.median(intervals), intervals], np.r_[intervals, np.median(intervals)]
@@ -113,7 +118,10 @@ def learn_variation(
     precision = precision[:, :-1, :-1] - delay[:, :, None] * precision[:, -1, None, :-1]
     changes = columns[:-1] - np.outer(delay.mean(axis=0), slope)
 
-    covariance, expected, surprise = _fit(pull, precision, given)
+    design = (given.T - given.mean(axis=1)) / (given.std(axis=1) + FLOOR)
+    design = design[:, : design.shape[1] * (len(design) >= FEWEST_BEATS)]
+    usual = bumps.population.changes if bumps.population else np.eye(len(changes))
+    covariance, expected, errors, surprise = _fit(pull, precision, design.T, usual)
     # The gain mode is the change that goes with a change of gain. The next is the most of what is then
     # left, counting both its size and how clearly it shows above the noise.
     gain = changes @ shape / (shape @ shape + FLOOR)
@@ -131,15 +139,26 @@ def learn_variation(
         slope=slope,
         timing_sd=timing_precision**-0.5,
         gain_sd=float(gain_sd),
+        covariance=covariance,
+        design=design,
+        effect_errors=errors @ changes,
     )
 
 
 def _fit(
-    pull: np.ndarray, precision: np.ndarray, given: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """C, each beat's predicted coefficients, and C⁻¹ times the posterior mean of what is unpredicted."""
+    pull: np.ndarray, precision: np.ndarray, given: np.ndarray, usual: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """C; each beat's predicted coefficients, and the effects' errors; and C⁻¹ times the mean of the rest.
+
+    `usual` is the population's C.
+    """
     count, size = pull.shape
-    covariance, expected = np.eye(size), np.zeros(pull.shape)
+    # Short strips hold no episodes of ST or T change, so none starts out below its usual size.
+    covariance, expected, errors = (
+        np.diag(np.diag(usual).clip(min=1)),
+        np.zeros(pull.shape),
+        np.zeros((0, size, size)),
+    )
 
     def marginal() -> tuple[np.ndarray, np.ndarray]:
         """The precision of each beat's measured coefficients, and that times their deviation."""
@@ -152,37 +171,41 @@ def _fit(
         observed, predicted = variance * (surprise**2).sum(axis=0), variance * np.einsum("bii->i", weight)
         covariance = np.diag((variance * (observed + 1) / (predicted + 1)).clip(FLOOR, LARGEST**2))
     weight, surprise = marginal()
-    if count >= 8:
+    if len(given):
         # A change that one covariate brings is likely to come with others: an episode takes many cosines.
-        first = _effects(given, weight, surprise, covariance)
-        expected = _effects(given, weight, surprise, covariance + 3 * first.T @ first / count)
+        first = _effects(given, weight, surprise, covariance)[0]
+        expected, errors = _effects(given, weight, surprise, covariance + 3 * first.T @ first / count)
         surprise = surprise - np.einsum("bij,bj->bi", weight, expected)
-    start = covariance
+    sizes = np.sqrt(np.diag(covariance) / np.diag(usual))
+    start = usual * np.outer(sizes, sizes)
     for _ in range(2):
         update = covariance + covariance @ (surprise.T @ surprise - weight.sum(axis=0)) @ covariance / count
         covariance = (count * update + PRIOR_BEATS * start) / (count + PRIOR_BEATS)
         excess = np.sqrt(np.diag(covariance).clip(min=LARGEST**2)) / LARGEST
         covariance = covariance / np.outer(excess, excess)
         weight, surprise = marginal()
-    return covariance, expected, surprise
+    return covariance, expected, errors, surprise
 
 
 def _effects(
     given: np.ndarray, weight: np.ndarray, surprise: np.ndarray, covariance: np.ndarray
-) -> np.ndarray:
-    """What the covariates predict of each beat. An effect is N(0, share · C), its share being unknown."""
-    given = (given - given.mean(axis=1, keepdims=True)) / (given.std(axis=1, keepdims=True) + FLOOR)
+) -> tuple[np.ndarray, np.ndarray]:
+    """What the covariates predict of each beat, and a root of each effect's posterior covariance.
+
+    An effect is N(0, share · C), its share being unknown.
+    """
     root = np.linalg.cholesky(covariance)
     values, vectors = np.linalg.eigh(root.T @ np.tensordot(given**2, weight, 1) @ root)
     vectors = root @ vectors
     strength = EFFECT_SHARES[:, None] * values[:, None].clip(min=0)  # (covariate, share, direction)
     shrink, cost = EFFECT_SHARES[:, None] / (1 + strength), np.log1p(strength).sum(axis=2)
     odds = np.r_[7.0, np.ones(len(EFFECT_SHARES) - 1)]  # most covariates explain nothing
-    expected = np.zeros(surprise.shape)
+    expected, errors = np.zeros(surprise.shape), vectors.swapaxes(1, 2).copy()
     for index, covariate in enumerate(given):
         projection = covariate @ surprise @ vectors[index]
         belief = softmax(0.5 * (shrink[index] @ projection**2 - cost[index]) + np.log(odds))
         effect = vectors[index] @ (belief @ shrink[index] * projection)
+        errors[index] *= np.sqrt(belief @ shrink[index])[:, None]
         expected += np.outer(covariate, effect)
         surprise = surprise - covariate[:, None] * (weight @ effect)
-    return expected
+    return expected, errors

@@ -8,7 +8,7 @@ import numpyro
 import numpyro.distributions as dist
 from numpy.typing import ArrayLike
 
-from bayesecg.models.noise import ColouredNoise, Wander, WhiteNoise, positive, standard
+from bayesecg.models.noise import bounded, positive, standard
 from bayesecg.models.oscillator import Oscillator
 from bayesecg.statespace.model import Model, Values
 
@@ -37,13 +37,19 @@ class Heart(Model):
             "gain_scale": positive("gain_scale", 0.05, 0.8),
             "timing_scale": positive("timing_scale", 0.001, 1.0),
             "shape_scale": positive("shape_scale", 1.0, 0.5),
-            "gain_memory": numpyro.sample("gain_memory", dist.Uniform(-1.0, 1.0)),
-            "shape_memory": numpyro.sample("shape_memory", dist.Uniform(-1.0, 1.0)),
-            "residual_scale": positive("residual_scale", 0.09, 0.6),
-            "residual_frequency": positive("residual_frequency", 1.3, 0.4),
-            "residual_damping": positive("residual_damping", 0.9, 0.3),
-            "residual_tilt": numpyro.sample("residual_tilt", dist.Beta(6.0, 1.2)),
-            "detail_scale": positive("detail_scale", 0.05, 0.6),
+            "gain_memory": bounded("gain_memory", 0.0, 1.8, -1.0, 1.0),
+            "shape_memory": bounded("shape_memory", 0.0, 1.8, -1.0, 1.0),
+            **self.residual_priors(),
+            "detail_scale": bounded("detail_scale", 0.065, 0.5, 0.0, 0.15),
+        }
+
+    def residual_priors(self) -> Values:
+        """Slow waves and motion look alike, so the heart keeps only the share that is usual for one."""
+        return {
+            "residual_scale": bounded("residual_scale", 0.09, 0.45, 0.0, 0.13),
+            "residual_frequency": positive("residual_frequency", 1.05, 0.2),
+            "residual_damping": positive("residual_damping", 0.9, 0.1),
+            "residual_tilt": bounded("residual_tilt", 0.97, 0.1, 0.0, 1.0),
         }
 
     def oscillator(self, params: Values) -> Oscillator:
@@ -109,13 +115,3 @@ class Heart(Model):
             "residual_level": np.ones(steps),
             "detail_level": np.ones(steps),
         }
-
-
-def recorded_heart(fs: float) -> Model:
-    """The declaration behind the default of `denoise`: a heart, and three noises with changing levels."""
-    return (
-        Heart(fs)
-        + Wander(fs, level="baseline_level").named("baseline")
-        + ColouredNoise(fs, level="muscle_level").named("muscle")
-        + WhiteNoise(level="white_level").named("white")
-    )

@@ -24,6 +24,15 @@ def positive(name: str, centre: float, spread: float) -> Any:
     return numpyro.sample(name, dist.LogNormal(math.log(centre), spread))
 
 
+def bounded(name: str, centre: float, spread: float, low: float, high: float) -> Any:
+    """A parameter from `low` to `high`: the log odds of its place between them are normal."""
+    odds = dist.Normal(math.log((centre - low) / (high - centre)), spread)
+    stretch = dist.transforms.AffineTransform(low, high - low, dist.constraints.unit_interval)
+    return numpyro.sample(
+        name, dist.TransformedDistribution(odds, [dist.transforms.SigmoidTransform(), stretch])
+    )
+
+
 def standard(name: str) -> Any:
     return numpyro.sample(name, dist.Normal(0.0, 1.0))
 

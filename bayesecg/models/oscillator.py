@@ -3,8 +3,7 @@
     velocity[t] = (1 - friction) velocity[t-1] - stiffness position[t-1] + kick[t]
     position[t] = position[t-1] + velocity[t]
 
-Its position is a low-pass process and its velocity a band-pass one. All of this is plain arithmetic,
-so it serves the declarations in JAX and the fitting of spectra in NumPy alike.
+Its position is a low-pass process and its velocity a band-pass one.
 """
 
 import math
@@ -43,10 +42,3 @@ class Oscillator:
 
     def output(self, state: Any) -> Any:
         return self.weights[0] * state["position"] + self.weights[1] * state["velocity"]
-
-    def density(self, chord: Any) -> Any:
-        """The output's spectrum, at the frequencies f where chord = 4 sin²(π f)."""
-        slow, fast = self.weights
-        resonance = (self.stiffness - (1 - self.friction / 2) * chord) ** 2
-        losses = self.friction**2 * chord * (1 - chord / 4)
-        return (slow**2 + (slow + fast) * fast * chord) / (resonance + losses)

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayesecg.beats.detect import find_r_peaks
-from bayesecg.inference.intake import parameter_draws
+from bayesecg.beats.found import FoundBeats
+from bayesecg.heart.denoise import with_draws
+from bayesecg.inference.parameters import parameter_draws
 from bayesecg.models.akhbari import Akhbari2012
 from bayesecg.models.dipole import Dipole
 from bayesecg.models.kernels_prior import KernelModel
@@ -31,12 +32,19 @@ def is_phase_model(model: Any) -> bool:
 
 
 def denoise_phase(
-    recording: Recording, model: Any, *, method: str, r_peaks: np.ndarray | None, params: Any, adapt: bool
+    recording: Recording,
+    beats: FoundBeats,
+    model: Any,
+    *,
+    method: str,
+    params: Any,
+    adapt: bool,
+    draws: int,
+    seed: int,
 ) -> xr.Dataset:
-    peaks = find_r_peaks(recording.values, recording.fs) if r_peaks is None else r_peaks
-    cycles = Cycles.of(peaks, len(recording.values), recording.fs)
-    run = Runner(_declared(model, recording, params), cycles, method, adapt)
-    extras: dict[str, Any] = {"r_peak": ("beat", recording.time[peaks], {"units": "s"})}
+    cycles = Cycles.of(beats.peaks, len(recording.values), recording.fs, beats.time_scale)
+    run = Runner(_declared(model, recording, params), cycles, method, adapt, draws, seed)
+    extras: dict[str, Any] = {}
     if isinstance(run.model, Dipole):
         arrays, used, axes = denoise_dipole(recording, run, params)
         units = {"units": recording.units} if recording.units else {}
@@ -46,12 +54,15 @@ def denoise_phase(
     else:
         arrays, used = denoise_leads(recording, run, params)
     quality = recording.quality | np.isnan(cycles.phase)[:, None] * np.uint8(Quality.NO_BEATS)
-    attrs = stamp(run.model, method, used) | {"noise_adaptation": int(adapt)}
-    return dataclasses.replace(recording, quality=quality).dataset(arrays, attrs).assign(extras)
+    attrs = stamp(run.model, method, used, seed) | {"noise_adaptation": int(adapt)}
+    paths = arrays["ecg"] + arrays["ecg_sd"] * np.moveaxis(arrays.pop("errors"), -1, 0)
+    return with_draws(
+        dataclasses.replace(recording, quality=quality).dataset(arrays, attrs).assign(extras), paths
+    )
 
 
 def fitting_problem(
-    recording: Recording, model: Any = "sameni2007", *, lead: int = 0, r_peaks: np.ndarray | None = None
+    recording: Recording, beats: FoundBeats, model: Any = "sameni2007", *, lead: int = 0
 ) -> tuple[KernelModel, xr.Dataset, Params]:
     """The model with its priors centred on the selected parameters, its data, and those parameters.
 
@@ -59,8 +70,7 @@ def fitting_problem(
     Their coordinate `beat` numbers the cycles, each from half-way between two R peaks.
     """
     declared = _declared(model, recording, None)
-    peaks = find_r_peaks(recording.values, recording.fs) if r_peaks is None else r_peaks
-    cycles = Cycles.of(peaks, len(recording.values), recording.fs)
+    cycles = Cycles.of(beats.peaks, len(recording.values), recording.fs, beats.time_scale)
     if isinstance(declared, Dipole):
         chosen = select_dipole(declared, recording, cycles)
         params, y = chosen.params, np.where(chosen.live, recording.values - chosen.baseline, np.nan)

@@ -1,74 +1,88 @@
-"""What a user's model is offered at each sample of an ECG: the clock, the rhythm and the average beat."""
+"""How a user's model with no `Heart` in it meets an ECG: the site that observes it, and the inputs."""
 
+import copy
 import dataclasses
 from typing import Any
 
 import numpy as np
 
-from bayesecg.beats.phase import beat_phase
+from bayesecg.beats.found import FoundBeats
+from bayesecg.beats.windows import Windows
+from bayesecg.heart.analysis import Analysis, analyse
+from bayesecg.heart.declaration import parts_of
+from bayesecg.heart.inputs import BEAT_INPUTS, Columns, offered, timing
 from bayesecg.inference.intake import bind
-from bayesecg.papers.baseline import baseline_wander
+from bayesecg.models.dipole import Dipole
+from bayesecg.models.kernels_prior import KernelModel
+from bayesecg.papers.baseline import CUTOFF
+from bayesecg.papers.multichannel import select_dipole
+from bayesecg.papers.selection import Cycles, select
+from bayesecg.recording.filters import zero_phase
 from bayesecg.recording.intake import Recording
+from bayesecg.recording.stretch import cut
 from bayesecg.statespace.model import Model, Values
 from bayesecg.statespace.program import Program
 from bayesecg.statespace.sites import DeclarationError
+from bayesecg.statespace.sums import Sum
 
-Columns = dict[str, np.ndarray]
-BEAT_OPENS = 0.35  # of the RR interval before the R peak: after the last T wave, before the next P
 RHYTHM_SITES = ("phase_observed", "velocity_observed")
-_LONGEST_BEAT = 1.5  # s on either side of an R peak
+TEMPLATES = ("template", "usual_template")
 
 
-def clock(time: np.ndarray, fs: float) -> Columns:
-    return {"time": time, "step": np.full(len(time), 1 / fs)}
+@dataclasses.dataclass(frozen=True)
+class Offer:
+    """What the one analysis of a recording has for a model, in the recording's units."""
+
+    recording: Recording
+    timing: Columns
+    waves: Columns  # (time, lead): the baseline, and with two beats or more the templates
+
+    @classmethod
+    def of(cls, recording: Recording, beats: FoundBeats, hookup: "Hookup") -> "Offer":
+        """With no beats, nothing tells wander from signal, and only the median is taken out."""
+        program, values = hookup.program, recording.values
+        needed = {*program.inputs, *program.observed} - {hookup.site}
+        if len(beats) < 2 and (lacking := sorted(needed - {"time", "step"})):
+            raise ValueError(
+                f"{program.model} reads {lacking[0]!r}, which needs two beats or more, "
+                f"and the signal has {len(beats)}: give r_peaks"
+            )
+        if len(beats) < 2:
+            middle = [
+                np.median(lead[np.isfinite(lead)]) if np.isfinite(lead).any() else 0 for lead in values.T
+            ]
+            return cls(recording, timing(recording, beats), {"baseline": np.ones(values.shape) * middle})
+        found = analyse(recording, beats)
+        baseline = zero_phase(np.nan_to_num(found.baseline), recording.fs * beats.time_scale, high=CUTOFF)
+        waves = {"baseline": baseline, "template": np.nan_to_num(found.template)}
+        if "usual_template" in needed:
+            waves["usual_template"] = _usual_template(found, beats)
+        return cls(recording, timing(recording, beats), waves)
+
+    def data(self, site: str, leads: Any, factor: float) -> tuple[Columns, np.ndarray]:
+        """A model's data for some `leads` times `factor`, and the baseline that they lack."""
+        waves = {name: factor * wave[:, leads] for name, wave in self.waves.items()}
+        baseline = waves.pop("baseline")
+        return self.timing | waves | {site: factor * self.recording.values[:, leads] - baseline}, baseline
 
 
-def rhythm(r_peaks: np.ndarray, steps: int, fs: float) -> Columns:
-    """From two R peaks or more. A beat is imagined beyond each end, at the nearest interval."""
-    peaks = np.r_[2 * r_peaks[0] - r_peaks[1], r_peaks, 2 * r_peaks[-1] - r_peaks[-2]]
-    intervals, samples = np.diff(peaks), np.arange(steps)
-    beat = np.searchsorted(peaks[1:] - BEAT_OPENS * intervals, samples, side="right")
-    phase, rate = beat_phase(peaks, steps)
-    return {
-        "phase": phase,
-        "velocity": rate * fs,
-        "beat": beat - beat[0],
-        "new_beat": np.diff(beat, prepend=-1) > 0,
-        "since_r": (samples - peaks[beat]) / fs,
-        "rr": intervals[np.maximum(beat - 1, 0)] / fs,
-        "phase_observed": phase,
-        "velocity_observed": rate * fs,
-    }
-
-
-def average_beat(values: np.ndarray, beats: Columns, fs: float) -> np.ndarray:
-    """At each sample, the mean of the usual beats at the same time from their R peaks.
-
-    Where few beats reach, as in a pause, it is the level at which the heart rests.
-    """
-    reach = round(_LONGEST_BEAT * fs)
-    offset, known = (
-        np.round(beats["since_r"] * fs).astype(int).clip(-reach, reach) + reach,
-        np.isfinite(values),
-    )
-    filled, used = np.nan_to_num(values), known
-    for _ in range(3):
-        count = np.bincount(offset, used)
-        mean, common = (
-            np.bincount(offset, filled * used) / count.clip(1),
-            count >= count[1:-1].max(initial=0) / 4,
+def _usual_template(found: Analysis, beats: FoundBeats) -> np.ndarray:
+    """(time, lead): the commonest type's template at every beat, about its isoelectric line."""
+    laid = np.zeros(found.ecg.shape)
+    for index, segment in enumerate(found.segments):
+        span, before = segment.span, int(np.sum(segment.time < 0))
+        windows = Windows(
+            beats.within(span).position, before, len(segment.time) - before - 1, span.stop - span.start
         )
-        template = np.where(common, mean, np.median(mean[common]))[offset]
-        misfit = np.bincount(beats["beat"], known * (filled - template) ** 2) / np.bincount(
-            beats["beat"], known
-        ).clip(1)
-        used = known & (misfit[beats["beat"]] <= 3 * np.quantile(misfit[beats["beat"][known]], 0.4))
-    return template
+        own = np.stack([windows.repeat(lead) for lead in np.nan_to_num(segment.template[0].T)], axis=1)
+        seam = max(found.segments[index - 1].span.stop - span.start, 0) // 2 if index else 0
+        laid[span][seam:] = (own - np.median(own, axis=0))[seam:]
+    return laid
 
 
 @dataclasses.dataclass(frozen=True)
 class Hookup:
-    """How a model meets a recording: the site that observes the signal, and the inputs that it reads."""
+    """A model's program, and the site that observes the signal."""
 
     program: Program
     site: str
@@ -76,13 +90,15 @@ class Hookup:
     @classmethod
     def of(cls, model: Model, params: Values, leads: int) -> "Hookup":
         """The signal's site is the one that is not the rhythm's. It takes one lead, or all as a vector."""
-        offered = clock(np.zeros(2), 1.0) | rhythm(np.array([0, 9]), 2, 1.0)
+        inputs = {
+            name: each for name, each in offered().items() if name not in BEAT_INPUTS or name == "new_beat"
+        }
         try:
-            program = bind(model, params, offered | {"template": np.zeros(2)})
+            program = bind(model, params, inputs | dict.fromkeys(TEMPLATES, np.zeros(2)))
         except DeclarationError:
             if leads == 1:
                 raise
-            program = bind(model, params, offered | {"template": np.zeros((2, leads))})
+            program = bind(model, params, inputs | dict.fromkeys(TEMPLATES, np.zeros((2, leads))))
         sites = [name for name in program.observed if name not in RHYTHM_SITES]
         if len(sites) != 1:
             raise ValueError(
@@ -104,30 +120,29 @@ class Hookup:
         usable = np.flatnonzero(np.isfinite(recording.values).any(axis=0))
         return [slice(None)] if self.shape else usable.tolist()
 
-    def data(
-        self, recording: Recording, leads: Any, factor: float, r_peaks: np.ndarray
-    ) -> tuple[Columns, np.ndarray]:
-        """The model's data for some `leads` times `factor`, and the baseline that they lack."""
-        values, fs = factor * recording.values[:, leads], recording.fs
-        columns = clock(recording.time, fs) | (rhythm(r_peaks, len(values), fs) if len(r_peaks) > 1 else {})
-        needed = {*self.program.inputs, *self.program.observed} - {self.site}
-        if "beat" not in columns and (lacking := sorted(needed - columns.keys())):
-            raise ValueError(
-                f"{self.program.model} reads {lacking[0]!r}, which needs two beats or more, "
-                f"and the signal has {len(r_peaks)}: give r_peaks"
-            )
-        parts = [_baseline_and_template(lead, columns, fs) for lead in values.reshape(len(values), -1).T]
-        baseline, template = np.stack(parts, axis=-1).reshape(2, *values.shape)
-        return columns | {"template": template, self.site: values - baseline}, baseline
 
+def centred(
+    model: Model, recording: Recording, beats: FoundBeats, lead: int, factor: float
+) -> tuple[Model, set[str]]:
+    """The model with each of the papers' models in it set to this record, and the names of its rhythm.
 
-def _baseline_and_template(values: np.ndarray, columns: Columns, fs: float) -> np.ndarray:
-    """With no beats, nothing tells wander from signal, and only the median is taken out."""
-    if not np.isfinite(values).any():
-        return np.zeros((2, len(values)))
-    if "beat" not in columns:
-        return np.stack([np.full(len(values), np.nanmedian(values)), np.zeros(len(values))])
-    wander = baseline_wander(values, fs, columns["phase"], round(np.median(columns["rr"]) * min(fs, 333.0)))
-    template = average_beat(values - wander, columns, fs)
-    level = np.median(template)
-    return np.stack([wander + level, template - level])
+    Such a part takes the record's sampling rate and heart rate. Its priors are centred on the lead's beats
+    times `factor`, unless `around` has centred them already.
+    """
+    parts, names = parts_of(model), set[str]()
+    for name, part in parts.items():
+        if not isinstance(part, KernelModel):
+            continue
+        cycles = Cycles.of(beats.peaks, len(recording.time), recording.fs, beats.time_scale)
+        parts[name] = part = copy.copy(part)
+        object.__setattr__(part, "fs", recording.fs)
+        guess: dict[str, Any] = {key: np.reshape(values, shape) for key, shape, values in part.guess}
+        if not guess and isinstance(part, Dipole):
+            guess = select_dipole(part, cut(recording, slice(None), factor), cycles).params
+        elif not guess and cycles.covers(recording.values[:, lead]):
+            guess = select(part, factor * recording.values[:, lead], cycles)[0]
+        object.__setattr__(part, "guess", KernelModel().around(guess | cycles.rhythm(part)).guess)
+        names |= {spelling for key in cycles.rhythm(part) for spelling in (key, f"{name}_{key}")}
+    if not names:
+        return model, names
+    return Sum(*parts.values()) if isinstance(model, Sum) else parts[str(model)], names

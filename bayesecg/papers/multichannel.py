@@ -36,7 +36,11 @@ def select_dipole(model: KernelModel, recording: Recording, cycles: Cycles) -> D
         )
     names, values = np.array(recording.leads)[live].tolist(), recording.values[:, live]
     wander = np.stack(
-        [baseline_wander(lead, cycles.fs, cycles.phase, cycles.bins) for lead in values.T], axis=1
+        [
+            baseline_wander(lead, cycles.fs * cycles.time_scale, cycles.phase, cycles.bins)
+            for lead in values.T
+        ],
+        axis=1,
     )
     values = values - wander
     noise = np.array([noise_level(usual_beats(lead, cycles), cycles) for lead in values.T])
@@ -45,7 +49,7 @@ def select_dipole(model: KernelModel, recording: Recording, cycles: Cycles) -> D
     smooth = zero_phase(
         np.stack([beat.at(grid) for beat in beats], axis=1),
         cycles.bins * cycles.omega / (2 * np.pi),
-        high=45.0,
+        high=45.0 / cycles.time_scale,
     )
     matrix = lead_matrix(smooth, noise, frank)
 
@@ -77,7 +81,7 @@ def select_dipole(model: KernelModel, recording: Recording, cycles: Cycles) -> D
 def denoise_dipole(
     recording: Recording, run: Runner, params: Any
 ) -> tuple[dict[str, np.ndarray], Params, list[str]]:
-    """`ecg`, `ecg_sd`, `baseline`, `vcg` and `vcg_sd`; the parameters used; and the names of the axes."""
+    """`ecg` and `vcg` with their `_sd`, `baseline` and `errors`; the parameters used; and the axes' names."""
     chosen = select_dipole(run.model, recording, run.cycles)
     draws, y = overlaid(chosen.params, params, run.model, recording), recording.values - chosen.baseline
     y[:, ~chosen.live] = np.nan
@@ -102,7 +106,9 @@ def _unexplained(residual: np.ndarray, cycles: Cycles) -> np.ndarray:
     says how much of the residual would have been heart, so all of it below 40 Hz counts.
     """
     beat, total = cycles.mean_beat(residual), np.nanvar(residual)
-    in_band = zero_phase(np.nan_to_num(residual), cycles.fs, high=40.0)[np.isfinite(residual)].var()
+    in_band = zero_phase(np.nan_to_num(residual), cycles.fs * cycles.time_scale, high=40.0)[
+        np.isfinite(residual)
+    ].var()
     width = max(len(beat.mean) // 50, 1)
     window = np.hanning(2 * width + 1) / width
     mean = np.convolve(np.pad(beat.mean, width, mode="wrap"), window, mode="valid")

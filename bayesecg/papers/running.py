@@ -8,8 +8,9 @@ import numpy as np
 import xarray as xr
 
 from bayesecg.inference.engines.adaptation import Adaptation
-from bayesecg.inference.intake import parameter_draws
-from bayesecg.inference.run import estimate
+from bayesecg.inference.parameters import parameter_draws
+from bayesecg.inference.paths import draw_paths
+from bayesecg.inference.run import Problem
 from bayesecg.models.kernels_prior import KernelModel
 from bayesecg.papers.selection import Cycles, Params
 from bayesecg.recording.intake import Recording
@@ -27,11 +28,13 @@ class Runner:
     cycles: Cycles
     method: str
     adapt: bool
+    draws: int = 0
+    seed: int = 0
 
     def __call__(
-        self, y: np.ndarray, draws: Sequence[Params], beatless: Params, names: Sequence[str]
+        self, y: np.ndarray, draws: Sequence[Params], beatless: Params, names: Sequence[str], lead: int = 0
     ) -> Params:
-        """Each of `names`, and its `_sd`, at every sample."""
+        """Each of `names` and its `_sd` over time, and as `errors` the first one's `standard_errors`."""
         engine, lag = METHODS[self.method]
         rule = Adaptation("y", window=round(ADAPTATION_WINDOW * self.cycles.fs)) if self.adapt else None
         margin = round(MARGIN * self.cycles.fs)
@@ -42,8 +45,11 @@ class Runner:
         columns: Params = {}
         for kept, shown, params in jobs:
             data = {name: column[shown] for name, column in (self.cycles.data | {"y": y}).items()}
-            result = estimate(self.model, data, params, lag=lag, method=engine, adapt=rule)
-            for name in (*names, *(f"{name}_sd" for name in names)):
+            seed = int(np.random.default_rng([self.seed, lead, kept.start]).integers(2**31))
+            problem = Problem(self.model, data, params, engine, seed, adapt=rule)
+            result = problem.estimate(lag)
+            result["errors"] = np.moveaxis(standard_errors(problem, result, names[0], self.draws), 0, -1)
+            for name in (*names, *(f"{name}_sd" for name in names), "errors"):
                 whole = columns.setdefault(name, np.empty((len(y), *result[name].shape[1:])))
                 whole[kept] = result[name][kept.start - shown.start : kept.stop - shown.start]
         gap = np.isnan(self.cycles.phase) & np.isnan(y).reshape(len(y), -1).all(axis=1)
@@ -51,6 +57,15 @@ class Runner:
             least, most = columns[name].std(axis=0), np.abs(columns[name]).max(axis=0)
             columns[f"{name}_sd"][gap] = np.hypot(np.minimum(columns[f"{name}_sd"][gap], most), least)
         return columns
+
+
+def standard_errors(problem: Problem, result: Params, name: str, draws: int) -> np.ndarray:
+    """(draw, time, ...): joint draws less their mean, over their standard deviation."""
+    if not draws:
+        return np.zeros((0, *result[name].shape))
+    return (draw_paths(problem, draws, [name])[name] - result[name]) / result[f"{name}_sd"].clip(
+        min=np.finfo(float).tiny
+    )
 
 
 def without_beats(params: Params, values: np.ndarray, noise: Any, cycles: Cycles) -> Params:

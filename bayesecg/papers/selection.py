@@ -24,9 +24,10 @@ class Cycles:
     stretches: list[slice]
     phase: np.ndarray
     velocity: np.ndarray
+    time_scale: float = 1.0  # how long the waves last beside an adult human's
 
     @classmethod
-    def of(cls, r_peaks: np.ndarray, steps: int, fs: float) -> "Cycles":
+    def of(cls, r_peaks: np.ndarray, steps: int, fs: float, time_scale: float = 1.0) -> "Cycles":
         if len(r_peaks) < 2:
             raise TooFewBeats(
                 f"this model needs two beats or more, and has {len(r_peaks)}: "
@@ -36,7 +37,7 @@ class Cycles:
         phase, rate = np.full((2, steps), np.nan)
         for span, peaks in stretches:
             phase[span], rate[span] = beat_phase(peaks, span.stop - span.start)
-        return cls(fs, [span for span, _ in stretches], phase, rate * fs)
+        return cls(fs, [span for span, _ in stretches], phase, rate * fs, time_scale)
 
     @property
     def data(self) -> dict[str, np.ndarray]:
@@ -49,7 +50,7 @@ class Cycles:
     @property
     def bins(self) -> int:
         """Of the mean beat: one for each sample of a cycle, up to one each 3 ms."""
-        return round(2 * np.pi / self.omega * min(self.fs, 333.0))
+        return round(2 * np.pi / self.omega * min(self.fs, 333.0 / self.time_scale))
 
     def rhythm(self, model: KernelModel) -> dict[str, float]:
         return model.rhythm(self.omega, max(float(np.nanstd(self.velocity)), 0.01 * self.omega))
@@ -66,7 +67,7 @@ class Cycles:
 
 def select(model: KernelModel, values: np.ndarray, cycles: Cycles) -> tuple[Params, np.ndarray]:
     """The parameters for one lead, and its baseline: the wander, and the level that the kernels stand on."""
-    baseline = baseline_wander(values, cycles.fs, cycles.phase, cycles.bins)
+    baseline = baseline_wander(values, cycles.fs * cycles.time_scale, cycles.phase, cycles.bins)
     usual = usual_beats(values - baseline, cycles)
     params, level = select_shape(model, usual, cycles)
     return params | {"noise": noise_level(usual, cycles)}, baseline + level
@@ -108,7 +109,7 @@ def noise_level(values: np.ndarray, cycles: Cycles) -> float:
             scatter.count - 0.67,
         )  # interpolating spends 2/3 of a sample a bin
     )
-    lag = max(round(0.008 * cycles.fs), 1)
+    lag = max(round(0.008 * cycles.fs * cycles.time_scale), 1)
     roughness = np.nanstd(residual[lag:] - residual[:-lag]) / np.sqrt(2)
     level = np.fmin(np.sqrt(np.quantile(total / freedom, 0.4)), 1.5 * roughness)
     return float(max(level, 1e-4 * np.nanstd(values)))

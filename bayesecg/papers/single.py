@@ -15,17 +15,20 @@ from bayesecg.recording.intake import Recording
 
 
 def denoise_leads(recording: Recording, run: Runner, params: Any) -> tuple[dict[str, np.ndarray], Params]:
-    """`ecg`, `ecg_sd` and `baseline`, (time, lead), and the parameters used: by lead, if several."""
+    """`ecg`, `ecg_sd`, `baseline` and `errors`, and the parameters used: by lead, if several."""
     given = _by_lead(params, recording.leads)
     usable = [index for index, lead in enumerate(recording.values.T) if run.cycles.covers(lead)]
     if not usable:
         raise TooFewBeats("no lead has a whole beat of usable samples")
 
+    errors = np.random.default_rng(run.seed).standard_normal((*recording.values.shape, run.draws))
+
     def one(index: int) -> tuple[np.ndarray, Params]:
         values = recording.values[:, index]
         selected, baseline = select(run.model, values, run.cycles)
         draws, y = overlaid(selected, given[index], run.model, recording), values - baseline
-        result = run(y, draws, without_beats(selected, y, selected["noise"], run.cycles), ["z"])
+        result = run(y, draws, without_beats(selected, y, selected["noise"], run.cycles), ["z"], index)
+        errors[:, index] = result["errors"]
         return np.stack([result["z"], result["z_sd"], baseline]), averaged(draws)
 
     with ThreadPoolExecutor(os.cpu_count()) as pool:
@@ -36,7 +39,7 @@ def denoise_leads(recording: Recording, run: Runner, params: Any) -> tuple[dict[
     stacked = np.stack([results[k][0] if k in results else blank for k in range(len(given))], axis=-1)
     used = {recording.leads[index]: params for index, (_, params) in results.items()}
     arrays = dict(zip(("ecg", "ecg_sd", "baseline"), stacked, strict=True))
-    return arrays, used if len(given) > 1 else used[recording.leads[0]]
+    return arrays | {"errors": errors}, used if len(given) > 1 else used[recording.leads[0]]
 
 
 def _by_lead(params: Any, leads: tuple[str, ...]) -> list[Any]:

@@ -86,6 +86,7 @@ def simulate_ecg(
 def _heart(beats: np.ndarray, steps: int, fs: float, heart_rate: float, leads: int) -> np.ndarray:
     """The generator's z for each axis, mixed into (time, lead). The first lead is the first axis.
 
+    Zero is the isoelectric line, as in what `denoise` returns.
     On its limit cycle `models.McSharry` has this closed form, which needs no compilation.
     """
     lead_in = round(SETTLING * fs)
@@ -101,7 +102,7 @@ def _heart(beats: np.ndarray, steps: int, fs: float, heart_rate: float, leads: i
         axes.append(signal.lfilter([1.0], [1.0, -np.exp(-1 / fs)], pushes)[lead_in:])
     tilt, turn = np.minimum(0.8 * np.sqrt(np.arange(leads)), 1.2 + np.arange(leads) % 3 / 2), np.arange(leads)
     views = np.stack([np.cos(tilt), np.sin(tilt) * np.cos(turn - 1), np.sin(tilt) * np.sin(turn - 1)])
-    return np.stack(axes, axis=1) @ views[: len(axes)]
+    return (np.stack(axes, axis=1) - np.median(axes, axis=1)) @ views[: len(axes)]
 
 
 def _check(name: str, value: float, low: float, high: float) -> None:

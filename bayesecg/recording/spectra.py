@@ -4,6 +4,10 @@ import numpy as np
 from scipy import fft, ndimage
 
 FLOOR = 1e-9  # the least power believed, in a signal scaled to unit variance
+COARSE, FINE = (
+    0.19,
+    0.008,
+)  # the width of a bin over its frequency: a quarter of an octave, or enough for a line
 FRAME = 0.02  # s; running powers are kept at this step
 
 
@@ -14,7 +18,7 @@ class Fourier:
     sample: white noise has its variance as its density.
     """
 
-    def __init__(self, length: int, fs: float) -> None:
+    def __init__(self, length: int, fs: float, growth: float = COARSE) -> None:
         self.length, self.fs = length, fs
         self.size = fft.next_fast_len(length + round(3 * fs), real=True)
         self.frequency = fft.rfftfreq(self.size, 1 / fs)
@@ -24,9 +28,9 @@ class Fourier:
         self._mirrored = reflected[: spare // 2], reflected[spare // 2 + length :]
         self._fades = np.linspace(1, 0, self._padding[0]) ** 2, np.linspace(0, 1, self._padding[1]) ** 2
         self._gains: dict[tuple[float, int], np.ndarray] = {}
-        # Bins are a quarter of an octave wide, or wide enough to hold a few Fourier frequencies.
-        narrowest = max(0.15, 2 * fs / length)
-        warped = np.log1p(0.19 * self.frequency / narrowest) / 0.19
+        # Bins widen by `growth` each, or are wide enough to hold a few Fourier frequencies.
+        narrowest = max(0.8 * growth, 2 * fs / length)
+        warped = np.log1p(growth * self.frequency / narrowest) / growth
         self._edges = np.flatnonzero(np.diff(np.floor(warped[:-4]), prepend=-1))
         widths = np.diff(self._edges, append=len(warped))
         self.counts = widths * length / self.size

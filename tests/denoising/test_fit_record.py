@@ -6,7 +6,7 @@ import numpyro.distributions as dist
 import pytest
 
 import bayesecg
-from bayesecg.papers.hookup import rhythm
+from bayesecg.heart.inputs import rhythm
 from bayesecg.recording.stretch import first_good_stretch
 
 FS = 128

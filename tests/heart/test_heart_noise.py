@@ -133,8 +133,8 @@ def test_bad_parameters_are_named(record, params, message):
 
 def test_the_selected_declaration_explains_its_data(record):
     recording = prepare(record.clean + record.noise(0.1) + record.wander(), 250)
-    model, data, params = fitting_problem(recording, find_beats(recording))
-    result = bayesecg.filter(model, data, params)
+    declaration, selection = fitting_problem(recording, find_beats(recording), 0)
+    result = bayesecg.filter(declaration.model, selection.data, selection.noise.params)
     standard = (result.y_innovation / result.y_innovation_sd).values
     assert standard.std() == pytest.approx(1, abs=0.05)
     assert abs(np.corrcoef(standard[1:], standard[:-1])[0, 1]) < 0.05

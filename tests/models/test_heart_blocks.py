@@ -1,13 +1,16 @@
 """The blocks of the default model, as a user composes them."""
 
+import jax
 import numpy as np
 import pytest
 from numpyro import handlers
 from scipy import signal
 
 import bayesecg
+from bayesecg.inference.intake import bind
+from bayesecg.inference.parameters import parameters_of
+from bayesecg.inference.spectrum import Spectrum
 from bayesecg.models import ColouredNoise, Heart, Wander, WhiteNoise
-from bayesecg.models.oscillator import Oscillator
 
 FS, STEPS = 250, 15_000
 TIME = np.arange(-60, 120) / FS
@@ -51,18 +54,27 @@ def test_beat_states_hold_within_a_beat_and_remember_the_last(truth, inputs):
     assert np.corrcoef(shape[1:], shape[:-1])[0, 1] < -0.7
 
 
-def test_coloured_noise_has_the_spectrum_that_selection_assumes(truth):
+def derived_spectrum(model, params, frequency):
+    """The sum over its sources, at frequencies in cycles a sample."""
+    spectrum = Spectrum(bind(model, parameters_of(params), {}))
+    with jax.enable_x64(True):
+        matrices = [np.asarray(each)[None] for each in spectrum.matrices(params, {})]
+    return spectrum.densities(matrices, frequency).sum(axis=0)[0]
+
+
+def test_coloured_noise_has_the_spectrum_that_is_derived_from_it(truth):
     frequency, measured = signal.welch(truth.muscle.values, nperseg=64, detrend=False)
-    expected = 0.05**2 * Oscillator(25 / FS, 0.4, 0.7).density(4 * np.sin(np.pi * frequency) ** 2)
+    expected = derived_spectrum(ColouredNoise(FS).named("muscle"), PARAMS, frequency)
     np.testing.assert_allclose(measured[2:-1] / 2, expected[2:-1], rtol=0.25)
 
 
-@pytest.mark.parametrize("settings", [(0.001, 3.0, 0.0), (0.01, 0.9, 1.0), (0.45, 0.25, 0.5)])
-def test_an_oscillator_has_unit_variance(settings):
-    frequency = (np.arange(200_000) + 0.5) / 400_000
-    assert Oscillator(*settings).density(4 * np.sin(np.pi * frequency) ** 2).mean() == pytest.approx(
-        1, rel=1e-3
-    )
+@pytest.mark.parametrize(
+    ("frequency", "damping", "tilt"), [(0.001, 3.0, 0.0), (0.01, 0.9, 1.0), (0.45, 0.25, 0.5)]
+)
+def test_an_oscillator_has_unit_variance(frequency, damping, tilt):
+    params = {"a_scale": 1.0, "a_frequency": frequency, "a_damping": damping, "a_tilt": tilt}
+    density = derived_spectrum(ColouredNoise(1.0).named("a"), params, (np.arange(200_000) + 0.5) / 400_000)
+    assert density.mean() == pytest.approx(1, rel=1e-3)
 
 
 def test_the_smoother_covers_a_simulated_heart(truth, inputs):

@@ -6,6 +6,7 @@ import xarray as xr
 
 import bayesecg
 from bayesecg import denoise, simulate_ecg
+from bayesecg.beats.analysis import find_beats
 from bayesecg.models import Sameni2007
 from bayesecg.models.kernels import typical_kernels
 from bayesecg.papers.entry import fitting_problem
@@ -22,6 +23,11 @@ def record():
 @pytest.fixture(scope="module")
 def smoothed(record):
     return denoise(record.signal, model="sameni2007")
+
+
+def with_beats(record):
+    recording = prepare(record.signal, None)
+    return recording, find_beats(recording)
 
 
 def gain(record, result):
@@ -46,7 +52,7 @@ def test_the_smoother_beats_the_filter_and_its_band_covers(record, smoothed):
 
 def test_selection_recovers_the_generator():
     record = simulate_ecg(60, snr=15, variability=0.01)
-    model, data, params = fitting_problem(prepare(record.signal, None))
+    model, data, params = fitting_problem(*with_beats(record))
     truth = typical_kernels(70)
     np.testing.assert_allclose(params["centre"], truth["centre"], atol=0.06)
     np.testing.assert_allclose(params["amplitude"], truth["amplitude"], atol=0.08)
@@ -56,7 +62,7 @@ def test_selection_recovers_the_generator():
 
 @pytest.mark.parametrize("kernels", [1, 3, 9])
 def test_any_number_of_kernels_can_be_selected(record, kernels):
-    params = fitting_problem(prepare(record.signal, None), Sameni2007(kernels=kernels))[2]
+    params = fitting_problem(*with_beats(record), Sameni2007(kernels=kernels))[2]
     assert params["centre"].shape == (kernels,)
     assert (np.diff(params["centre"]) > 0).all()
     assert abs(params["centre"][params["amplitude"].argmax()]) < 0.1  # the R wave

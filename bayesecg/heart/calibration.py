@@ -1,0 +1,103 @@
+"""Correct the model's error bars by what is known of its errors on real hearts.
+
+The declaration is Gaussian and its parameters are taken as known, so its band is too narrow for some hearts
+and moments, and too wide for others. A small network reads cues to that from the estimate itself, and gives
+bounded factors for the states' error and the templates'.
+
+`python -m benchmarks.bands` learns calibration.npz, from the recordings that
+`population` credits and the MIT-BIH Noise Stress Test Database (Moody et al. 1984).
+"""
+
+from collections.abc import Mapping
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from bayesecg.heart.estimation import Estimate
+from bayesecg.heart.selection import Scene
+from bayesecg.models.hypotheses import STILL
+from bayesecg.recording.filters import bridged
+from bayesecg.recording.spectra import Frames
+
+FILE = Path(__file__).with_name("calibration.npz")
+MOST = np.log(4.0)  # the logarithm of the largest factor, either way
+REACH = 3.0  # standard deviations of a cue in learning, beyond which it says nothing more
+BRIEF, LONG = 0.1, 1.5  # s over which a power is measured
+SPLITS = (0.025, 0.12, 0.8)  # s; running means of these lengths part the bands, at about 18, 4 and 0.5 Hz
+FAINTEST = 1e-5  # the least power told apart, as a share of the ECG's
+
+
+def cues(values: np.ndarray, found: Estimate, scene: Scene) -> np.ndarray:
+    """(lead, frame, cue), none of which depends on units or polarity."""
+    fs, own, layout = scene.fourier.fs, found.posterior, scene.layout
+    frames = Frames(len(values), fs)
+    ecg, template, state, doubt = (
+        np.nan_to_num(each.T) for each in (own.ecg, own.template, own.state_variance, own.template_variance)
+    )
+    removed = bridged(values - own.ecg).T
+    power = ecg.var(axis=1, keepdims=True) + state.mean(axis=1, keepdims=True) + np.finfo(float).tiny
+
+    def mean(series: np.ndarray, seconds: float, rate: float) -> np.ndarray:
+        return ndimage.uniform_filter1d(series, 2 * round(seconds * rate / 2) + 1, axis=-1)
+
+    def bands(series: np.ndarray) -> list[np.ndarray]:
+        fast = mean(series, SPLITS[0], fs)
+        coarse = frames.mean(fast)
+        middle, slow = (mean(coarse, seconds, frames.rate) for seconds in SPLITS[1:])
+        return [frames.mean((series - fast) ** 2), (coarse - middle) ** 2, (middle - slow) ** 2]
+
+    beat = [frames.mean(state), frames.mean(doubt), frames.mean(template**2), bands(template)[0]]
+    left = np.stack([*bands(ecg - template), *bands(removed)])
+    powers = np.concatenate([beat, mean(left, BRIEF, frames.rate), mean(left, LONG, frames.rate)])
+    logs = np.log(powers.clip(min=0) / power + FAINTEST)
+    overall = np.concatenate(
+        [np.log(powers[:10].mean(axis=2) / power.T + FAINTEST), logs[[0, -3, -2, -1]].mean(axis=2)]
+    )
+    since, alike = np.zeros((2, logs.shape[2]))
+    disorder = count = interval = 0.0
+    if layout:
+        beats, at = layout.beats, np.arange(0, len(values), frames.step)
+        since, alike = (
+            (at - beats.position[layout.beat[at]]) / fs,
+            np.bincount(beats.kind + 1)[beats.kind + 1][layout.beat[at]],
+        )
+        disorder, count, interval = beats.disorder, len(beats), layout.bumps.interval
+    others = [
+        np.tanh(since / BRIEF),
+        since.clip(-0.5, 1),
+        np.log1p(alike.clip(max=60)),
+        disorder,
+        np.log1p(min(count, 60)),
+    ]
+    others += [interval, 1.0 * (len(ecg) > 1), np.log(power.mean() / power).clip(-2, 3) * (len(ecg) > 2)]
+    others += [1.0 * (found.hypothesis in STILL), 1.0 * (found.hypothesis == "atrial waves")]
+    return np.stack(np.broadcast_arrays(*logs, *overall[..., None], *others), axis=-1, dtype=np.float32)
+
+
+def network(weights: Mapping[str, Any], seen: Any, xp: Any = np) -> Any:
+    """(..., 2): the logarithms of the two factors. `xp` is NumPy, or JAX's for learning."""
+    standard = xp.clip((seen - weights["centre"]) / weights["spread"], -REACH, REACH)
+    hidden = xp.tanh(standard @ weights["first"] + weights["bias"])
+    return MOST * xp.tanh(
+        (hidden @ weights["second"] + standard @ weights["direct"] + weights["level"]) / MOST
+    )
+
+
+def factors(values: np.ndarray, found: Estimate, scene: Scene) -> np.ndarray:
+    """(2, time, lead): for the states' errors and the templates'. A stretch with no beats has none."""
+    if scene.layout is None or not FILE.exists():
+        return np.ones((2, *values.shape))
+    frames, both = (
+        Frames(len(values), scene.fourier.fs),
+        np.exp(network(shipped(), cues(values, found, scene))),
+    )
+    return np.array([[frames.at(lead) for lead in each] for each in np.moveaxis(both, -1, 0)]).swapaxes(1, 2)
+
+
+@cache
+def shipped() -> dict[str, np.ndarray]:
+    with np.load(FILE) as stored:
+        return dict(stored)

@@ -1,0 +1,135 @@
+"""From the arguments `model`, `add` and `params` to a declaration, refusing what cannot work."""
+
+from collections import OrderedDict
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from bayesecg.heart.declaration import Declaration, beatless, default, example, has_heart, parts_of
+from bayesecg.models.heart import Heart
+from bayesecg.models.hypotheses import NO_BEATS
+from bayesecg.models.noise import ColouredNoise, WhiteNoise
+from bayesecg.statespace.model import Model, Values
+from bayesecg.statespace.sums import Sum
+
+# The variables and dimensions of every result, which no part or state may take the name of.
+TAKEN = frozenset(
+    [
+        "ecg",
+        "ecg_sd",
+        "ecg_draws",
+        "baseline",
+        "mains",
+        "quality",
+        "r_peak",
+        "beat_type",
+        "beat_probability",
+        "time",
+        "lead",
+        "beat",
+        "draw",
+    ]
+)
+DECLARED = "declared"  # the one hypothesis of a model of the user's
+_KEPT = 8
+_known: OrderedDict[Any, Declaration] = OrderedDict()
+
+
+def declare(
+    fs: float, time_scale: float, model: Model | None, add: Model | None, draws: Sequence[Values]
+) -> Declaration:
+    """The default, or a `model` with a Heart, plus the blocks in `add`. `draws` are given parameters."""
+    usual = default(fs * time_scale)
+    if model is None and add is None:
+        _check_parameters(usual, draws)
+        return usual
+    added = parts_of(add) if add is not None else {}
+    for name, part in (added | (parts_of(model) if model else {})).items():
+        if not np.isclose(own := getattr(part, "fs", None) or fs, fs, rtol=0.01):
+            raise ValueError(f"{name} is declared for {own:g} Hz, and the signal is at {fs:g} Hz")
+    rivals = usual.rivals if model is None else {DECLARED: model, NO_BEATS: beatless(model)}
+    parts = parts_of(next(iter(rivals.values())))
+    blocks = [
+        name for name, part in parts.items() if not isinstance(part, Heart | ColouredNoise | WhiteNoise)
+    ]
+    if clash := sorted(added.keys() & parts.keys() | {*added, *blocks} & TAKEN):
+        raise ValueError(
+            f"the name {clash[0]!r} is taken: give the block another, as in Block().named('other')"
+        )
+    if len(parts) + len(added) < 2:
+        raise ValueError(
+            "a Heart alone explains no noise: add some, as in Heart(fs) + Wander(fs) + WhiteNoise()"
+        )
+    rivals = {
+        name: Sum(rival, *(part.named(n) for n, part in added.items())) for name, rival in rivals.items()
+    }
+    blocks += added
+    # The blocks' parameters are held while the others are selected. Those of the rest are replaced after.
+    others = example(
+        next(iter(usual.rivals.values()))
+        if model is None
+        else Sum(*(p.named(n) for n, p in parts.items() if n not in blocks))
+    )
+    held = {name: np.mean([draw[name] for draw in draws], axis=0) for name in draws[0] if name not in others}
+    declaration = Declaration(rivals, blocks, held)
+    _check_parameters(declaration, draws)
+    return _reused(declaration, held)
+
+
+def is_block(model: Any) -> bool:
+    """Whether every part of a model says that it is only a block, to be added to the default."""
+    return isinstance(model, Model) and all(
+        getattr(part, "is_block", False) for part in parts_of(model).values()
+    )
+
+
+def with_addition(model: Any, add: Any) -> tuple[Any, Model | None]:
+    """`model`, which is None for the default, and `add`. A model that is only a block moves to `add`."""
+    if add is None:
+        return (None, model) if is_block(model) else (model, None)
+    if not isinstance(add, Model):
+        hint = f": call it, as in {add.__name__}()" if isinstance(add, type) else ""
+        raise ValueError(f"add must be an instance of bayesecg.Model, or a sum of them, not {add!r}{hint}")
+    if model is not None and not has_heart(model):
+        raise ValueError(f"add= adds to the default model, not to {model}: write your own sum as model=")
+    return model, add
+
+
+def keeps_interference(model: Any, add: Model | None) -> bool:
+    """Whether a block of the user's may stand for periodic interference, which must then be left to it."""
+    parts = parts_of(model).values() if has_heart(model) else ()
+    return add is not None or not all(isinstance(part, Heart | ColouredNoise | WhiteNoise) for part in parts)
+
+
+def _reused(declaration: Declaration, held: Values) -> Declaration:
+    """An equal one that is already compiled, if there is one."""
+    key = (
+        declaration.program,
+        tuple(declaration.rivals),
+        tuple((n, value.tobytes()) for n, value in held.items()),
+    )
+    found = _known.setdefault(key, declaration)
+    while len(_known) > _KEPT:
+        _known.popitem(last=False)
+    return found
+
+
+def _check_parameters(declaration: Declaration, draws: Sequence[Values]) -> None:
+    """A block may read a parameter that has no prior. The library's parts may not."""
+    if not draws[0]:
+        return
+    names = declaration.parameters(declaration.parts)
+    if not declaration.blocks and (unknown := sorted(draws[0].keys() - set(names))):
+        raise ValueError(
+            f"the model has no parameter {unknown[0]!r}; it has {', '.join(names)}. "
+            "If these were fitted with a block added, give the same add="
+        )
+    own = set(declaration.parameters(name for name in declaration.parts if name not in declaration.blocks))
+    for name, value in ((name, draw[name]) for draw in draws for name in own & draw.keys()):
+        suffix = name.rpartition("_")[2]
+        low, high = {"memory": (-1, 1), "tilt": (0, 1)}.get(suffix, (np.finfo(float).tiny, 1e6))
+        is_known = suffix in ("memory", "tilt", "scale", "frequency", "damping")
+        if is_known and (value.ndim or not low <= value <= high):
+            wanted = f"number from {low} to {high}" if high == 1 else "positive number, of at most 1e6"
+            raise ValueError(f"the parameter {name!r} must be one {wanted}")

@@ -1,0 +1,196 @@
+"""What the analysis needs to know of a declaration: its rivals, its parts, and which have a spectrum."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property, lru_cache
+
+import jax
+import numpy as np
+import numpyro
+
+from bayesecg.beats.found import FoundBeats
+from bayesecg.heart.inputs import BEAT_INPUTS, Columns, offered, timing
+from bayesecg.inference.choice import choose
+from bayesecg.inference.fitting.priors import Settings, survey
+from bayesecg.inference.fitting.whittle import Whittle
+from bayesecg.inference.intake import bind
+from bayesecg.inference.options import PARTICLES
+from bayesecg.inference.spectrum import OBSERVATION, has_spectrum
+from bayesecg.models.heart import Heart
+from bayesecg.models.hypotheses import HYPOTHESES, NO_BEATS, BeatlessHeart, recorded_heart
+from bayesecg.models.noise import ColouredNoise, Wander, WhiteNoise
+from bayesecg.recording.intake import Recording
+from bayesecg.recording.stretch import first_good_stretch
+from bayesecg.statespace.model import Model, Values
+from bayesecg.statespace.program import Program
+from bayesecg.statespace.sums import Sum
+
+DETAIL_SITE = "new_detail"
+WHOLE_ECG = "whole_ecg"
+PARTICLE_SECONDS = 15.0  # that are fitted, where each likelihood is a run of a particle filter
+
+
+def parts_of(model: Model) -> dict[str, Model]:
+    return dict(model.parts) if isinstance(model, Sum) else {str(model): model}
+
+
+def has_heart(model: object) -> bool:
+    return isinstance(model, Model) and any(isinstance(part, Heart) for part in parts_of(model).values())
+
+
+class Recorded(Sum):
+    """A sum that also reports the whole ECG: all that its parts call `ecg`."""
+
+    def observe(self, params: Values, state: Values, inputs: Values) -> None:
+        with numpyro.handlers.trace() as trace:
+            super().observe(params, state, inputs)
+        numpyro.deterministic(
+            WHOLE_ECG, sum(site["value"] for name, site in trace.items() if name.endswith("/ecg"))
+        )
+
+
+class Declaration:
+    """Sums that each hold one `Heart` and differ only in their priors, by the name of their hypothesis.
+
+    Attributes:
+        model: the first of them, which the engine runs.
+        blocks: the parts that are the user's own. They see millivolts.
+        levels: the input that scales each source of noise that has one.
+        wander: the parts that make up the baseline.
+    """
+
+    def __init__(
+        self, rivals: Mapping[str, Model], blocks: Sequence[str], held: Values, is_default: bool = False
+    ) -> None:
+        self.rivals, self.blocks, self.is_default, self._held = dict(rivals), list(blocks), is_default, held
+        first = next(iter(rivals.values()))
+        self.parts, self.model = parts_of(first), first if is_default else Recorded(first)
+        hearts = [name for name, part in self.parts.items() if isinstance(part, Heart)]
+        if len(hearts) != 1:
+            raise ValueError(f"denoise finds the beats of one Heart, and this model has {len(hearts)}")
+        self.heart = hearts[0]
+        self.levels = {"residual": "residual_level", "detail": "detail_level"} | {
+            OBSERVATION if isinstance(part, WhiteNoise) and name not in blocks else name: part.level
+            for name, part in self.parts.items()
+            if isinstance(part, ColouredNoise | WhiteNoise) and part.level
+        }
+        self.wander = [
+            name for name, part in self.parts.items() if isinstance(part, Wander) and name not in blocks
+        ]
+
+    @cached_property
+    def program(self) -> Program:
+        return self._bound(self.model)
+
+    @cached_property
+    def block_inputs(self) -> dict[str, set[str]]:
+        """What each block reads, but for the step and its own level."""
+        return {
+            name: each.inputs.keys() - {"step", *self.levels.values()}
+            for name, each in self._programs.items()
+        }
+
+    @cached_property
+    def changing(self) -> list[str]:
+        """The blocks with no spectrum: those that follow the beats or the clock, or are not linear."""
+        return [
+            name for name, each in self._programs.items() if self.block_inputs[name] or not has_spectrum(each)
+        ]
+
+    def parameters(self, parts: Iterable[str]) -> list[str]:
+        """The names in the whole sum of some parts' parameters."""
+        return [self.named(name, part) for part in parts for name in self._own_parameters[part]]
+
+    def named(self, parameter: str, part: str | None = None) -> str:
+        """The name in the whole sum of a part's parameter, or the heart's."""
+        long = f"{part or self.heart}_{parameter}"
+        return long if not self.is_default and long in self.program.params else parameter
+
+    def share(self, part: str) -> str:
+        """The engine's name for a part's share of the signal."""
+        return part if self.is_default else self.program.labels[f"{part}+y"]
+
+    def source(self, site: str) -> str:
+        """The source of noise that a site belongs to: its part, or the heart's residual or detail."""
+        part, _, name = site.partition("/")
+        return part if part != self.heart else "detail" if name == DETAIL_SITE else "residual"
+
+    def row(self, unit: float, step: float) -> dict[str, float]:
+        """The inputs between beats, when the beats' RMS is `unit`."""
+        return dict.fromkeys(BEAT_INPUTS, 0.0) | dict.fromkeys(self.levels.values(), unit) | {"step": step}
+
+    def hypotheses(self, has_beats: bool) -> tuple[list[str], Whittle]:
+        """Those that suit a stretch, and the means to fit them."""
+        return self._with_beats if has_beats else self._without_beats
+
+    def inputs(self, recording: Recording, beats: FoundBeats) -> Columns:
+        """The clock and the rhythm. A block that reads what there is not is refused."""
+        columns = timing(recording, beats)
+        if lacking := sorted(set().union(*self.block_inputs.values()) - {*columns, *BEAT_INPUTS}):
+            raise ValueError(
+                f"{self.model} reads {lacking[0]!r}, which needs two beats or more, "
+                f"and the signal has {len(beats)}: give r_peaks"
+            )
+        return columns
+
+    def fitted_stretch(self, usable: np.ndarray, fs: float) -> slice:
+        """Where the blocks with no spectrum are fitted: everywhere, unless that takes particles."""
+        is_cheap = choose(self.program, "auto").method not in PARTICLES
+        return first_good_stretch(usable, fs, np.inf if is_cheap else PARTICLE_SECONDS)
+
+    @cached_property
+    def _with_beats(self) -> tuple[list[str], Whittle]:
+        return self._fitted([name for name in self.rivals if name != NO_BEATS])
+
+    @cached_property
+    def _without_beats(self) -> tuple[list[str], Whittle]:
+        return self._fitted([NO_BEATS])
+
+    def _fitted(self, names: list[str]) -> tuple[list[str], Whittle]:
+        steady = [
+            Sum(*(p.named(n) for n, p in parts_of(self.rivals[name]).items() if n not in self.changing))
+            for name in names
+        ]
+        held = {name: self._held[name] for name in self._held if name not in self.parameters(self.changing)}
+        return names, Whittle(steady, self.row(1.0, 1.0), held)
+
+    @cached_property
+    def _own_parameters(self) -> dict[str, list[str]]:
+        return {name: list(example(part)) for name, part in self.parts.items()}
+
+    @cached_property
+    def _programs(self) -> dict[str, Program]:
+        programs = {name: self._bound(Sum(self.parts[name].named(name))) for name in self.blocks}
+        for name, program in programs.items():
+            if list(program.observed) != ["y"] or program.observed["y"].like.shape:
+                raise ValueError(
+                    f"a block that is added to a Heart observes one number, at the site 'y'; {name} observes "
+                    + ", ".join(
+                        f"{site!r} with shape {each.like.shape}" for site, each in program.observed.items()
+                    )
+                )
+        return programs
+
+    def _bound(self, model: Model) -> Program:
+        return bind(
+            model,
+            {**self._held, **example(model)},
+            offered() | dict.fromkeys(self.levels.values(), np.zeros(2)),
+        )
+
+
+def example(model: Model) -> Values:
+    """Parameters of the right names and shapes."""
+    with jax.enable_x64(True):
+        return survey(model, Settings({}, {})).example
+
+
+@lru_cache(maxsize=16)
+def default(fs: float) -> Declaration:
+    return Declaration({name: recorded_heart(fs, name) for name in HYPOTHESES}, [], {}, is_default=True)
+
+
+def beatless(model: Model) -> Model:
+    """The same sum for a stretch with no beats. A heart with priors of the user's own keeps them."""
+    return Sum(
+        *((BeatlessHeart(p.fs) if type(p) is Heart else p).named(n) for n, p in parts_of(model).items())
+    )

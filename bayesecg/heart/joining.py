@@ -1,0 +1,80 @@
+"""Join the estimates of overlapping pieces into one posterior, and its joint draws."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from bayesecg.beats.segments import Piece
+from bayesecg.heart.estimation import Estimate
+from bayesecg.heart.inputs import Columns
+from bayesecg.recording.filters import bridged
+
+BLUR = 0.03  # s; how smooth a doubt is that no state stands for
+NEGLIGIBLE = 1e-3  # of a variance
+
+
+class Whole(NamedTuple):
+    ecg: np.ndarray
+    template: np.ndarray
+    baseline: np.ndarray
+    variance: np.ndarray
+    named: Columns
+
+
+class Joined:
+    """Running sums over (time, lead). Pieces are faded into each other, and their errors are independent."""
+
+    def __init__(self, shape: tuple[int, ...], draws: int) -> None:
+        self._sums, self._weights = np.zeros((4, *shape)), np.zeros(shape)
+        self._named: Columns = {}
+        self._errors, self._drawn = np.zeros((draws, *shape)), np.zeros(shape if draws else 0)
+
+    def add(self, piece: Piece, found: Estimate, factors: np.ndarray) -> None:
+        """`factors` is (2, time, lead): what the states' errors and the templates' are multiplied by."""
+        own, span = found.posterior, piece.span
+        weight = piece.weight[:, None] * np.isfinite(own.ecg[0])
+        variance = factors[0] ** 2 * own.state_variance + factors[1] ** 2 * own.template_variance
+        self._weights[span] += weight
+        for total, part in zip(self._sums, (own.ecg, own.template, own.baseline, variance), strict=True):
+            total[span] += weight * np.nan_to_num(part)
+        for name, part in found.named.items():
+            self._named.setdefault(name, np.zeros(self._weights.shape))[span] += weight * np.nan_to_num(part)
+        if len(self._errors):
+            self._drawn[span] += weight * np.nan_to_num(variance - factors[1] ** 2 * found.undrawn)
+            for factor, errors in zip(factors, found.errors, strict=True):
+                self._errors[:, span] += np.nan_to_num(np.sqrt(weight) * factor * errors, copy=False)
+
+    def finished(self, unseen: np.ndarray) -> Whole:
+        """The weighted means. Where nothing is known of a lead, it may be anything that it is elsewhere."""
+        weights = np.where(self._weights > 0, self._weights, np.nan)
+        self._sums /= weights
+        for lead in np.flatnonzero(self._weights.any(axis=0)):
+            ecg, template, baseline, variance = self._sums[..., lead]
+            empty = self._weights[:, lead] == 0
+            unknown = empty | unseen[:, lead]
+            if unknown.any() and not unknown.all():
+                variance[unknown] = np.fmax(variance[unknown], np.mean((ecg**2 + variance)[~unknown]))
+                ecg[empty], template[empty], baseline[:] = 0.0, 0.0, bridged(baseline)
+        ecg, template, baseline, variance = self._sums
+        return Whole(
+            ecg, template, baseline, variance, {name: each / weights for name, each in self._named.items()}
+        )
+
+    def draws(self, ecg: np.ndarray, variance: np.ndarray, fs: float, rng: np.random.Generator) -> np.ndarray:
+        """(draw, time, lead) about `ecg`. What the pieces' errors lack of `variance` is smooth noise."""
+        if not len(self._errors):
+            return self._errors
+        weights = self._weights.clip(min=np.finfo(float).tiny)
+        lacking = np.nan_to_num(variance - self._drawn / weights)
+        lacking = np.sqrt(np.where(lacking > NEGLIGIBLE * variance, lacking, 0))
+        rows = np.flatnonzero(ndimage.maximum_filter1d(lacking.any(axis=1), 2 * round(4 * BLUR * fs) + 1))
+        bell = np.exp(-0.5 * np.linspace(-3, 3, 2 * round(3 * BLUR * fs) + 1) ** 2)
+        self._errors /= np.sqrt(weights)
+        for draw in self._errors if len(rows) else ():
+            white = rng.standard_normal((len(rows), ecg.shape[1]))
+            draw[rows] += lacking[rows] * ndimage.convolve1d(
+                white, bell / np.linalg.norm(bell), axis=0, mode="wrap"
+            )
+        self._errors += ecg
+        return self._errors

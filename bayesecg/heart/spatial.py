@@ -1,0 +1,129 @@
+"""How noise is shared among leads, band by band and from moment to moment.
+
+What an average beat leaves of the leads is Σ_sources pattern · noise, plus the heart's own irregularity. A
+source is an electrode or one lead's amplifier, and has a variance of its own in each band and at each time.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from bayesecg.heart.layout import Layout
+from bayesecg.recording.filters import bridged
+from bayesecg.recording.spectra import FLOOR, Fourier
+
+
+class Band(NamedTuple):
+    low: float  # Hz; it ends where the next begins
+    blur: float  # s; the standard deviation of the window that a variance is measured in
+    is_slow: bool  # whether an average beat's error lies mostly here
+
+
+BANDS = (
+    Band(0.6, 1.0, True),
+    Band(2.0, 0.6, True),
+    Band(5.0, 0.4, False),
+    Band(12.0, 0.25, False),
+    Band(30.0, 0.2, False),
+)
+FRAME = 0.1  # s
+IRREGULARITY = 0.03  # the share of a beat's power that differs from beat to beat
+UNALIGNED = 0.3  # the share of that which keeps to none of the beat's own directions
+POOLED = 0.1  # the weight of the whole stretch in each moment's covariance
+FEWEST_BEATS = 3  # of a type whose average leaves any noise over
+OVERALL_ROUNDS, LOCAL_ROUNDS = 15, 4
+QUIETEST = 1e-6  # the least variance in any direction, as a share of the total
+
+
+class LeadNoise:
+    """The noise of some `leads` (lead, time) that have their gaps in common, and electrodes' `patterns`.
+
+    Attributes:
+        heart: (lead, lead), the covariance of the average beats.
+        slow: (lead, lead), that of the noise in the bands of the P and T waves.
+    """
+
+    def __init__(self, leads: np.ndarray, patterns: np.ndarray, layout: Layout, fourier: Fourier) -> None:
+        count, self._step = len(leads), max(round(FRAME * fourier.fs), 1)
+        known, above = np.isfinite(leads[0]), [1 - fourier.below(band.low) for band in BANDS]
+        whole = np.stack([fourier.forward(bridged(lead)) for lead in leads])
+        beats, shown = _average_beats(fourier.back(whole * above[0]), known, layout)
+        averaged = np.stack([fourier.forward(lead) for lead in beats])
+        self.heart = beats @ beats.T / fourier.length
+        shown = self._framed(ndimage.uniform_filter1d(1.0 * shown, self._step)[None])
+        gains = -np.diff([*above, 0 * above[0]], axis=0)
+        self._residual = np.stack(
+            [shown * self._framed(fourier.back((whole - averaged) * gain)) for gain in gains]
+        )
+        power = np.stack(
+            [(self._framed(fourier.back(averaged * gain)) ** 2).sum(axis=1).mean(axis=1) for gain in gains]
+        )
+
+        seen = self._residual @ self._residual.swapaxes(-1, -2) / self._step  # (band, frame, lead, lead)
+        share = (shown**2).mean(axis=2, keepdims=True)
+        overall = seen.mean(axis=1, keepdims=True) / (share.mean() + FLOOR)
+        seen = seen + (1 - share) * overall
+        for band, own in zip(BANDS, seen, strict=True):
+            ndimage.gaussian_filter1d(own, band.blur / FRAME, axis=0, output=own, truncate=2.5)
+        directions = (1 - UNALIGNED) * self.heart / (np.trace(self.heart) + FLOOR) + UNALIGNED * np.eye(
+            count
+        ) / count
+        least = (QUIETEST * np.trace(overall.sum(axis=(0, 1))) + FLOOR) * np.eye(count)
+        usual = IRREGULARITY * power.mean(axis=1)[:, None, None, None] * directions + least
+        sources = np.column_stack([patterns[:, patterns.any(axis=0)], np.eye(count)])
+        sources = sources / np.linalg.norm(sources, axis=0)
+        first = np.einsum("...ll->...", overall + least)[..., None] * np.full(sources.shape[1], 0.5 / count)
+        variances = _variances(overall, sources, usual, first, OVERALL_ROUNDS)
+        variances = _variances(
+            (1 - POOLED) * seen + POOLED * overall, sources, usual, variances, LOCAL_ROUNDS
+        )
+        noise = (sources * variances[..., None, :]) @ sources.T
+        self._precision = np.linalg.inv(noise + usual + IRREGULARITY * power[..., None, None] * directions)
+        self.slow = np.linalg.inv(self._precision[[band.is_slow for band in BANDS]].mean(axis=1)).sum(axis=0)
+
+    def shared(self, mixing: np.ndarray, length: int) -> np.ndarray:
+        """(signal, time): the noise in each signal that the others reveal, if leads = mixing @ signals."""
+        precision = mixing.T @ self._precision @ mixing
+        weights = np.eye(len(mixing)) - precision / np.einsum("...ll->...l", precision)[..., None]
+        edges = np.concatenate(
+            [weights[:, :1], (weights[:, 1:] + weights[:, :-1]) / 2, weights[:, -1:]], axis=1
+        )
+        signals, late = np.linalg.inv(mixing) @ self._residual, (np.arange(self._step) + 0.5) / self._step
+        framed = (1 - late) * (edges[:, :-1] @ signals).sum(axis=0) + late * (edges[:, 1:] @ signals).sum(
+            axis=0
+        )
+        return framed.swapaxes(0, 1).reshape(len(mixing), -1)[:, :length]
+
+    def _framed(self, leads: np.ndarray) -> np.ndarray:
+        """(frame, lead, sample)"""
+        padded = np.pad(leads, ((0, 0), (0, -leads.shape[1] % self._step)))
+        return padded.reshape(len(leads), -1, self._step).swapaxes(0, 1)
+
+
+def _average_beats(leads: np.ndarray, known: np.ndarray, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
+    """Each type's average at its beats, as (lead, time), and whether what that leaves is noise."""
+    inside, common = layout.windows.cut(1.0 * known), np.zeros((len(layout.beats), 1))
+    rows = np.stack([layout.windows.cut(lead * known) for lead in leads])
+    for members in layout.beats.members():
+        if len(members) >= FEWEST_BEATS:
+            rows[:, members] = rows[:, members].sum(axis=1, keepdims=True) / inside[members].sum(axis=0).clip(
+                min=1
+            )
+            common[members] = 1.0
+    reach = layout.read(
+        np.ones(inside.shape) * np.r_[np.zeros(8), np.ones(inside.shape[1] - 16), np.zeros(8)]
+    )
+    is_common = layout.read(common * np.ones(inside.shape)) > 0.5
+    return np.stack([reach * layout.read(own) for own in rows]), known & (is_common | (reach < 0.5))
+
+
+def _variances(
+    seen: np.ndarray, sources: np.ndarray, rest: np.ndarray, variances: np.ndarray, rounds: int
+) -> np.ndarray:
+    """Toward the sources' variances that make the covariance `seen` likeliest, by multiplicative steps."""
+    for _ in range(rounds):
+        weighted = np.linalg.inv((sources * variances[..., None, :]) @ sources.T + rest) @ sources
+        ratio = (weighted * (seen @ weighted)).sum(axis=-2) / (weighted * sources).sum(axis=-2)
+        variances = variances * ratio.clip(min=1e-3) ** 0.8
+    return variances

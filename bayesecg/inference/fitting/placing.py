@@ -1,0 +1,91 @@
+"""From many points on the real line to a declaration's parameters and their prior density, in NumPy.
+
+Priors that are Gaussian on the real line, and independent, have closed forms. All others are compiled.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+from numpyro.distributions import biject_to, transforms
+from scipy.special import expit
+
+from bayesecg.inference.compiling.brief import Brief
+from bayesecg.inference.fitting.priors import FACTOR, Settings, walk
+from bayesecg.statespace.model import Model
+from bayesecg.statespace.vector import Vector
+
+# (point, coordinate) in; the parameters as (point, ...) and the log density as (point,) out.
+Placing = Callable[[np.ndarray], tuple[dict[str, np.ndarray], np.ndarray]]
+
+
+def placing(model: Model, settings: Settings, vector: Vector) -> Placing:
+    """`vector` lays out the sites that are not held."""
+    table = _gaussian_table(model, settings, vector)
+    if table is None:
+        return Brief(jax.vmap(partial(_traced, model, settings, vector)))
+    centre, spread, low, high = table.T
+    width = np.where(np.isfinite(high), high - low, 0.0)
+
+    def place(points: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray]:
+        values = np.where(width > 0, low + width * expit(points), np.exp(points))
+        density = -0.5 * ((points - centre) / spread) ** 2 - np.log(np.sqrt(2 * np.pi) * spread)
+        return dict(zip(vector.shapes, values.T, strict=True)), density.sum(axis=1)
+
+    return place
+
+
+def _traced(model: Model, settings: Settings, vector: Vector, point: Array) -> tuple[dict[str, Array], Array]:
+    pieces, terms = vector.split(point), [jnp.zeros(())]
+
+    def constrain(name: str, fn: dist.Distribution) -> Array:
+        transform = biject_to(fn.support)
+        value = transform(pieces[name])
+        terms.append(fn.log_prob(value).sum() + transform.log_abs_det_jacobian(pieces[name], value).sum())
+        return value
+
+    params, named = walk(model, settings, constrain)
+    terms += [term for name, term in named.items() if name.startswith(FACTOR)]
+    return params, sum(terms[1:], terms[0])
+
+
+def _gaussian_table(model: Model, settings: Settings, vector: Vector) -> np.ndarray | None:
+    """Each site's centre, spread and bounds, if all are log-normal or logit-normal and are the parameters."""
+    rows, plain = {}, []
+
+    def trace(values: dict[str, Array]) -> None:
+        def note(name: str, fn: dist.Distribution) -> Array:
+            rows[name] = _gaussian_row(fn)
+            return values[name]
+
+        params, named = walk(model, settings, note)
+        plain.append(
+            named.keys() == params.keys() == values.keys()
+            and all(params[name] is values[name] for name in params)
+        )
+
+    if any(vector.shapes.values()) or not vector.size:
+        return None
+    with jax.enable_x64(True):
+        jax.eval_shape(trace, {name: np.float64(0) for name in vector.shapes})
+    return np.array([rows[name] for name in vector.shapes]) if plain[0] and all(rows.values()) else None
+
+
+def _gaussian_row(fn: dist.Distribution) -> tuple[float, ...] | None:
+    if not isinstance(fn, dist.TransformedDistribution) or type(fn.base_dist) is not dist.Normal:
+        return None
+    kinds, last = [type(each) for each in fn.transforms], fn.transforms[-1]
+    is_bounded = kinds == [transforms.SigmoidTransform, transforms.AffineTransform]
+    numbers = (
+        fn.base_dist.loc,
+        fn.base_dist.scale,
+        *((last.loc, last.scale) if is_bounded else (0.0, np.inf)),
+    )
+    if not (is_bounded or kinds == [transforms.ExpTransform]) or any(isinstance(x, Array) for x in numbers):
+        return None
+    centre, spread, low, width = map(float, numbers)
+    return (centre, spread, low, low + width) if width > 0 else None

@@ -1,0 +1,102 @@
+"""The spectrum that a declaration implies for its one observed number, source of noise by source.
+
+With its inputs held still, a linear model is
+
+    x[t] = A x[t-1] + B ε[t],      y[t] = C x[t] + noise of variance R
+
+and each element of ε reaches y through C (zI - A)⁻¹ B. Autodiff finds the matrices.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.sparse.csgraph import connected_components
+
+from bayesecg.statespace.distributions import gaussian
+from bayesecg.statespace.model import Values
+from bayesecg.statespace.program import Program
+from bayesecg.statespace.vector import Vector
+
+OBSERVATION = "observation"  # the name of the source whose variance is R
+
+
+def has_spectrum(program: Program) -> bool:
+    """Whether the model is linear and Gaussian, keeps no clock of its own, and observes one number."""
+    structure = program.structure
+    return not structure.obstacle("kf") and not structure.known and structure.observed.size == 1
+
+
+class _Group(NamedTuple):
+    """States that move apart from all others, and the elements of ε that reach them."""
+
+    states: np.ndarray
+    kicks: np.ndarray
+
+
+class Spectrum:
+    """`matrices` is traced by JAX, and `densities` turns what it gives into spectra.
+
+    Attributes:
+        sources: the site of each element of ε, and last `OBSERVATION`.
+    """
+
+    def __init__(self, program: Program) -> None:
+        self._program, self._states = program, program.structure.random
+        self._noise = Vector({name: site.like for name, site in program.sites["transition"].items()}, set())
+        self.sources = [name for name, at in self._noise.slices.items() for _ in range(at.start, at.stop)]
+        self.sources.append(OBSERVATION)
+        reach, size = program.structure.pattern("transition"), self._states.size
+        count, label = connected_components(reach @ reach.T | reach[:, :size], directed=False)
+        members = (np.flatnonzero(label == index) for index in range(count))
+        self._groups = [_Group(own, np.flatnonzero(reach[own, size:].any(axis=0))) for own in members]
+
+    def matrices(self, params: Values, row: Values) -> tuple[Array, Array, Array]:
+        """[A B], C and R."""
+        program, size = self._program, self._states.size
+
+        def step(both: Array) -> tuple[tuple[Array, Array], Array]:
+            state, noise = self._states.split(both[:size]), self._noise.split(both[size:])
+            moved = program.move("transition", params, state, row, noise)[0]
+            (site,) = map(gaussian, program.look(params, state, row).sites.values())
+            assert site is not None
+            return (self._states.join(moved), site.loc.sum()), jnp.sum(site.scale**2)
+
+        (move, look), variance = jax.jacfwd(step, has_aux=True)(jnp.zeros(size + self._noise.size))
+        return move, look[:size], variance
+
+    def densities(self, matrices: tuple[np.ndarray, ...], frequency: np.ndarray) -> np.ndarray:
+        """(source, set, frequency) from several sets of matrices, at frequencies in cycles a sample.
+
+        A density is per sample: that of white noise is its variance.
+        """
+        move, look, variance = matrices
+        result = np.zeros((len(self.sources), len(move), len(frequency)))
+        result[-1] = variance[:, None]
+        delta = np.expm1(2j * np.pi * frequency)
+        for states, kicks in self._groups:
+            if look[:, states].any():
+                rows = move[:, states]
+                change, push = rows[..., states] - np.eye(len(states)), rows[..., self._states.size + kicks]
+                result[kicks] = _gains(change, push, look[:, states], delta)
+        return result
+
+
+def _gains(change: np.ndarray, push: np.ndarray, look: np.ndarray, delta: np.ndarray) -> np.ndarray:
+    """|C (δI - M)⁻¹ B|² as (kick, set, frequency), by Faddeev and LeVerrier's recursion.
+
+    With M = A - I and δ = z - 1, the polynomials stay exact for processes far slower than the sampling.
+    """
+    size, count = change.shape[-1], len(change)
+    coefficients = np.zeros((1 + push.shape[-1], count, size + 1))  # the denominator, then the numerators
+    coefficients[0, :, 0], adjugate = 1.0, np.broadcast_to(np.eye(size), change.shape)
+    for order in range(1, size + 1):
+        coefficients[1:, :, order] = (look[:, None] @ adjugate @ push)[:, 0].T
+        product = change @ adjugate
+        coefficients[0, :, order] = -np.einsum("sii->s", product) / order
+        adjugate = product + coefficients[0, :, order, None, None] * np.eye(size)
+    powers = delta ** np.arange(size, -1, -1)[:, None]
+    squares = (coefficients @ powers.real.copy()) ** 2 + (coefficients @ powers.imag.copy()) ** 2
+    return squares[1:] / squares[0]

@@ -1,0 +1,154 @@
+"""Learn the population prior of beat shapes and their variation: bayesecg/heart/population.npz.
+
+    python -m benchmarks.population [--fold 0|1 --output FILE]
+
+Each record's templates are estimated with no population prior, put on a standard clock, and reduced to
+modes. A mixture of Gaussians is fitted to their coefficients by EM. `--fold` leaves out half the patients, so
+that `python -m benchmarks.bands --held-out` can score them.
+"""
+
+import argparse
+import csv
+import warnings
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import wfdb
+from scipy.interpolate import CubicSpline
+from scipy.special import softmax
+
+from bayesecg.beats.analysis import find_beats
+from bayesecg.beats.sorting import Beats
+from bayesecg.heart.layout import Changes, Layout
+from bayesecg.heart.population import FILE, GRID, Population, standard_time
+from bayesecg.heart.templates import QRS, learn_templates
+from bayesecg.heart.variation import UNSIGNED
+from bayesecg.hum.remove import without_hum
+from bayesecg.recording.intake import prepare
+from bayesecg.recording.spectra import Fourier
+from benchmarks.common import DATA
+
+MODES, CLASSES, ROUNDS = 40, 16, 40
+LEADING = 36
+POOLING = 3.0  # shapes' worth of the whole population's covariance in each class's
+TWELVE = [0, 1, 2, 4, 6, 7, 8, 9, 10, 11]  # aVR and aVF lie between their neighbours
+HOLTER_STARTS = (0, 150, 480, 690, 840)  # s; none of the stretches that are scored
+
+
+class Example(NamedTuple):
+    patient: str
+    is_rare: bool
+    shape: np.ndarray  # on the grid, in units of the QRS's height
+    changes: np.ndarray | None
+
+
+def fold_of(patient: str) -> int:
+    return zlib.crc32(patient.encode()) % 2
+
+
+def patients(data: Path) -> dict[str, str]:
+    """The patient of each record. The QT Database took some of its records from the Arrhythmia Database."""
+    with open(data / "ptbxl" / "labels.csv") as file:
+        known = {f"ptbxl/{row['record']}": f"ptbxl {row['patient']}" for row in csv.DictReader(file)}
+    for folder in ("ludb", "qtdb", "mitdb"):
+        for header in sorted((data / folder).glob("*.hea")):
+            source = "ludb" if folder == "ludb" else "holter"
+            known[f"{folder}/{header.stem}"] = f"{source} {header.stem.removeprefix('sel')}"
+    return known
+
+
+def excerpts(data: Path) -> Iterator[tuple[str, np.ndarray, float]]:
+    for record, patient in patients(data).items():
+        path = str(data / record)
+        fs = wfdb.rdheader(path).fs
+        if not patient.startswith("holter"):
+            yield patient, wfdb.rdrecord(path).p_signal[:, TWELVE], fs
+            continue
+        for start in HOLTER_STARTS:
+            yield patient, wfdb.rdrecord(path, int(start * fs), int((start + 20) * fs)).p_signal, fs
+
+
+def examples_of(patient: str, values: np.ndarray, fs: float, rng: np.random.Generator) -> Iterator[Example]:
+    recording = without_hum(prepare(values, fs))[0]
+    beats, fourier = find_beats(recording).within(slice(0, len(values))), Fourier(len(values), fs)
+    if len(beats) < 6:
+        return
+    layout = Layout(Beats(beats.position, beats.kind), len(values), fs, None)
+    time = layout.bumps.time
+    for lead in recording.values.T[np.isfinite(recording.values).mean(axis=0) > 0.9]:
+        templates, metric = learn_templates(lead / np.nanstd(lead), beats, layout.bumps, fourier)
+        changes = Changes(templates, metric, layout).usual.covariance
+        for kind, template in enumerate(templates.types):
+            shape, near = template.shape(layout.bumps), np.abs(time) < QRS
+            # A beat is marked in its record's clearest lead, which is this one if it comes alone.
+            peak = time[near][np.abs(shape[near]).argmax()] * rng.integers(2)
+            clock = standard_time(time - peak, layout.bumps.interval)
+            on_grid = np.nan_to_num(CubicSpline(clock, shape, extrapolate=False)(GRID))
+            yield Example(patient, kind > 0, on_grid / np.ptp(shape[near]), None if kind else changes)
+
+
+def collect(data: Path) -> list[Example]:
+    rng, examples = np.random.default_rng(0), []
+    with warnings.catch_warnings(action="ignore"):
+        for excerpt in excerpts(data):
+            examples += examples_of(*excerpt, rng)
+    return examples
+
+
+def learn(examples: list[Example], modes: int = MODES, classes: int = CLASSES) -> Population:
+    edge = np.minimum(GRID - GRID[0], GRID[-1] - GRID).clip(max=0.08) / 0.08
+    shapes = np.array([each.shape for each in examples]) * np.sin(np.pi / 2 * edge) ** 2
+    rare = np.array([each.is_rare for each in examples])
+    # The modes are those of shapes of one size, so that a few with tiny complexes do not choose them.
+    units = shapes / np.linalg.norm(shapes, axis=1, keepdims=True)
+    values, vectors = np.linalg.eigh(units.T @ units / len(units))
+    sizes, vectors = np.sqrt(values[::-1][:modes]), vectors[:, ::-1][:, :modes]
+    covariances, belief = _mixture(shapes @ vectors / sizes, classes)
+    shares = np.stack([belief[~rare].sum(axis=0), belief[rare].sum(axis=0)]) + 1
+    changes = np.array([each.changes for each in examples if each.changes is not None])
+    sizes_of_changes = np.sqrt(np.einsum("nii->ni", changes))
+    correlation = (changes / sizes_of_changes[:, :, None] / sizes_of_changes[:, None]).mean(axis=0)
+    usual = correlation * np.outer(*[np.median(sizes_of_changes, axis=0)] * 2)
+    usual[:-UNSIGNED, -UNSIGNED:] = usual[-UNSIGNED:, :-UNSIGNED] = (
+        0  # a lead and its inverse are equally likely
+    )
+    return Population(
+        vectors * sizes, np.linalg.cholesky(covariances), shares / shares.sum(axis=1, keepdims=True), usual
+    )
+
+
+def _mixture(points: np.ndarray, classes: int) -> tuple[np.ndarray, np.ndarray]:
+    """The covariances of Gaussians with mean zero, and each point's belief in each.
+
+    Each point has a size of its own, as a template has, and only the `LEADING` modes decide its class.
+    """
+    rng, leading = np.random.default_rng(0), points[:, :LEADING]
+    sizes = np.mean(leading**2, axis=1, keepdims=True)
+    directions = leading / np.sqrt(sizes)
+    nearest = np.abs(directions @ directions[rng.choice(len(points), classes, replace=False)].T).argmax(
+        axis=1
+    )
+    belief, overall = np.eye(classes)[nearest], (points / sizes).T @ points / len(points)
+    for _ in range(ROUNDS):
+        counts = belief.sum(axis=0) + 1e-6
+        scatter = np.stack([(points.T * weights) @ points for weights in (belief / sizes).T])
+        covariances = (scatter + POOLING * overall) / (counts + POOLING)[:, None, None]
+        covariances /= np.einsum("kii->k", covariances[:, :LEADING, :LEADING])[:, None, None] / LEADING
+        roots = np.linalg.cholesky(covariances[:, :LEADING, :LEADING])
+        sizes = np.stack([((leading @ np.linalg.inv(root).T) ** 2).mean(axis=1) for root in roots], axis=1)
+        evidence = -0.5 * LEADING * np.log(sizes) - np.log(np.einsum("kii->ki", roots)).sum(axis=1)
+        belief = softmax(np.log(counts) + evidence, axis=1)
+    return covariances * np.exp((belief * np.log(sizes)).sum(axis=0) / counts)[:, None, None], belief
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--fold", type=int, choices=(0, 1), help="leave out the patients of this fold")
+    parser.add_argument("--output", type=Path, default=FILE)
+    options = parser.parse_args()
+    used = [each for each in collect(DATA) if fold_of(each.patient) != options.fold]
+    learn(used).save(options.output)
+    print(f"{len(used)} shapes from {len({each.patient for each in used})} patients")
