@@ -1,84 +1,128 @@
-"""Sensitivity and positive predictivity of R-peak detection on the MIT-BIH Arrhythmia Database.
+"""How well beats are found, and whether their probabilities mean what they say.
 
-First lead, whole records, a beat counting as found within 150 ms. Ventricular flutter is left out.
-The rows with noise use minutes 5 to 10 of each record.
+    python -m benchmarks.beats [FOLDER]
+
+The first lead of the MIT-BIH Arrhythmia Database, a beat counting as found within 150 ms, with ventricular
+flutter left out; rows with noise use minutes 5 to 10. Then the hard strips of the China Physiological Signal
+Challenge 2019, within 75 ms. FOLDER holds the folds of `benchmarks.beats_learning`: with it, each patient is
+also scored by a network that never saw them or the noise that is added. None was trained on the hard strips.
 """
 
+import sys
+from collections import defaultdict
 from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import wfdb
+from scipy import io
 
-from bayesecg.beats.detect import find_r_peaks
+from bayesecg.beats.detect import Detection, detect
+from bayesecg.beats.given import BEAT_SYMBOLS
+from bayesecg.beats.network import Weights
+from bayesecg.recording.intake import prepare
 from benchmarks.common import DATA, table
 from benchmarks.corruption import corrupted, high_passed
 
-FS = 360
-TOLERANCE = 0.15 * FS
-BEAT_LABELS = list("NLRBAaJSVrFejnE/fQ?")
 NOISES = (("white", 0), ("white", -8), ("ma", 0), ("em", 0))
+BINS = (0.02, 0.1, 0.3, 0.5, 0.7, 0.95, 0.99, 1.0)
 
 
-def detectors() -> dict[str, Callable[[np.ndarray], np.ndarray]]:
+class Trial(NamedTuple):
+    condition: str
+    fold: int
+    lead: np.ndarray
+    fs: int
+    beats: np.ndarray
+    scored: np.ndarray  # (time,)
+    tolerance: float  # s
+
+
+def trials() -> Iterator[Trial]:
+    part = slice(300 * 360, 600 * 360)
+    for index, header in enumerate(sorted((DATA / "mitdb").glob("*.hea"))):
+        path = str(header.with_suffix(""))
+        lead, notes = wfdb.rdrecord(path, channels=[0]).p_signal[:, 0], wfdb.rdann(path, "atr")
+        labels, scored = np.array(notes.symbol), np.ones(len(lead), bool)
+        beats = notes.sample[np.isin(labels, list(BEAT_SYMBOLS))]
+        for start, stop in zip(notes.sample[labels == "["], notes.sample[labels == "]"], strict=True):
+            scored[start:stop] = False
+        yield Trial("as recorded", index % 2, lead, 360, beats, scored, 0.15)
+        inside = beats[(beats >= part.start) & (beats < part.stop)] - part.start
+        for kind, snr in NOISES:
+            noisy = corrupted(high_passed(lead[part], 360), 360, kind, snr, int(header.stem))
+            yield Trial(f"{kind} {snr} dB", index % 2, noisy, 360, inside, scored[part], 0.15)
+    for index, strip in enumerate(sorted((DATA / "hard").glob("data_*.mat"))):
+        beats = io.loadmat(strip.with_name(strip.name.replace("data", "R")))["R_peak"][:, 0].astype(int)
+        scored = np.abs(np.arange(5000) - 2500) < 2250
+        yield Trial("hard strips", index % 2, io.loadmat(strip)["ecg"][:, 0], 500, beats, scored, 0.075)
+
+
+def are_beats(found: np.ndarray, trial: Trial, taken: np.ndarray) -> np.ndarray:
+    """Whether each detection has a true beat of its own, among those not yet `taken`, which it then takes."""
+    real = np.zeros(len(found), bool)
+    for index, sample in enumerate(found):
+        nearest = np.abs(trial.beats - sample).argmin()
+        if abs(trial.beats[nearest] - sample) <= trial.tolerance * trial.fs and not taken[nearest]:
+            real[index] = taken[nearest] = True
+    return real
+
+
+def counts(found: np.ndarray, trial: Trial) -> np.ndarray:
+    """True beats that were found, true beats, detections that are true, and detections."""
+    found, taken = np.asarray(found, int), np.zeros(len(trial.beats), bool)
+    real, taken = are_beats(found, trial, taken)[trial.scored[found]], taken[trial.scored[trial.beats]]
+    return np.array([taken.sum(), len(taken), real.sum(), len(real)])
+
+
+def outcomes(found: Detection, trial: Trial) -> np.ndarray:
+    """Each event's probability, and whether it is a beat. Likelier events have the first claim."""
+    order = np.argsort(-found.probability)
+    real = are_beats(found.sample[order], trial, np.zeros(len(trial.beats), bool))
+    return np.stack([found.probability[order], real])[:, trial.scored[found.sample[order]]]
+
+
+def peers() -> dict[str, Callable[[np.ndarray, int], np.ndarray]]:
     import neurokit2
     import sleepecg
 
     return {
-        "bayesecg": lambda x: find_r_peaks(x, FS),
-        "sleepecg": lambda x: sleepecg.detect_heartbeats(x, FS),
-        "NeuroKit2": lambda x: neurokit2.ecg_peaks(neurokit2.ecg_clean(x, FS), FS)[1]["ECG_R_Peaks"],
+        "sleepecg": sleepecg.detect_heartbeats,
+        "NeuroKit2": lambda x, fs: neurokit2.ecg_peaks(neurokit2.ecg_clean(x, fs), fs)[1]["ECG_R_Peaks"],
     }
 
 
-def annotated() -> Iterator[tuple[str, np.ndarray, np.ndarray, np.ndarray]]:
-    """Each record's name and first lead, and, sample by sample, where its beats are and what is scored."""
-    for header in sorted((DATA / "mitdb").glob("*.hea")):
-        path = str(header.with_suffix(""))
-        lead, notes = wfdb.rdrecord(path, channels=[0]).p_signal[:, 0], wfdb.rdann(path, "atr")
-        labels, is_beat, scored = np.array(notes.symbol), np.zeros(len(lead), bool), np.ones(len(lead), bool)
-        is_beat[notes.sample[np.isin(labels, BEAT_LABELS)]] = True
-        for start, stop in zip(notes.sample[labels == "["], notes.sample[labels == "]"], strict=True):
-            scored[start:stop] = False
-        yield header.stem, lead, is_beat, scored
-
-
-def counts(found: np.ndarray, is_beat: np.ndarray, scored: np.ndarray) -> np.ndarray:
-    """Matched pairs, annotated beats and detections. No detection matches two beats, nor the reverse."""
-    found = np.asarray(found, int)
-    found, truth = found[scored[found]], np.flatnonzero(is_beat & scored)
-    matched = next_found = 0
-    for beat in truth:
-        while next_found < len(found) and found[next_found] < beat - TOLERANCE:
-            next_found += 1
-        if next_found < len(found) and found[next_found] <= beat + TOLERANCE:
-            matched, next_found = matched + 1, next_found + 1
-    return np.array([matched, len(truth), len(found)])
-
-
-def main() -> None:
-    methods, rows = detectors(), {}
-    totals = dict.fromkeys(
-        ["all", *(f"{kind} {snr} dB" for kind, snr in NOISES)], np.zeros((len(methods), 3))
-    )
-    part = slice(300 * FS, 600 * FS)
-    for name, lead, is_beat, scored in annotated():
-        rows[name] = np.array([counts(find(lead), is_beat, scored) for find in methods.values()])
-        totals["all"] = totals["all"] + rows[name]
-        for kind, snr in NOISES:
-            noisy, label = (
-                corrupted(high_passed(lead[part], FS), FS, kind, snr, int(name)),
-                f"{kind} {snr} dB",
-            )
-            totals[label] = totals[label] + [
-                counts(f(noisy), is_beat[part], scored[part]) for f in methods.values()
-            ]
-    header = ["record", "beats", *(f"{name} {figure}" for name in methods for figure in ("Se", "PPV"))]
-    lines = [
-        [label, int(each[0, 1]), *(100 * each[:, :1] / each[:, 1:].clip(1)).ravel()]
-        for label, each in (rows | totals).items()
+def main(folder: Path | None) -> None:
+    networks: dict[str, list[Weights | None]] = {"shipped": [None, None]}
+    if folder is not None:
+        stored = [np.load(folder / f"without_{fold}.npz") for fold in range(2)]
+        networks["held out"] = [{name: each[name].astype(np.float32) for name in each} for each in stored]
+    others, events = peers(), defaultdict(list)
+    totals: dict[str, np.ndarray] = defaultdict(lambda: np.zeros((len(networks) + len(others), 4)))
+    for trial in trials():
+        values, lists = prepare(trial.lead, trial.fs).values, []
+        for name, folds in networks.items():
+            found = detect(values, trial.fs, folds[trial.fold])
+            lists.append(found.sample[found.probable])
+            events[name].append(outcomes(found, trial))
+        lists += [find(trial.lead, trial.fs) for find in others.values()]
+        totals[trial.condition] += [counts(each, trial) for each in lists]
+    rows = [
+        [condition, int(each[0, 1]), *(f"{100 * a / b:.2f} / {100 * c / d:.2f}" for a, b, c, d in each)]
+        for condition, each in totals.items()
     ]
-    print(table(header, lines, digits=2))
+    print(table(["Se / PPV", "beats", *networks, *others], rows), end="\n\n")
+    rows = []
+    for name, parts in events.items():
+        chance, real = np.concatenate(parts, axis=1)
+        bins = np.digitize(chance, BINS[1:-1])
+        cells = [
+            f"{chance[bins == k].mean():.3f} / {real[bins == k].mean():.4f}" for k in range(len(BINS) - 1)
+        ]
+        rows.append([name, *cells])
+    print(table(["stated / true", *(f"to {edge:g}" for edge in BINS[1:])], rows))
 
 
 if __name__ == "__main__":
-    main()
+    main(Path(sys.argv[1]) if len(sys.argv) > 1 else None)

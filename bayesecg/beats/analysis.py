@@ -4,44 +4,54 @@ from typing import Any
 
 import numpy as np
 
-from bayesecg.beats.detect import find_r_peaks
+from bayesecg.beats.detect import Detection, detect
 from bayesecg.beats.found import FoundBeats
 from bayesecg.beats.given import checked_peaks
 from bayesecg.beats.linking import typed_beats
-from bayesecg.beats.segments import beatless, fluttering
-from bayesecg.beats.species import check_plausible, checked_heart_rate, time_scale
+from bayesecg.beats.plausibility import check_plausible, settled_scale
+from bayesecg.beats.segments import beatless
+from bayesecg.beats.species import checked_heart_rate, time_scale
+from bayesecg.beats.stretches import SURE, stretches, warn_of
 from bayesecg.recording.intake import Recording
 
 __all__ = ["FoundBeats", "find_beats"]
 
 
 def find_beats(recording: Recording, r_peaks: Any = None, heart_rate: Any = None) -> FoundBeats:
-    """The beats of a recording from which hum has been removed.
+    """The beats of a recording from which hum has been removed. Warns of stretches that cannot be used.
 
     Args:
         recording: one lead or many, of either polarity.
-        r_peaks: the caller's own beats. They are typed and aligned, and none is added or dropped.
-        heart_rate: (low, high) in beats a minute, for a heart that is not a human's after birth.
+        r_peaks: the caller's own beats. They are typed and aligned, and none is added, dropped or doubted.
+        heart_rate: (low, high) in beats a minute, for a heart that is smaller and faster than a human's.
     """
-    scale = time_scale(checked_heart_rate(heart_rate))
-    values, rate, nowhere = recording.values, recording.fs * scale, np.zeros(len(recording.values), bool)
-    check_plausible(values, recording.fs, scale)
-    given = None if r_peaks is None else checked_peaks(r_peaks, recording, scale)
-    peaks = find_r_peaks(values, rate) if given is None else given
-    flutter = fluttering(values, peaks, rate) if given is None else nowhere
-    peaks = peaks[~flutter[peaks]]
-    no_beats = flutter | beatless(peaks, len(values), rate)
-    beats = typed_beats(values, peaks, no_beats, rate)
+    values, fs, heart_rate = recording.values, recording.fs, checked_heart_rate(heart_rate)
+    scale = time_scale(heart_rate)
+    check_plausible(values, fs, scale)
+    if r_peaks is None:
+        given, found = None, detect(values, fs * scale)
+        scale = settled_scale(found, values, fs, heart_rate)
+    else:
+        given = checked_peaks(r_peaks, recording, scale)
+        found = Detection.certain(given)
+    named = stretches(found, values, fs * scale)
+    warn_of(named, recording.time)
+    # What looks like a beat in flutter, or in some other signal, is one only if it leaves no doubt.
+    real = (found.probability >= SURE) | ~(named.flutter | named.not_ecg)[found.sample]
+    listed, doubtful = real & found.probable, real & ~found.probable
+    peaks = found.sample[listed]
+    no_beats = beatless(peaks, len(values), fs * scale, named.flutter)
+    beats = typed_beats(values, peaks, found.ectopic[listed], no_beats, fs * scale)
     return FoundBeats(
-        fs=recording.fs,
+        fs=fs,
         position=beats.position,
         kind=beats.kind,
-        probability=np.ones(len(beats)),
-        doubtful_position=np.zeros(0),
-        doubtful_probability=np.zeros(0),
+        probability=found.probability[listed],
+        doubtful_position=found.sample[doubtful].astype(float),
+        doubtful_probability=found.probability[doubtful],
         beatless=no_beats,
-        too_noisy=nowhere,
-        not_ecg=nowhere,
+        too_noisy=named.too_noisy,
+        not_ecg=named.not_ecg,
         time_scale=scale,
         given=given,
     )

@@ -1,42 +1,121 @@
-"""Find R peaks in one lead or many, of either polarity, in heavy noise. `search` says how."""
+"""Find the beats in one lead or many, of either polarity and any size, each with its probability.
+
+A network looks at the leads. What it finds gives the matched filters of this record's usual and ectopic
+beats, and it looks again with their help, until the beats settle. Long records go two minutes at a time.
+"""
+
+import itertools
+import math
+from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage, signal
+from scipy import special
 
-from bayesecg.beats.marks import marks
-from bayesecg.beats.search import Search
-from bayesecg.recording.filters import bridged, zero_phase
+from bayesecg.beats.cues import Leads, matches, own_cues, with_matches
+from bayesecg.beats.evidence import Evidence
+from bayesecg.beats.looks import Look, look
+from bayesecg.beats.marks import Marker, families
+from bayesecg.beats.network import BEAT, FLUTTER, HOP, MULTIPLE, NOT_ECG, Weights, shipped_weights
+from bayesecg.recording.filters import bridged
 
-WORKING_RATE = 120.0  # Hz, at least; faster records are decimated by a whole factor
-BRIEF_GAP = 0.16  # s; shorter gaps, such as a clipped R wave, are bridged and may hold a beat
-NO_BEATS = np.zeros(0, dtype=np.int64)
+SEGMENT, MARGIN = 125.0, 5.0  # s; a margin is seen and then thrown away
+SHORTEST = 0.5  # s of signal
+MOST_LOOKS = 4
+SETTLED = 0.03  # the share of beats that may change between two looks
+CLEAR, FEWEST_CLEAR = 0.9, 0.1  # a probability, and the share of beats that reach it if there is a heart
+SAME_BEAT = 0.1  # s; closer marks are of one beat
+
+
+@dataclass(frozen=True)
+class Detection:
+    """Events that may be beats, in time order, and the state of the signal in frames of `frame` samples."""
+
+    sample: np.ndarray  # the R peak of a probable beat; the middle of any other event
+    probability: np.ndarray
+    ectopic: np.ndarray  # log odds, or NaN
+    frame: float
+    flutter: np.ndarray  # (frame,) probabilities
+    not_ecg: np.ndarray
+
+    @classmethod
+    def certain(cls, beats: np.ndarray) -> "Detection":
+        """Beats that are known, at these samples, with nothing known of their types or of what is between."""
+        return cls(beats, np.ones(len(beats)), np.full(len(beats), np.nan), 1.0, np.zeros(0), np.zeros(0))
+
+    @property
+    def probable(self) -> np.ndarray:
+        return self.probability > 0.5
 
 
 def find_r_peaks(values: np.ndarray, fs: float) -> np.ndarray:
-    """Sample indices of the R peaks in `values`, (time,) or (time, lead); empty if there are no beats.
+    """Sample indices of the probable beats, with no types and no checks: see `analysis.find_beats`."""
+    found = detect(values, fs)
+    return found.sample[found.probable]
 
-    NaN marks missing samples, and no beat is reported in a gap in every lead. Usual beats are all
-    marked at the same point of their shape: its largest deflection, up or down, in the clearest lead.
+
+def detect(values: np.ndarray, fs: float, weights: Weights | None = None) -> Detection:
+    """`values` is (time,) or (time, lead), with NaN where missing. No beat is found in a gap in every lead.
+
+    Beats of one shape are all marked at the same point of it: its largest deflection in the clearest lead.
     """
     values = np.asarray(values, dtype=float)
-    if len(values) < 0.5 * fs:
-        return NO_BEATS
+    nothing = Detection.certain(np.zeros(0, np.int64))
+    if len(values) < SHORTEST * fs:
+        return nothing
     values = values.reshape(len(values), -1)
-    known, filled = np.isfinite(values), bridged(values)
+    filled = bridged(values)
     alive = np.ptp(filled, axis=0) > 0
     if not alive.any():
-        return NO_BEATS
-    known, filled = known[:, alive], filled[:, alive]
-    if not known.all():
-        width = 2 * round(BRIEF_GAP * fs / 2) + 1
-        known = ndimage.minimum_filter1d(ndimage.maximum_filter1d(known, width, axis=0), width, axis=0)
-    filled = (filled - filled.mean(axis=0)) / filled.std(axis=0)
+        return nothing
+    marker = Marker(filled[:, alive] / filled[:, alive].std(axis=0), fs)
+    leads = Leads.of(values[:, alive], fs)
+    length, margin = len(leads.waves), MULTIPLE * round(MARGIN * leads.fs / MULTIPLE)
+    edges = np.linspace(0, length, math.ceil(length / leads.fs / SEGMENT) + 1) / MULTIPLE
+    events, frames = [], []
+    for start, stop in itertools.pairwise(MULTIPLE * np.ceil(edges).astype(int)):
+        first = max(start - margin, 0)
+        segment = leads[first : stop + margin]
+        seen, filters = _settled(segment, weights or shipped_weights())
+        probable = seen.odds > 0
+        sample = np.round((first + seen.position) / leads.fs * fs).astype(np.int64)
+        if probable.any():
+            position, shape = families(segment, seen.position[probable], seen.ectopic[probable] > 0, filters)
+            sample[probable] = marker((first + position) / leads.fs, shape)
+        # Both neighbours report a beat at their seam, so that neither can leave it to the other.
+        own = np.abs(first + seen.position - (start + stop) / 2) < (stop - start) / 2 + HOP
+        events.append(np.stack([sample, seen.odds, seen.ectopic])[:, own])
+        frames.append(seen.frames[(start - first) // HOP : (stop - first) // HOP])
+    at, odds, ectopic = _distinct(np.concatenate(events, axis=1), len(values), fs)
+    state = special.expit(np.concatenate(frames)[:, [FLUTTER, NOT_ECG]].T)
+    return Detection(at.astype(np.int64), special.expit(odds), ectopic, HOP * fs / leads.fs, *state)
 
-    step = max(int(fs / WORKING_RATE), 1)
-    leads = signal.resample_poly(filled, 1, step, axis=0, padtype="edge") if step > 1 else filled
-    found = Search(zero_phase(leads, fs / step, low=1.0), known[::step], fs / step).run()
-    if found is None:
-        return NO_BEATS
-    peaks = marks(filled, fs, found.times, found.shape)
-    peaks = np.unique(peaks[(peaks >= 0) & (peaks < len(values))])
-    return peaks[known[peaks].any(axis=1)]
+
+def _settled(leads: Leads, weights: Weights) -> tuple[Look, list[Evidence | None]]:
+    """The last look at a segment, and the matched filters that it had."""
+    cues = own_cues(leads)
+    seen = look(weights, cues)
+    for _ in range(MOST_LOOKS - 1):
+        beats, ectopic = seen.examples(len(leads.waves))
+        filters = matches(leads, beats, ectopic)
+        if not any(filters):
+            break
+        earlier, seen = seen, look(weights, with_matches(cues, filters, beats, leads.fs))
+        old, new = (special.expit(each.frames[:, BEAT]) for each in (earlier, seen))
+        if np.sum(np.abs(new - old) > 0.4) <= SETTLED * new.sum():
+            break
+    return seen if _shows_a_heart(seen) else seen.heartless(), filters
+
+
+def _shows_a_heart(seen: Look) -> bool:
+    """Noise too has peaks that are like their own average and come in step, but hardly any leaves no doubt."""
+    chance = special.expit(seen.odds)
+    return bool(np.sum(chance > CLEAR) >= max(1, FEWEST_CLEAR * chance.sum()))
+
+
+def _distinct(events: np.ndarray, length: int, fs: float) -> np.ndarray:
+    """Columns of (sample, log odds, ...) in order and within the record. Of two that meet, the likelier."""
+    events = events[:, (events[0] >= 0) & (events[0] < length)]
+    events = events[:, np.argsort(events[0], kind="stable")]
+    while len(close := np.flatnonzero(np.diff(events[0]) <= SAME_BEAT * fs)):
+        events = np.delete(events, close + (events[1, close] >= events[1, close + 1]), axis=1)
+    return events

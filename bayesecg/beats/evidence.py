@@ -1,9 +1,4 @@
-"""Evidence for a beat at each sample, as a log likelihood ratio against noise.
-
-`burst_evidence` knows only that a QRS complex is a burst of energy, so it finds beats of any shape.
-`template_evidence` is the matched filter for the record's usual beat in the record's own noise,
-which is the best detector there is for that shape.
-"""
+"""The matched filter for a record's own beat in its own noise: the best detector there is for that shape."""
 
 from dataclasses import dataclass
 
@@ -11,6 +6,7 @@ import numpy as np
 from scipy import fft, ndimage, signal
 
 TINY = 1e-9  # leads arrive scaled to unit variance
+QRS_REACH, SLIDE = 0.08, 0.04  # s; half the window in which beats are aligned, and how far they may move
 
 
 @dataclass(frozen=True)
@@ -29,27 +25,24 @@ def lead_trust(band: np.ndarray, seen: np.ndarray, fs: float) -> np.ndarray:
     if band.shape[1] > 1:
         for lead, power in enumerate(_power(band, fs).T):
             noise, beat = _noise_and_beat(power[seen[:, lead]])
-            local = _running(power, seen[:, lead], fs, 0.4, 0.3, 3) + 0.01 * beat
+            local = running(power, seen[:, lead], fs, 0.4, 0.3, 3) + 0.01 * beat
             trust[:, lead] *= noise / np.maximum(local, noise)
     return trust
 
 
-def burst_evidence(band: np.ndarray, trust: np.ndarray, fs: float) -> Evidence:
-    """The energy of band-passed leads, against a threshold between the local noise and the local beats."""
-    power, valid = _power(band, fs), trust.max(axis=1) > 0
-    noises, beats = np.transpose(
-        [_noise_and_beat(lead[known]) for lead, known in zip(power.T, trust.T > 0, strict=True)]
-    )
-    weight = trust * np.maximum(beats / noises - 3, 0.1)  # by how far a lead's beats stand above its noise
-    output = np.sqrt((weight * power / (beats + noises)).sum(axis=1) / (weight.sum(axis=1) + TINY**2))
-    level = _running(output, valid, fs, 2.0, 1.0, 7)
-    level = np.maximum(level, 0.4 * _running(output, valid, fs, 2.0, 1.0, 91, percentile=85)) + TINY
-    noise = _running(output, valid, fs, 0.5, 0.25, 5)
-    noise = np.clip(noise, 1e-3 * level, 0.7 * level)
-    threshold = np.maximum(0.27 * level + 0.9 * noise, 2.2 * noise).clip(max=0.8 * level + noise)
-    sharpness = 1 / (0.06 + 0.25 * noise / level)
-    score = 5.0 + sharpness * np.log(np.clip(output / threshold, TINY, 2.5))
-    return Evidence(output, level, noise, score)
+def matched(
+    leads: np.ndarray, band: np.ndarray, trust: np.ndarray, fs: float, beats: np.ndarray, interval: float
+) -> Evidence:
+    """The matched filter of the `beats` (sample indices), once they have been aligned in the QRS `band`."""
+    reach, slide = round(QRS_REACH * fs), round(SLIDE * fs)
+    around = (beats[:, None] + np.arange(-reach - slide, reach + slide + 1)).clip(0, len(band) - 1)
+    rows = (band * trust)[around]
+    rows /= np.sqrt(np.sum(rows**2, axis=(1, 2), keepdims=True)) + TINY
+    slid = np.lib.stride_tricks.sliding_window_view(rows, 2 * reach + 1, axis=1)  # (beat, shift, lead, time)
+    shift, everyone = np.full(len(beats), slide), np.arange(len(beats))
+    for _ in range(3):
+        shift = np.einsum("bslt,lt->bs", slid, slid[everyone, shift].sum(axis=0)).argmax(axis=1)
+    return template_evidence(leads, trust, fs, (beats + shift - slide).clip(0, len(band) - 1), interval)
 
 
 def template_evidence(
@@ -77,7 +70,7 @@ def template_evidence(
     level = np.interp(np.arange(len(output)), beats, ndimage.median_filter(heights, 21, mode="mirror"))
     level = np.maximum(level, 0.45 * np.median(heights)).clip(min=TINY)
     valid = trust.max(axis=1) > 0
-    local, lasting = (_running(np.abs(rest), valid, fs, *span) for span in [(0.5, 0.5, 5), (2.0, 0.5, 15)])
+    local, lasting = (running(np.abs(rest), valid, fs, *span) for span in [(0.5, 0.5, 5), (2.0, 0.5, 15)])
     noise = 1.48 * np.maximum(local, lasting) + TINY
     variance = noise**2 + (0.14 * level) ** 2
     score = (np.minimum(output, 1.3 * level) - 0.5 * level) * level / variance
@@ -121,7 +114,7 @@ def _noise_and_beat(power: np.ndarray) -> tuple[float, float]:
     return noise + 0.01 * beat + TINY**2, beat
 
 
-def _running(
+def running(
     values: np.ndarray,
     valid: np.ndarray,
     fs: float,

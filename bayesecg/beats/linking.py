@@ -16,8 +16,10 @@ SLIDE = 0.06  # s by which two segments' marks on one shape may differ
 SAME_TYPE = 0.8  # the least likeness, 2<a, b> / (|a|² + |b|²), of one type in two segments
 
 
-def typed_beats(values: np.ndarray, peaks: np.ndarray, no_beats: np.ndarray, fs: float) -> Beats:
-    """One beat for each of the `peaks` of `values` (time, lead)."""
+def typed_beats(
+    values: np.ndarray, peaks: np.ndarray, ectopic: np.ndarray, no_beats: np.ndarray, fs: float
+) -> Beats:
+    """One beat for each of the `peaks` of `values` (time, lead), given their log odds of being `ectopic`."""
     position, kind, best = peaks.astype(float), np.full(len(peaks), -1), np.zeros(len(peaks))
     distinct = np.diff(peaks, prepend=-np.inf) > SAME_BEAT * fs
     catalogue = _Catalogue(fs)
@@ -27,8 +29,8 @@ def typed_beats(values: np.ndarray, peaks: np.ndarray, no_beats: np.ndarray, fs:
             continue
         band = zero_phase(bridged(piece.values), fs, *BAND)
         signals = _clearest(piece.values[:, alive], band[:, alive], piece.peaks, fs)
-        beats = settle_beats(signals, piece.peaks, Fourier(len(band), fs), trusted=True)
         index, weight = np.searchsorted(peaks, piece.peaks + piece.span.start), piece.weight[piece.peaks]
+        beats = settle_beats(signals, piece.peaks, ectopic[index], Fourier(len(band), fs))
         own = weight >= best[index]
         best[index[own]], position[index[own]] = weight[own], beats.position[own] + piece.span.start
         kind[index[own]] = catalogue.names(band, beats)[own]

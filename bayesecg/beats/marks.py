@@ -1,80 +1,78 @@
-"""Where within a beat its mark goes, and whether the beat has the record's usual shape."""
+"""Where within a beat its mark goes: at its largest deflection, and at one point for all beats of a shape."""
 
 import numpy as np
 from scipy import ndimage
 
+from bayesecg.beats.cues import Leads
+from bayesecg.beats.evidence import Evidence
+
+USUAL, SECOND, LONE = range(3)  # a beat has the commonest shape, the ectopic beats', or one of its own
+SLIDE = 0.05  # s; how far a matched filter may move a beat from where the network put it
+REACH = 0.08  # s; half a QRS complex, at most
+MISFIT = 0.3  # the share of a beat's energy that its shape may leave unexplained, noise apart
 MOST_AVERAGED = 200  # beats; more would cost time and add nothing
-USUAL, SECOND, LONE = range(3)  # a beat has the commonest shape, the next, or one of its own
+LOYALTY = 1.3  # how much larger another deflection or clearer another lead must be, for the mark to move
 
 
-def aligned(band: np.ndarray, fs: float, beats: np.ndarray) -> np.ndarray:
-    """Move each beat to its extreme along the direction, among the leads, in which most beats point."""
-    reach = round(0.05 * fs)
-    rows = _windows(band, beats, reach)
-    extremes = rows[np.arange(len(rows)), (rows**2).sum(axis=2).argmax(axis=1)]
-    extremes /= np.linalg.norm(extremes, axis=1, keepdims=True) + 1e-12
-    direction = np.linalg.eigh(extremes.T @ extremes)[1][:, -1]
-    direction *= np.sign(np.sum((extremes @ direction) * np.linspace(1, 1.01, len(rows))))  # no ties
-    return (beats + (rows @ direction).argmax(axis=1) - reach).clip(0, len(band) - 1)
+def families(
+    leads: Leads, position: np.ndarray, ectopic: np.ndarray, filters: list[Evidence | None]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each beat's position at the best fit of a matched filter, and that filter's shape; LONE if none fits."""
+    position, shape, slide = position.copy(), np.full(len(position), LONE), round(SLIDE * leads.fs)
+    nearby = np.round(position).astype(int)[:, None] + np.arange(-slide, slide + 1)
+    nearby = nearby.clip(1, len(leads.waves) - 2)
+    for family, match in zip((USUAL, SECOND), filters, strict=True):
+        own = ectopic == (family == SECOND)
+        if match is not None and own.any():
+            best = nearby[np.arange(len(position)), match.output[nearby].argmax(axis=1)]
+            fits = own & _is_like(leads, best, own)
+            position[fits], shape[fits] = (best + _vertex(match.output, best))[fits], family
+    return position, shape
 
 
-def centred(band: np.ndarray, fs: float, beats: np.ndarray) -> np.ndarray:
-    """Shift beats that have locked onto a P or T wave to where their average has its QRS complex."""
-    reach = round(min(0.4 * fs, 0.5 * np.median(np.diff(beats))))
-    mean = np.median(_windows(band, _some(beats), reach), axis=0)
-    shift = ndimage.gaussian_filter1d((mean**2).sum(axis=1), 0.025 * fs).argmax() - reach
-    return (beats + shift).clip(0, len(band) - 1) if abs(shift) > 0.04 * fs else beats
-
-
-def is_usual(
-    leads: np.ndarray, seen: np.ndarray, fs: float, beats: np.ndarray, anchors: np.ndarray
-) -> np.ndarray:
-    """Whether each QRS complex is like the median of those at `anchors`, in shape or to within the noise."""
-    reach = round(0.09 * fs)
-    rows, template = _windows(leads, beats, reach), np.median(_windows(leads, _some(anchors), reach), axis=0)
-    present = seen[beats][:, None, :]
-    rows, template = ((each - each.mean(axis=-2, keepdims=True)) * present for each in (rows, template))
+def _is_like(leads: Leads, beats: np.ndarray, examples: np.ndarray) -> np.ndarray:
+    """Whether each QRS complex is like the median of the `examples`, in shape or to within the noise."""
+    rows = _windows(leads.waves, beats, round(REACH * leads.fs)) / leads.size[beats][:, None]
+    rows = (rows - rows.mean(axis=1, keepdims=True)) * leads.seen[beats][:, None]
+    template = np.median(_some(rows[examples]), axis=0) * leads.seen[beats][:, None]
     energy, overlap, full = (
         np.sum(a * b, axis=(1, 2)) for a, b in [(rows, rows), (rows, template), (template,) * 2]
     )
     misfit = energy - np.maximum(overlap, 0) ** 2 / (full + 1e-18)
-    return (misfit < 0.3 * energy) | ((misfit < 3 * np.quantile(misfit, 0.3)) & (overlap > 0.3 * full))
+    noise = 3 * np.quantile(misfit[examples], 0.3)
+    return (misfit < MISFIT * energy) | ((misfit < noise) & (overlap > MISFIT * full))
 
 
-def is_usual_wave(envelope: np.ndarray, fs: float, bursts: np.ndarray, anchors: np.ndarray) -> np.ndarray:
-    """Whether each burst is what most beats have at that distance: their own P or T wave."""
-    reach = round(0.36 * fs)
-    profile = np.quantile(_windows(envelope, _some(anchors), reach), 0.35, axis=0)
-    profile[profile > 0.75 * profile[reach]] = 0.0  # the QRS complex, or the next one
-    after = np.searchsorted(anchors, bursts)
-    expected = np.zeros(len(bursts))
-    for neighbour in (after - 1, after):
-        lag = bursts - anchors[neighbour.clip(0, len(anchors) - 1)]
-        near = (np.abs(lag) > 0.12 * fs) & (np.abs(lag) <= reach)
-        expected[near] = np.maximum(expected[near], profile[lag[near] + reach])
-    return envelope[bursts] < 1.6 * expected
+class Marker:
+    """Marks the beats of leads (time, lead) of unit variance, segment after segment in the same way."""
 
+    def __init__(self, values: np.ndarray, fs: float) -> None:
+        self.values, self.fs = values, fs
+        self._lead, self._signs = -1, {USUAL: 0.0, SECOND: 0.0}
 
-def marks(values: np.ndarray, fs: float, times: np.ndarray, shape: np.ndarray) -> np.ndarray:
-    """Move each beat to its largest deflection; beats of one shape move together, as their average does."""
-    reach, margin = round(0.08 * fs), round(0.2 * fs)
-    peaks = np.round(times * fs).astype(np.int64)
+    def __call__(self, times: np.ndarray, shape: np.ndarray) -> np.ndarray:
+        """The sample of each beat's largest deflection; beats of one shape move together, as their average does."""
+        interval = np.median(np.diff(times)) if len(times) > 1 else np.inf
+        reach = round(min(REACH, 0.3 * interval) * self.fs)
+        peaks = np.round(times * self.fs).astype(np.int64)
+        typical = self._deflections(_some(peaks[shape == shape.min()]), reach)
+        clarity = np.abs(typical.mean(axis=0)).max(axis=0) / (typical.std(axis=0).mean(axis=0) + 0.05)
+        self._lead = int(np.argmax(clarity * np.where(np.arange(len(clarity)) == self._lead, LOYALTY, 1)))
+        for family, sign in self._signs.items():
+            if (members := shape == family).any():
+                mean = self._deflections(_some(peaks[members]), reach).mean(axis=0)[:, self._lead]
+                largest = np.argmax(np.abs(mean) * np.where(mean * sign > 0, LOYALTY, 1))
+                peaks[members] += largest - reach
+                self._signs[family] = float(np.sign(mean[largest]))
+        if (lone := shape == LONE).any():
+            peaks[lone] += (self._deflections(peaks[lone], reach) ** 2 @ clarity**2).argmax(axis=1) - reach
+        return peaks
 
-    def deflections(beats: np.ndarray) -> np.ndarray:
-        rows = ndimage.gaussian_filter1d(_windows(values, beats, margin), 0.004 * fs, axis=1)
+    def _deflections(self, beats: np.ndarray, reach: int) -> np.ndarray:
+        margin = round(0.2 * self.fs)
+        rows = ndimage.gaussian_filter1d(_windows(self.values, beats, margin), 0.004 * self.fs, axis=1)
         level = np.median(rows[:, : margin + reach], axis=1, keepdims=True)
         return (rows - level)[:, margin - reach : margin + reach + 1]
-
-    typical = deflections(_some(peaks[shape == shape.min()]))
-    clarity = np.abs(typical.mean(axis=0)).max(axis=0) / (typical.std(axis=0).mean(axis=0) + 0.05)
-    for family in (shape == USUAL, shape == SECOND):
-        if family.any():
-            mean = deflections(_some(peaks[family])).mean(axis=0)
-            peaks[family] += np.abs(mean[:, clarity.argmax()]).argmax() - reach
-    lone = shape == LONE
-    if lone.any():
-        peaks[lone] += (deflections(peaks[lone]) ** 2 @ clarity**2).argmax(axis=1) - reach
-    return peaks
 
 
 def _windows(values: np.ndarray, beats: np.ndarray, reach: int) -> np.ndarray:
@@ -84,3 +82,9 @@ def _windows(values: np.ndarray, beats: np.ndarray, reach: int) -> np.ndarray:
 
 def _some(beats: np.ndarray) -> np.ndarray:
     return beats[:: 1 + len(beats) // MOST_AVERAGED]
+
+
+def _vertex(curve: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """The fraction of a sample by which a parabola moves each maximum."""
+    left, middle, right = curve[at - 1], curve[at], curve[at + 1]
+    return (0.5 * (left - right) / np.minimum(left - 2 * middle + right, -1e-12)).clip(-0.5, 0.5)

@@ -1,33 +1,23 @@
-"""Choose the most probable sequence of beats from scored candidates.
+"""What the rhythm says of each candidate beat, by summing over every sequence of candidates.
 
 A sequence earns the log likelihood ratio of each of its beats, and pays for each interval:
 
     cost(RR) = -log [ (1 - ε) LogNormal(RR; local median, spread) + ε / 1 s ] · resolution
 
-The spread and ε are learned from the previous pass, so a steady rhythm helps to find beats in
-noise, while fibrillation, ectopic beats and pauses stay affordable. No beat is free, so none is
-added only to keep the rhythm going.
+The median, the spread and ε are learned from the beats so far, so a steady rhythm helps to find beats in
+noise, while fibrillation, ectopic beats and pauses stay affordable.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage, signal
 
-REFRACTORY = 0.2  # s; 300 beats a minute
-T_WAVE_REACH = 0.42  # s; a much weaker event this soon after a beat is its T wave
-P_WAVE_REACH = 0.3  # s; and this soon before a beat, its P wave
+REFRACTORY = 0.2  # s, or half the usual interval if that is less
 RESOLUTION = 0.015  # s; the width of a peak in the evidence
-LONGEST = 2.4  # s; longer intervals are pauses, and all cost the same
-
-
-@dataclass(frozen=True)
-class Candidates:
-    """Possible beats in time order: seconds, log likelihood ratio, and size relative to a usual beat."""
-
-    time: np.ndarray
-    score: np.ndarray
-    size: np.ndarray
+LONGEST = 2.4  # s, or 2.5 usual intervals if that is less; longer ones are pauses, and all cost the same
+SUREST = 12.0  # nats; no candidate counts for more
 
 
 @dataclass(frozen=True)
@@ -87,45 +77,45 @@ def period(energy: np.ndarray, fs: float) -> float:
     return float(lags[peaks[0] if len(peaks) else strength.argmax()])
 
 
-def best_sequence(candidates: Candidates, rhythm: Rhythm) -> np.ndarray:
-    """Indices of the candidates on the best path, by the Viterbi recursion."""
-    time = candidates.time
-    first = np.searchsorted(time, time - LONGEST)
-    stop = np.searchsorted(time, time - REFRACTORY, side="right")
+def odds(time: np.ndarray, score: np.ndarray, rhythm: Rhythm) -> tuple[np.ndarray, float]:
+    """The log odds of candidates with these times and log likelihood ratios, and the log evidence."""
+    score, longest = np.minimum(score, SUREST), min(LONGEST, 2.5 * rhythm.typical)
+    forward, total = _sums(time, score, rhythm, longest, 1)
+    backward = _sums(-time[::-1], score[::-1], rhythm, longest, -1)[0][::-1]
+    chance = np.exp(forward + backward - score - total + rhythm.pause_cost).clip(1e-6, 1 - 1e-6)
+    return np.log(chance / (1 - chance)), total
+
+
+def _sums(
+    time: np.ndarray, score: np.ndarray, rhythm: Rhythm, longest: float, direction: int
+) -> tuple[np.ndarray, float]:
+    """The log weight of all the sequences that end at each candidate, and of all sequences."""
+    first = np.searchsorted(time, time - longest)
+    stop = np.searchsorted(time, time - min(REFRACTORY, rhythm.typical / 2), side="right")
     counts = stop - first
     offsets = np.cumsum(counts) - counts
     later = np.repeat(np.arange(len(time)), counts)
     earlier = np.arange(counts.sum()) + np.repeat(first - offsets, counts)
-    costs = _link_costs(candidates, rhythm, earlier, later).tolist()
-
+    links = rhythm.cost(direction * (time[later] + time[earlier]) / 2, time[later] - time[earlier]).tolist()
     pause = rhythm.pause_cost
-    opening = np.where(time < rhythm.interval[0], min(pause, 4.0), pause).tolist()
-    totals: list[float] = []
-    parents: list[int] = []
-    leaders = [(0.0, -1)]  # leaders[k]: the best path among the first k candidates
-    rows = zip(candidates.score.tolist(), first.tolist(), stop.tolist(), offsets.tolist(), strict=True)
-    for index, (score, low, high, offset) in enumerate(rows):
-        best, parent = leaders[low]
-        best -= opening[index]
+    ending: list[float] = []
+    so_far = [0.0]  # over the sequences among the first k candidates, the empty one included
+    for own, low, high, offset in zip(
+        score.tolist(), first.tolist(), stop.tolist(), offsets.tolist(), strict=True
+    ):
+        scale, shift = so_far[high], offset - low
+        weight = math.exp(max(so_far[low] - pause - scale, -700))
         for previous in range(low, high):
-            total = totals[previous] - costs[offset + previous - low]
-            if total > best:
-                best, parent = total, previous
-        totals.append(best + score)
-        parents.append(parent)
-        leaders.append(max(leaders[-1], (best + score, index)))
-
-    path, index = [], leaders[-1][1]
-    while index >= 0:
-        path.append(index)
-        index = parents[index]
-    return np.array(path[::-1], dtype=int)
+            weight += math.exp(ending[previous] - links[shift + previous] - scale)
+        ending.append(scale + math.log(weight) + own)
+        larger = max(so_far[-1], ending[-1])
+        so_far.append(larger + math.log1p(math.exp(-abs(so_far[-1] - ending[-1]))))
+    return np.array(ending), so_far[-1]
 
 
-def _link_costs(candidates: Candidates, rhythm: Rhythm, earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
-    interval = candidates.time[later] - candidates.time[earlier]
-    ratio = candidates.size[later] / candidates.size[earlier]
-    small = np.minimum(candidates.size[later], candidates.size[earlier]) < 0.75
-    t_wave = (interval < T_WAVE_REACH) & (ratio < 0.55) & small
-    p_wave = (interval < P_WAVE_REACH) & (ratio > 1 / 0.55) & small
-    return rhythm.cost(candidates.time[later], interval) + 30.0 * (t_wave | p_wave)
+def learned_odds(time: np.ndarray, score: np.ndarray, starts: list[Rhythm], rounds: int) -> np.ndarray:
+    """The log odds under a rhythm that is relearned for some `rounds`, from the best of the `starts`."""
+    found = max((odds(time, score, rhythm) for rhythm in starts), key=lambda pair: pair[1])[0]
+    for _ in range(rounds):
+        found = odds(time, score, Rhythm.of(time[found > 0]))[0]
+    return found

@@ -10,17 +10,13 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
-from scipy import fft, ndimage
 
-from bayesecg.recording.filters import bridged
 from bayesecg.recording.screening import runs
-from bayesecg.recording.spectra import Frames, around
+from bayesecg.recording.spectra import around
 
 SEGMENT, MARGIN, FADE = 120.0, 3.0, 2.0  # s; a margin is seen and then thrown away
 PAUSE = 3.0  # s; an interval longer than this has no beats
 T_END, P_START = 0.7, 0.45  # s; how far a beat reaches into a pause, after and before its R peak
-FLUTTER = (2.2, 8.0)  # Hz
 GUARD = 0.25  # s; both models see this much of a pause's edge, and are faded across it
 
 
@@ -31,30 +27,15 @@ class Piece(NamedTuple):
     peaks: np.ndarray  # within the span
 
 
-def fluttering(values: np.ndarray, peaks: np.ndarray, fs: float) -> np.ndarray:
-    """True through seconds of rapid waves that are close to a sine across the leads: those are no beats."""
-    flutter, frames = np.zeros(len(values), bool), Frames(len(values), fs)
-    width, hop = round(2 * frames.rate), round(0.25 * frames.rate)
-    coarse = np.pad(frames.mean(bridged(values).T)[:, :-1], ((0, 0), (width // 2, width // 2 + 1)), "reflect")
-    windows = sliding_window_view(coarse, width, axis=1)[:, ::hop]
-    spectra = fft.rfft((windows - windows.mean(axis=2, keepdims=True)) * np.hanning(width))
-    power, frequency = (np.abs(spectra) ** 2).sum(axis=0), fft.rfftfreq(width, 1 / frames.rate)
-    line = 3 * ndimage.uniform_filter1d(power, 3)[:, (frequency > FLUTTER[0]) & (frequency < FLUTTER[1])]
-    is_sine = line.max(axis=1) > 0.75 * power[:, frequency > 1.2].sum(axis=1)
-    for start, stop in runs(ndimage.median_filter(is_sine, 5)) * hop * frames.step:
-        intervals = np.diff(peaks[(peaks > start - fs) & (peaks < stop + fs)])
-        # A heart that beats on, slowly and steadily, is only under a tremor.
-        beats_on = len(intervals) > 2 and intervals.min() > max(0.5 * fs, 0.75 * intervals.max())
-        flutter[start:stop] = stop - start > 2 * fs and not beats_on
-    return flutter
-
-
-def beatless(peaks: np.ndarray, length: int, fs: float) -> np.ndarray:
-    """True inside every pause, from the end of one beat to the start of the next."""
+def beatless(peaks: np.ndarray, length: int, fs: float, flutter: np.ndarray | bool = False) -> np.ndarray:
+    """True inside every pause, from the end of one beat to the start of the next, and in any `flutter`."""
     if not len(peaks):
         return np.ones(length, bool)
     long = np.diff(np.r_[0, peaks, length]) > PAUSE * fs
     starts, stops = np.r_[0, peaks + T_END * fs][long], np.r_[peaks - P_START * fs, length][long]
+    free = flutter & ~around(peaks, GUARD * fs, GUARD * fs, length)
+    lasting = runs(free)[np.diff(runs(free))[:, 0] > 4 * GUARD * fs]
+    starts, stops = np.r_[starts, lasting[:, 0]], np.r_[stops, lasting[:, 1]]
     return around(starts, 0, stops - starts, length)
 
 

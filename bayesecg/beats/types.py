@@ -8,7 +8,7 @@ two groups of beats can be told apart although one beat could not be.
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, special
 
 from bayesecg.beats.matching import Matcher
 from bayesecg.recording.spectra import FLOOR
@@ -16,25 +16,31 @@ from bayesecg.recording.spectra import FLOOR
 MAX_TYPES = 14
 WITHIN_TYPE = 0.12  # the squared distance that one type allows, as a share of its energy
 BETWEEN_GROUPS = 0.04  # the least at which a type is split, likewise
+ECTOPIC = (0.05, 0.7)  # probabilities below and above which the detector is sure
+LENIENCE = (0.5, 1.3)
+PRIOR = 0.05
 EARLY = 0.85  # of the usual interval
 
 
 class Typing(NamedTuple):
-    """For each beat: its type (-1 once types run out), its shift, and whether noise could pass for it."""
+    """For each beat: its type (-1 once types run out), and its shift."""
 
     kind: np.ndarray
     shift: np.ndarray
-    faint: np.ndarray
 
 
-def sort_by_shape(matcher: Matcher) -> Typing:
+def sort_by_shape(matcher: Matcher, ectopic: np.ndarray) -> Typing:
     shape = matcher.seed(matcher.everyone)
     first = matcher.match(shape, matcher.everyone)
     noise, between = matcher.noise(shape, first)
     intervals = np.diff(matcher.peaks)
     early = np.r_[False, intervals < EARLY * ndimage.percentile_filter(intervals, 60, 9, mode="mirror")]
+    odd = np.nan_to_num(ectopic) > 0
     # An early beat is likely to be different. One that is on time, and holds the usual shape, is not.
     tolerance = noise * np.select([early, np.abs(first.gain - 1) < 0.3], [0.85, 2.25], 1.5)
+    # The detector has seen the rhythm and the shape together: noise must be worse to hide what it is sure of.
+    chance = special.expit(np.nan_to_num(ectopic))
+    tolerance *= np.select([chance > ECTOPIC[1], chance < ECTOPIC[0]], LENIENCE, 1.0)
     cut_off = np.minimum(matcher.peaks, matcher.length - matcher.peaks) < 0.08 * matcher.fs
     tolerance[cut_off] += np.sum(shape**2)
 
@@ -43,7 +49,7 @@ def sort_by_shape(matcher: Matcher) -> Typing:
     left = matcher.everyone
     while len(left) and len(shapes) < MAX_TYPES:
         members, rows = _peel(matcher, left, (1.3 * noise if shapes else tolerance)[left])
-        for timely in _by_prematurity(rows, early[members]):
+        for timely in _by_origin(rows, early[members], odd[members]):
             for part in _split(rows[timely], noise[members[timely]], between, depth=2):
                 shapes.append(rows[timely[part]].mean(axis=0))
                 groups.append(members[timely[part]])
@@ -52,11 +58,13 @@ def sort_by_shape(matcher: Matcher) -> Typing:
     shifts, _, distances = np.stack([matcher.match(shape, matcher.everyone) for shape in shapes], axis=1)
     counts, premature = np.array([[len(group), early[group].sum()] for group in groups]).T[..., None]
     odds = np.where(early, premature, counts - premature) + 0.5
+    share = np.array([(chance[group].sum() + 0.5) / (len(group) + 1) for group in groups])[:, None]
+    odds = odds * (share * chance + (1 - share) * (1 - chance)) ** 2
     # A shape averaged over few beats contains their own noise, and so fits them too well.
-    kind = (distances + tolerance / counts - 0.05 * noise * np.log(odds)).argmin(axis=0)
+    kind = (distances + tolerance / counts - PRIOR * noise * np.log(odds)).argmin(axis=0)
     shift = shifts[kind, matcher.everyone]
     kind[left], shift[left] = -1, 0
-    return Typing(kind, shift, matcher.energy < 5 * noise)
+    return Typing(kind, shift)
 
 
 def _peel(matcher: Matcher, left: np.ndarray, tolerance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -73,9 +81,13 @@ def _peel(matcher: Matcher, left: np.ndarray, tolerance: np.ndarray) -> tuple[np
     return left[fits], rows
 
 
-def _by_prematurity(rows: np.ndarray, early: np.ndarray) -> list[np.ndarray]:
-    """Early beats apart from the others, if on average they differ."""
-    groups = [np.flatnonzero(~early), np.flatnonzero(early)]
+def _by_origin(rows: np.ndarray, early: np.ndarray, ectopic: np.ndarray) -> list[np.ndarray]:
+    """Ectopic beats apart from the others, and then early ones, where on average they differ."""
+    return [group[part] for group in _apart(rows, ectopic) for part in _apart(rows[group], early[group])]
+
+
+def _apart(rows: np.ndarray, marked: np.ndarray) -> list[np.ndarray]:
+    groups = [np.flatnonzero(~marked), np.flatnonzero(marked)]
     if min(map(len, groups)) >= 3:
         usual, other = (rows[group].mean(axis=0) for group in groups)
         chance = sum(rows[group].var(axis=0, ddof=1).sum() / len(group) for group in groups)

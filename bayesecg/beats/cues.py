@@ -1,0 +1,130 @@
+"""What the network is shown of each lead. No cue depends on the lead's units, offset or polarity.
+
+The first look has the lead itself, in two bands, scaled by the beats nearby and compressed, so that a beat
+a tenth or ten times as large is still in view; and scaled by the noise nearby. Later looks add the matched
+filters of this record's own usual and ectopic beats, as the look before found them, and what the record's
+rhythm says of those filters' peaks.
+"""
+
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+from scipy import ndimage, signal, special
+
+from bayesecg.beats.evidence import TINY, Evidence, lead_trust, matched, running
+from bayesecg.beats.network import HOP, MULTIPLE
+from bayesecg.beats.rhythm import SUREST, Rhythm, learned_odds, period
+from bayesecg.recording.filters import bridged, zero_phase
+
+RATE = 125.0  # Hz, to within a percent
+WAVES, QRS = (0.8, None), (7.0, 35.0)  # Hz; the two bands
+BRIEF_GAP = 0.16  # s; shorter gaps, such as a clipped R wave, are bridged and may hold a beat
+FEWEST = 3  # beats that make a template
+CANDIDATE = -4.0  # nats; the least score of a matched filter's peak that the rhythm is asked about
+FAINT = 5.0  # standard deviations of the noise; fainter beats may have misled the look before
+OWN_CUES, MATCH_CUES, RHYTHM_CUES = 6, 3, 2  # of a lead, of each of the two templates, and of the rhythm
+CUES = OWN_CUES + 2 * MATCH_CUES + RHYTHM_CUES
+
+
+@dataclass(frozen=True)
+class Leads:
+    """Leads (time, lead) at about `RATE`, each of unit size and with its sharpest deflections upward."""
+
+    fs: float
+    waves: np.ndarray
+    qrs: np.ndarray
+    seen: np.ndarray
+    size: np.ndarray  # of the QRS band's beats nearby
+    fall: np.ndarray  # the logarithm of that over the size of the minutes around
+
+    @classmethod
+    def of(cls, values: np.ndarray, fs: float) -> "Leads":
+        """`values` is (time, lead), with NaN where missing, and no lead is constant."""
+        seen, filled = np.isfinite(values), bridged(values)
+        if not seen.all():
+            width = 2 * round(BRIEF_GAP * fs / 2) + 1
+            seen = ndimage.minimum_filter1d(ndimage.maximum_filter1d(seen, width, axis=0), width, axis=0)
+        filled = (filled - filled.mean(axis=0)) / filled.std(axis=0)
+        ratio = Fraction(RATE / fs).limit_denominator(max(40, round(fs / RATE)))
+        filled = signal.resample_poly(filled, ratio.numerator, ratio.denominator, axis=0, padtype="edge")
+        seen = seen[(np.arange(len(filled)) / float(ratio)).astype(int).clip(max=len(seen) - 1)]
+        fs *= float(ratio)
+        waves, qrs = (zero_phase(filled, fs, *band) * seen for band in (WAVES, QRS))
+        near, far = (
+            np.transpose([running(np.abs(x), ok, fs, *span) for x, ok in zip(qrs.T, seen.T, strict=True)])
+            for span in [(1.5, 1.0, 5), (1.5, 1.0, 101, 80)]
+        )
+        near = np.maximum(near, 0.02 * far) + TINY
+        sign = np.where(np.sum(np.tanh(qrs / near) ** 3, axis=0) < 0, -1, 1)
+        return cls(fs, waves * sign, qrs * sign, seen, near, np.log(near / (far + TINY)).clip(max=1))
+
+    def __getitem__(self, span: slice) -> "Leads":
+        return Leads(self.fs, *(x[span] for x in (self.waves, self.qrs, self.seen, self.size, self.fall)))
+
+    def lead(self, index: int) -> "Leads":
+        return Leads(
+            self.fs, *(x[:, [index]] for x in (self.waves, self.qrs, self.seen, self.size, self.fall))
+        )
+
+
+def own_cues(leads: Leads) -> np.ndarray:
+    """(lead, time, CUES) for a first look, padded with zeros, which stand for missing samples."""
+    length, count = leads.waves.shape
+    cues = np.zeros((count, -(-length // MULTIPLE) * MULTIPLE, CUES), np.float32)
+    cues[:, :length, 0] = np.arcsinh(3 * leads.waves / leads.size).T
+    cues[:, :length, 1] = np.arcsinh(5 * leads.qrs / leads.size).T
+    cues[:, :length, 2] = 0.5 * (leads.fall * leads.seen).T
+    cues[:, :length, 3] = 0.5 * leads.seen.T
+    for index, band in enumerate((leads.qrs, np.gradient(leads.waves, axis=0)), 4):
+        for cue, lead, seen, size in zip(cues, band.T, leads.seen.T, leads.size.T, strict=True):
+            noise = running(np.abs(lead), seen, leads.fs, 0.5, 0.3, 5) + 0.002 * size
+            cue[:length, index] = 0.6 * np.arcsinh(0.25 * lead / noise)
+    return cues
+
+
+def matches(leads: Leads, beats: np.ndarray, ectopic: np.ndarray) -> list[Evidence | None]:
+    """The matched filters of the usual and of the `ectopic` among `beats` (samples), where there are enough."""
+    if len(beats) < FEWEST:
+        return [None, None]
+    trust, interval = lead_trust(leads.qrs, leads.seen, leads.fs), np.median(np.diff(beats)) / leads.fs
+    return [
+        matched(leads.waves, leads.qrs, trust, leads.fs, examples, interval)
+        if len(examples) >= FEWEST
+        else None
+        for examples in (beats[~ectopic], beats[ectopic])
+    ]
+
+
+def with_matches(
+    cues: np.ndarray, filters: list[Evidence | None], beats: np.ndarray, fs: float
+) -> np.ndarray:
+    """The cues for a later look, given the samples of the `beats` so far and their matched `filters`."""
+    cues = cues.copy()
+    for index, match in enumerate(filters):
+        if match is not None:
+            own = cues[:, : len(match.output), OWN_CUES + index * MATCH_CUES :]
+            own[..., 0] = np.arcsinh(2 * match.output / match.level)
+            own[..., 1] = 0.5 * np.arcsinh(np.maximum(match.score + 4, 0) / 2)
+            own[..., 2] = 0.4 * np.log1p(np.minimum(match.level / match.noise, 50))
+    if present := [match for match in filters if match is not None]:
+        cues[:, : len(present[0].output), -RHYTHM_CUES:] = _rhythm_cues(present, beats, fs)
+    cues[..., OWN_CUES:] *= cues[..., 3:4] > 0
+    return cues
+
+
+def _rhythm_cues(filters: list[Evidence], beats: np.ndarray, fs: float) -> np.ndarray:
+    """At each peak of the matched filters: its probability given the rhythm, and what the rhythm alone says."""
+    score, usual = np.max([match.score for match in filters], axis=0), filters[0]
+    output = np.max([match.output / match.level for match in filters], axis=0)
+    at = signal.find_peaks(output, distance=0.04 * fs)[0]
+    at, cues = at[score[at] > CANDIDATE], np.zeros((len(score), RHYTHM_CUES))
+    if len(at):
+        starts, is_faint = [Rhythm.of(beats / fs)], np.median(usual.level / usual.noise) < FAINT
+        if is_faint:
+            starts.append(Rhythm.steady(period(np.clip(usual.output / usual.noise, 0, FAINT) ** 2, fs)))
+        odds = learned_odds(at / fs, score[at], starts, rounds=int(is_faint))
+        cues[at] = np.transpose(
+            [2 * special.expit(odds), 0.2 * (odds - score[at].clip(max=SUREST)).clip(-12, 4) + 1]
+        )
+    return ndimage.convolve1d(cues, np.ones(HOP + 1), axis=0, mode="constant")

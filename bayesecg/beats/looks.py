@@ -1,0 +1,50 @@
+"""Look at some leads with the network, and turn its frames into events that may be beats."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import signal, special
+
+from bayesecg.beats.network import BEAT, ECTOPIC, FLUTTER, HOP, NOT_ECG, TRUST, Weights, outputs, pooled
+
+FAINTEST = 0.02  # the least probability of an event that is kept
+APART = 4  # frames; 0.13 s, a little less than one beat at 400 a minute
+DIP = 0.3  # of its own height, by which the probability must fall on both sides of an event
+
+
+class Look(NamedTuple):
+    """The events of one look, and the log odds (frame, output) that they came from."""
+
+    position: np.ndarray  # in samples of the cues
+    odds: np.ndarray  # logarithms, that each is a beat
+    ectopic: np.ndarray  # likewise, that it is an ectopic one if so
+    frames: np.ndarray
+
+    def examples(self, length: int) -> tuple[np.ndarray, np.ndarray]:
+        """The samples of the likeliest events, as many as should be beats, and which are probably ectopic."""
+        rank = np.argsort(np.argsort(-self.odds))
+        probable = (self.odds > 0) | (rank < 0.8 * special.expit(self.odds).sum() - 1)
+        return np.round(self.position[probable]).astype(int).clip(0, length - 1), self.ectopic[probable] > 0
+
+    def heartless(self) -> "Look":
+        """With no event probable, and as no ECG wherever it is not flutter."""
+        frames = self.frames.copy()
+        frames[:, NOT_ECG] = np.maximum(frames[:, NOT_ECG], -frames[:, FLUTTER])
+        return self._replace(odds=special.logit(special.expit(self.odds) / 2), frames=frames)
+
+
+def look(weights: Weights, cues: np.ndarray) -> Look:
+    """`cues` is (lead, time, cue). A lead has no say while it is missing, and there is no beat where all are."""
+    each = np.concatenate([outputs(weights, lead[None]) for lead in cues])
+    seen = cues[:, HOP // 2 :: HOP, 3] > 0
+    each[..., TRUST] -= 50 * ~seen
+    frames = pooled(each).astype(float)
+    chance = np.pad(special.expit(frames[:, BEAT]) * seen.any(axis=0), 2)
+    # Peaks are sought in the log odds, which do not level off as probabilities near one do.
+    tops = signal.find_peaks(np.where(chance > FAINTEST, np.pad(frames[:, BEAT], 2), -99), distance=APART)[0]
+    tops = tops[
+        signal.peak_prominences(np.where(chance > FAINTEST, chance, 0), tops, 31)[0] > DIP * chance[tops]
+    ]
+    near = chance[tops[:, None] + np.arange(-2, 3)]
+    centre = tops - 2 + near @ np.arange(-2, 3) / near.sum(axis=1)
+    return Look(centre * HOP + (HOP - 1) / 2, frames[tops - 2, BEAT], frames[tops - 2, ECTOPIC], frames)

@@ -1,0 +1,86 @@
+"""Name the stretches in which beats cannot be listed or believed: flutter, heavy noise, and no ECG at all."""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from bayesecg.beats.detect import Detection
+from bayesecg.recording.filters import bridged, zero_phase
+from bayesecg.recording.screening import runs
+from bayesecg.recording.spectra import around
+
+SHORTEST = 1.5  # s; no briefer stretch is named
+WINDOW = 5.0  # s, in which doubtful events are counted
+MOST_ERRORS = 0.3  # expected wrong or missing beats for each one there, in a stretch that can be used
+FEWEST_ERRORS = 1.5  # in a window; one doubtful event among few beats does not spoil it
+SURE = 0.95  # a probability
+QUIET = 0.35  # of the ECG's size; a stretch with no ECG that is smaller than this is a pause
+LONGEST_ARTEFACT = 30.0  # s; a longer stretch with no ECG is another signal, and no passing noise
+
+
+class Stretches(NamedTuple):
+    """(time,) masks, of which at most one is True at any sample."""
+
+    flutter: np.ndarray
+    too_noisy: np.ndarray
+    not_ecg: np.ndarray
+
+
+def stretches(found: Detection, values: np.ndarray, fs: float) -> Stretches:
+    """`values` (time, lead) are what was searched. Gaps in them are in no stretch."""
+    length, known = len(values), np.isfinite(values).any(axis=1)
+    flutter, foreign = (
+        _lasting(chance, found.frame, length, fs) & known for chance in (found.flutter, found.not_ecg)
+    )
+    sure = found.sample[found.probability >= SURE]
+    foreign &= ~flutter & ~around(sure[~foreign[sure]], 0.3 * fs, 0.5 * fs, length)
+    too_noisy, not_ecg = _doubtful(found, length, fs) & known & ~flutter, foreign.copy()
+    if foreign.any() and len(sure := sure[~foreign[sure]]) >= 3:
+        power = np.mean(zero_phase(bridged(values), fs, 1.0, 30.0) ** 2, axis=1)
+        usual = np.median(
+            power[(sure[:, None] + np.arange(-0.3 * fs, 0.5 * fs)).astype(int).clip(0, length - 1)].mean(
+                axis=1
+            )
+        )
+        for start, stop in runs(foreign):
+            is_pause = power[start:stop].mean() < QUIET**2 * usual
+            if is_pause or stop - start < LONGEST_ARTEFACT * fs:
+                not_ecg[start:stop], too_noisy[start:stop] = False, not is_pause
+    return Stretches(flutter, too_noisy & ~not_ecg, not_ecg)
+
+
+def warn_of(named: Stretches, time: np.ndarray) -> None:
+    """One warning for each kind of stretch that cannot be used, saying where. `time` is in seconds."""
+    for mask, what, flag in (
+        (named.not_ecg, "does not look like an ECG (a pulse wave? motion? a loose electrode?)", "NOT_ECG"),
+        (named.too_noisy, "is too noisy for its beats and intervals to be trusted", "TOO_NOISY"),
+    ):
+        if len(spans := runs(mask)):
+            listed = ", ".join(f"{time[start]:.0f}-{time[stop - 1]:.0f} s" for start, stop in spans[:3])
+            more = f" and {len(spans) - 3} more" * (len(spans) > 3)
+            warnings.warn(
+                f"{100 * mask.mean():.3g}% of the signal {what}: {listed}{more} (Quality.{flag})",
+                stacklevel=3,
+            )
+
+
+def _lasting(chance: np.ndarray, frame: float, length: int, fs: float) -> np.ndarray:
+    """True at the samples of long runs of frames in which the `chance` is over a half."""
+    smooth = ndimage.uniform_filter1d(chance, round(0.5 * fs / frame) | 1) if len(chance) else chance
+    spans = runs(smooth > 0.5) * frame
+    spans = spans[spans[:, 1] - spans[:, 0] >= min(SHORTEST * fs, 0.9 * length)]
+    return around(spans[:, 0], 0, spans[:, 1] - spans[:, 0], length)
+
+
+def _doubtful(found: Detection, length: int, fs: float) -> np.ndarray:
+    """True between the doubtful events of any window in which the list is expected to be much in error."""
+    at, chance = found.sample, found.probability
+    first, stop = np.searchsorted(at, at - WINDOW * fs / 2), np.searchsorted(at, at + WINDOW * fs / 2)
+    errors, beats = (np.r_[0, np.cumsum(each)] for each in (np.minimum(chance, 1 - chance), chance))
+    bad = errors[stop] - errors[first] > np.maximum(MOST_ERRORS * (beats[stop] - beats[first]), FEWEST_ERRORS)
+    mask = around(at[bad & (chance < SURE)], 0.5 * fs, 0.5 * fs, length)
+    spans = runs(mask)
+    spans = spans[spans[:, 1] - spans[:, 0] >= SHORTEST * fs]
+    return around(spans[:, 0], 0, spans[:, 1] - spans[:, 0], length)

@@ -1,0 +1,1 @@
+"""Learn the beat detector's weights: `python -m benchmarks.beats_learning`."""

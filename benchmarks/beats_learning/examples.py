@@ -1,0 +1,87 @@
+"""Examples to learn from: the cues of two leads, and what the network should say of each frame."""
+
+import numpy as np
+from scipy import ndimage
+
+from bayesecg.beats.cues import Leads, matches, own_cues, with_matches
+from bayesecg.beats.looks import look
+from bayesecg.beats.network import BEAT, ECTOPIC, FLUTTER, HOP, MULTIPLE, NOT_ECG, TRUST, Weights
+from benchmarks.beats_learning import sources
+from benchmarks.beats_learning.artefacts import noise, recorded
+from benchmarks.beats_learning.hearts import Random, composed, excerpt, other_signal
+from benchmarks.beats_learning.sources import FS, Allowed, Labelled
+
+HALF_WIDTH = 0.06  # s; a frame holds a beat if one is this near
+SEPARATION = 4 * MULTIPLE  # samples of nothing between two examples
+
+
+def stream(
+    rng: Random, count: int, allowed: Allowed, weights: Weights | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Examples end to end: cues (lead, time, cue), and targets (lead and then both, frame, output), NaN if unknown.
+
+    The matched filters come from what a network with these `weights` finds, mistakes and all.
+    """
+    cues, targets = [], []
+    for _ in range(count):
+        shown, wanted = _example(rng, allowed, weights)
+        cues.append(np.pad(shown.astype(np.float16), ((0, 0), (0, SEPARATION), (0, 0))))
+        targets.append(np.pad(wanted, ((0, 0), (0, SEPARATION // HOP), (0, 0)), constant_values=np.nan))
+    return np.concatenate(cues, axis=1), np.concatenate(targets, axis=1)
+
+
+def _example(rng: Random, allowed: Allowed, weights: Weights | None) -> tuple[np.ndarray, np.ndarray]:
+    length = round(FS * rng.choice([rng.uniform(2, 10), 10, 40], p=[0.15, 0.25, 0.6]))
+    heart = _heart(rng, length, allowed)
+    length, has_ecg = len(heart.values), np.ones(2, bool)
+    values = np.transpose([recorded(rng, lead, allowed.channels) for lead in heart.values.T])
+    for lead in np.flatnonzero(rng.random(2) < 0.03) if rng.random() > 0.06 else range(2):
+        has_ecg[lead], is_noise = False, rng.random() < 0.7
+        other = noise(rng, length, None, allowed.channels) if is_noise else other_signal(rng, length)
+        values[:, lead] = recorded(rng, other, allowed.channels, mild=True)
+    leads = Leads.of(values, FS)
+    cues, together = own_cues(leads), rng.random() < 0.2
+    targets = np.stack(
+        [_targets(heart, cues.shape[1] // HOP, leads.fs, is_ecg) for is_ecg in (*has_ecg, has_ecg.any())]
+    )
+    seen = cues[:, HOP // 2 :: HOP, 3] > 0
+    targets[~np.r_[seen, seen.any(axis=0)[None]]] = np.nan
+    if together:  # each lead's cues then tell of the other
+        targets[:2] = np.nan
+    if weights is not None:
+        for chosen in [slice(0, 2)] if together else [slice(0, 1), slice(1, 2)]:
+            beats, ectopic = look(weights, cues[chosen]).examples(len(leads.waves))
+            filters = matches(leads if together else leads.lead(chosen.start), beats, ectopic)
+            cues[chosen] = with_matches(cues[chosen], filters, beats, leads.fs)
+    return cues, targets
+
+
+def _heart(rng: Random, length: int, allowed: Allowed) -> Labelled:
+    if allowed.patients and rng.random() < 0.33:
+        return excerpt(rng, sources.arrhythmia(rng.choice(allowed.patients)), length)
+    if rng.random() < 0.62:
+        return composed(rng, length)
+    records = sources.strips() if length <= 10 * FS else sources.holters()
+    return excerpt(rng, records[rng.integers(len(records))], length)
+
+
+def _targets(heart: Labelled, frames: int, fs: float, is_ecg: bool) -> np.ndarray:
+    targets = np.zeros((frames, TRUST), np.float16)
+    targets[:, ECTOPIC], targets[:, NOT_ECG] = np.nan, not is_ecg
+    if not is_ecg:
+        return targets
+    time = (np.arange(frames) * HOP + (HOP - 1) / 2) / fs
+    sample = np.round(time * FS).astype(int).clip(max=len(heart.values) - 1)
+    targets[:, FLUTTER] = heart.flutter[sample]
+    if len(beats := heart.beats / FS):
+        nearest = np.interp(time, beats, np.arange(len(beats))).round().astype(int)
+        gaps = np.diff(beats, prepend=-np.inf, append=np.inf)
+        half = np.minimum(HALF_WIDTH, 0.25 * np.minimum(gaps[1:], gaps[:-1]))[nearest]
+        targets[:, BEAT] = np.clip(0.5 + (half - np.abs(time - beats[nearest])) * fs / HOP, 0, 1)
+        targets[:, ECTOPIC] = np.where(targets[:, BEAT] > 0.3, heart.ectopic[nearest], np.nan)
+    edge = ndimage.maximum_filter1d(heart.flutter[sample], 9) != ndimage.minimum_filter1d(
+        heart.flutter[sample], 9
+    )
+    targets[edge, FLUTTER] = np.nan
+    targets[~heart.trusted[sample]] = np.nan
+    return targets
