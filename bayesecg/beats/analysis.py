@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import numpy as np
-
 from bayesecg.beats.detect import Detection, detect
 from bayesecg.beats.found import FoundBeats
 from bayesecg.beats.given import checked_peaks
@@ -36,8 +34,8 @@ def find_beats(recording: Recording, r_peaks: Any = None, heart_rate: Any = None
         found = Detection.certain(given)
     named = stretches(found, values, fs * scale)
     warn_of(named, recording.time)
-    # What looks like a beat in flutter, or in some other signal, is one only if it leaves no doubt.
-    real = (found.probability >= SURE) | ~(named.flutter | named.not_ecg)[found.sample]
+    # What looks like a beat in some other signal is one only if it leaves no doubt.
+    real = ~named.flutter[found.sample] & ((found.probability >= SURE) | ~named.not_ecg[found.sample])
     listed, doubtful = real & found.probable, real & ~found.probable
     peaks = found.sample[listed]
     no_beats = beatless(peaks, len(values), fs * scale, named.flutter)

@@ -20,6 +20,8 @@ from bayesecg.recording.filters import bridged, zero_phase
 RATE = 125.0  # Hz, to within a percent
 WAVES, QRS = (0.8, None), (7.0, 35.0)  # Hz; the two bands
 BRIEF_GAP = 0.16  # s; shorter gaps, such as a clipped R wave, are bridged and may hold a beat
+BLOCK = 1.5  # s, which hold a beat; sizes are a percentile of the maxima of so many blocks:
+NEAR, FAR = (5, 50), (101, 80)
 FEWEST = 3  # beats that make a template
 CANDIDATE = -4.0  # nats; the least score of a matched filter's peak that the rhythm is asked about
 FAINT = 5.0  # standard deviations of the noise; fainter beats may have misled the look before
@@ -52,8 +54,10 @@ class Leads:
         fs *= float(ratio)
         waves, qrs = (zero_phase(filled, fs, *band) * seen for band in (WAVES, QRS))
         near, far = (
-            np.transpose([running(np.abs(x), ok, fs, *span) for x, ok in zip(qrs.T, seen.T, strict=True)])
-            for span in [(1.5, 1.0, 5), (1.5, 1.0, 101, 80)]
+            np.transpose(
+                [running(np.abs(x), ok, fs, BLOCK, 1.0, *span) for x, ok in zip(qrs.T, seen.T, strict=True)]
+            )
+            for span in (NEAR, FAR)
         )
         near = np.maximum(near, 0.02 * far) + TINY
         sign = np.where(np.sum(np.tanh(qrs / near) ** 3, axis=0) < 0, -1, 1)
@@ -84,7 +88,7 @@ def own_cues(leads: Leads) -> np.ndarray:
 
 
 def matches(leads: Leads, beats: np.ndarray, ectopic: np.ndarray) -> list[Evidence | None]:
-    """The matched filters of the usual and of the `ectopic` among `beats` (samples), where there are enough."""
+    """The matched filters of the usual and of the `ectopic` among `beats` (samples), if enough."""
     if len(beats) < FEWEST:
         return [None, None]
     trust, interval = lead_trust(leads.qrs, leads.seen, leads.fs), np.median(np.diff(beats)) / leads.fs
@@ -114,7 +118,7 @@ def with_matches(
 
 
 def _rhythm_cues(filters: list[Evidence], beats: np.ndarray, fs: float) -> np.ndarray:
-    """At each peak of the matched filters: its probability given the rhythm, and what the rhythm alone says."""
+    """At each peak of the filters: its probability given the rhythm, and what the rhythm alone says."""
     score, usual = np.max([match.score for match in filters], axis=0), filters[0]
     output = np.max([match.output / match.level for match in filters], axis=0)
     at = signal.find_peaks(output, distance=0.04 * fs)[0]

@@ -107,7 +107,7 @@ def _settled(leads: Leads, weights: Weights) -> tuple[Look, list[Evidence | None
 
 
 def _shows_a_heart(seen: Look) -> bool:
-    """Noise too has peaks that are like their own average and come in step, but hardly any leaves no doubt."""
+    """Noise too has peaks that are like their own average and come in step, but hardly any is clear."""
     chance = special.expit(seen.odds)
     return bool(np.sum(chance > CLEAR) >= max(1, FEWEST_CLEAR * chance.sum()))
 

@@ -62,7 +62,8 @@ class FoundBeats:
             Quality.TOO_NOISY: self.too_noisy,
             Quality.NOT_ECG: self.not_ecg,
         }
-        return np.sum([flag.value * mask for flag, mask in masks.items()], axis=0, dtype=np.uint16)[:, None]
+        bits = np.stack([flag.value * mask for flag, mask in masks.items()], axis=1)
+        return bits.sum(axis=1, keepdims=True).astype(np.uint16)
 
     def variables(self, start: float) -> dict[str, Variable]:
         """`r_peak`, `beat_type` and `beat_probability`, for a recording whose clock begins at `start` s."""

@@ -8,6 +8,7 @@ from scipy import signal, special
 from bayesecg.beats.network import BEAT, ECTOPIC, FLUTTER, HOP, NOT_ECG, TRUST, Weights, outputs, pooled
 
 FAINTEST = 0.02  # the least probability of an event that is kept
+BATCH = 8000  # samples, over all leads, that go through the network at once; more would leave the cache
 APART = 4  # frames; 0.13 s, a little less than one beat at 400 a minute
 DIP = 0.3  # of its own height, by which the probability must fall on both sides of an event
 
@@ -34,8 +35,9 @@ class Look(NamedTuple):
 
 
 def look(weights: Weights, cues: np.ndarray) -> Look:
-    """`cues` is (lead, time, cue). A lead has no say while it is missing, and there is no beat where all are."""
-    each = np.concatenate([outputs(weights, lead[None]) for lead in cues])
+    """`cues` is (lead, time, cue). A missing lead has no say, and there is no beat where all are missing."""
+    together = max(BATCH // cues.shape[1], 1)
+    each = np.concatenate([outputs(weights, cues[k : k + together]) for k in range(0, len(cues), together)])
     seen = cues[:, HOP // 2 :: HOP, 3] > 0
     each[..., TRUST] -= 50 * ~seen
     frames = pooled(each).astype(float)

@@ -17,7 +17,7 @@ LOYALTY = 1.3  # how much larger another deflection or clearer another lead must
 def families(
     leads: Leads, position: np.ndarray, ectopic: np.ndarray, filters: list[Evidence | None]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each beat's position at the best fit of a matched filter, and that filter's shape; LONE if none fits."""
+    """Each beat's position at the best fit of its matched filter, and its shape; LONE if that misfits."""
     position, shape, slide = position.copy(), np.full(len(position), LONE), round(SLIDE * leads.fs)
     nearby = np.round(position).astype(int)[:, None] + np.arange(-slide, slide + 1)
     nearby = nearby.clip(1, len(leads.waves) - 2)
@@ -51,7 +51,7 @@ class Marker:
         self._lead, self._signs = -1, {USUAL: 0.0, SECOND: 0.0}
 
     def __call__(self, times: np.ndarray, shape: np.ndarray) -> np.ndarray:
-        """The sample of each beat's largest deflection; beats of one shape move together, as their average does."""
+        """The sample of each beat's largest deflection; for beats of one shape, that of their average."""
         interval = np.median(np.diff(times)) if len(times) > 1 else np.inf
         reach = round(min(REACH, 0.3 * interval) * self.fs)
         peaks = np.round(times * self.fs).astype(np.int64)

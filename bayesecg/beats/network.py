@@ -52,7 +52,8 @@ def outputs(weights: Weights, cues: Any, xp: Any = np) -> Any:
         return flat.reshape(*x.shape[:-1], -1)
 
     def with_neighbours(x: Any, step: int = 1) -> Any:
-        padded = xp.pad(x, ((0, 0), (step, step), (0, 0)))
+        margin = xp.zeros((len(x), step, x.shape[2]), x.dtype)
+        padded = xp.concatenate([margin, x, margin], axis=1)
         return xp.concatenate([padded[:, : -2 * step], x, padded[:, 2 * step :]], axis=-1)
 
     def refined(name: str, x: Any, step: int = 1) -> Any:

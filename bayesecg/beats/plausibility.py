@@ -22,7 +22,8 @@ def check_plausible(values: np.ndarray, fs: float, scale: float) -> None:
     """Refuse leads (time, lead) that plainly show regular beats which no heart of this `scale` could make."""
     if scale < 1 and fs * scale < LEAST_RATE / 2:
         raise ValueError(
-            f"a sampling rate of {fs:g} Hz is too low for this heart_rate: it needs {LEAST_RATE / scale:.0f} Hz or more"
+            f"a sampling rate of {fs:g} Hz is too low for this heart_rate: "
+            f"it needs {LEAST_RATE / scale:.0f} Hz or more"
         )
     rate = None
     for lead in values.T[np.isfinite(values).any(axis=0)][:3]:

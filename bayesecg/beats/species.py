@@ -5,7 +5,7 @@ from numbers import Real
 from typing import Any
 
 ADULT_RATE = 75.0  # beats a minute, at which the time scale is 1
-SLOWEST, FASTEST = 5.0, 1500.0  # beats a minute; from a diving whale to a shrew
+SLOWEST, FASTEST = 15.0, 1500.0  # beats a minute; beyond a resting horse and a shrew
 
 HeartRate = tuple[float, float]
 

@@ -15,6 +15,8 @@ SHORTEST = 1.5  # s; no briefer stretch is named
 WINDOW = 5.0  # s, in which doubtful events are counted
 MOST_ERRORS = 0.3  # expected wrong or missing beats for each one there, in a stretch that can be used
 FEWEST_ERRORS = 1.5  # in a window; one doubtful event among few beats does not spoil it
+RAPID = 0.42  # s between waves, in a run that is one with the flutter that it touches
+LEAST_FLUTTER = 0.25  # of such a run; with less, the rest is a tachycardia
 SURE = 0.95  # a probability
 QUIET = 0.35  # of the ECG's size; a stretch with no ECG that is smaller than this is a pause
 LONGEST_ARTEFACT = 30.0  # s; a longer stretch with no ECG is another signal, and no passing noise
@@ -34,6 +36,7 @@ def stretches(found: Detection, values: np.ndarray, fs: float) -> Stretches:
     flutter, foreign = (
         _lasting(chance, found.frame, length, fs) & known for chance in (found.flutter, found.not_ecg)
     )
+    flutter = _with_rapid_runs(flutter, found.sample[found.probability > 0.1], fs) & known
     sure = found.sample[found.probability >= SURE]
     foreign &= ~flutter & ~around(sure[~foreign[sure]], 0.3 * fs, 0.5 * fs, length)
     too_noisy, not_ecg = _doubtful(found, length, fs) & known & ~flutter, foreign.copy()
@@ -72,6 +75,22 @@ def _lasting(chance: np.ndarray, frame: float, length: int, fs: float) -> np.nda
     spans = runs(smooth > 0.5) * frame
     spans = spans[spans[:, 1] - spans[:, 0] >= min(SHORTEST * fs, 0.9 * length)]
     return around(spans[:, 0], 0, spans[:, 1] - spans[:, 0], length)
+
+
+def _with_rapid_runs(flutter: np.ndarray, events: np.ndarray, fs: float) -> np.ndarray:
+    """Flutter, with the rapid waves that lead into it and out of it, each of which could pass for a beat."""
+    if not flutter.any():
+        return flutter
+    steps, whole = np.diff(events), flutter.copy()
+    rapid = around(
+        events[:-1][steps < RAPID * fs],
+        RAPID * fs / 4,
+        steps[steps < RAPID * fs] + RAPID * fs / 4,
+        len(flutter),
+    )
+    for start, stop in runs(flutter | rapid):
+        whole[start:stop] |= flutter[start:stop].mean() > LEAST_FLUTTER
+    return whole
 
 
 def _doubtful(found: Detection, length: int, fs: float) -> np.ndarray:

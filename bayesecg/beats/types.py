@@ -17,8 +17,8 @@ MAX_TYPES = 14
 WITHIN_TYPE = 0.12  # the squared distance that one type allows, as a share of its energy
 BETWEEN_GROUPS = 0.04  # the least at which a type is split, likewise
 ECTOPIC = (0.05, 0.7)  # probabilities below and above which the detector is sure
-LENIENCE = (0.5, 1.3)
-PRIOR = 0.05
+LENIENCE = (0.5, 1.3)  # on the noise that may excuse a beat which is surely ectopic, and one surely not
+PRIOR = 0.05  # of the noise's energy, for each nat of prior odds
 EARLY = 0.85  # of the usual interval
 
 

@@ -1,11 +1,11 @@
-"""Learn the detector's weights from scratch, in about 25 minutes of one core, and 10 more for the folds.
+"""Learn the detector's weights from scratch, in about 25 minutes of one core, and 7 more for the folds.
 
     python -m benchmarks.beats_learning FOLDER [shipped] [folds]
 
 First a base is trained on no patient of the MIT-BIH Arrhythmia Database. `shipped` trains it on with all
-of them and all the real noise, and writes the package's weights. `folds` trains it on, more briefly, with each
-half of them and without the noise that benchmarks add, for `python -m benchmarks.beats FOLDER` to score the
-other half. A base that is in FOLDER already is used again.
+of them and all the real noise, and writes the package's weights. `folds` trains it on, more briefly, with
+each half of them and without the noise that benchmarks add, for `python -m benchmarks.beats FOLDER` to score
+the other half. A base that is in FOLDER already is used again.
 """
 
 import sys
@@ -18,7 +18,7 @@ from bayesecg.beats.network import Weights
 from benchmarks.beats_learning.sources import Allowed, arrhythmia_patients
 from benchmarks.beats_learning.training import initial, train
 
-BASE_ROUNDS, SHIPPED_ROUNDS, FOLD_ROUNDS = 4, 15, 3
+BASE_ROUNDS, SHIPPED_ROUNDS, FOLD_ROUNDS = 4, 18, 3
 RATE = 0.015
 
 

@@ -48,10 +48,10 @@ def noise(rng: Random, length: int, kind: str | None, channels: Channels) -> np.
 def recorded(rng: Random, clean: np.ndarray, channels: Channels, mild: bool = False) -> np.ndarray:
     """`clean` as an unlucky recorder might give it. A `mild` one adds no heavy noise."""
     length, size = len(clean), zero_phase(clean, FS, low=0.5).std() + 1e-6
-    values = clean + size * log_uniform(rng, 0.002, 0.06) * rng.standard_normal(length)
+    values = clean + size * log_uniform(rng, 0.002, 0.03 if mild else 0.06) * rng.standard_normal(length)
     if rng.random() < 0.65:
         kind = rng.choice(list(KINDS), p=list(KINDS.values()))
-        snr = rng.uniform(10, 30) if mild else rng.uniform(*SNR.get(kind, SNR["other"]))
+        snr = rng.uniform(15, 40) if mild else rng.uniform(*SNR.get(kind, SNR["other"]))
         added = noise(rng, length, kind, channels) + (rng.random() < 0.3) * rng.random() * noise(
             rng, length, None, channels
         )

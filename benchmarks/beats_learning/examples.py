@@ -18,9 +18,9 @@ SEPARATION = 4 * MULTIPLE  # samples of nothing between two examples
 def stream(
     rng: Random, count: int, allowed: Allowed, weights: Weights | None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Examples end to end: cues (lead, time, cue), and targets (lead and then both, frame, output), NaN if unknown.
+    """Examples end to end: cues (lead, time, cue), and targets (each lead and both, frame, output).
 
-    The matched filters come from what a network with these `weights` finds, mistakes and all.
+    A target is NaN if unknown. The matched filters come from what these `weights` find, mistakes and all.
     """
     cues, targets = [], []
     for _ in range(count):
@@ -34,7 +34,9 @@ def _example(rng: Random, allowed: Allowed, weights: Weights | None) -> tuple[np
     length = round(FS * rng.choice([rng.uniform(2, 10), 10, 40], p=[0.15, 0.25, 0.6]))
     heart = _heart(rng, length, allowed)
     length, has_ecg = len(heart.values), np.ones(2, bool)
-    values = np.transpose([recorded(rng, lead, allowed.channels) for lead in heart.values.T])
+    values = np.transpose(
+        [recorded(rng, lead, allowed.channels, mild=rng.random() < 0.3) for lead in heart.values.T]
+    )
     for lead in np.flatnonzero(rng.random(2) < 0.03) if rng.random() > 0.06 else range(2):
         has_ecg[lead], is_noise = False, rng.random() < 0.7
         other = noise(rng, length, None, allowed.channels) if is_noise else other_signal(rng, length)
@@ -58,8 +60,10 @@ def _example(rng: Random, allowed: Allowed, weights: Weights | None) -> tuple[np
 
 def _heart(rng: Random, length: int, allowed: Allowed) -> Labelled:
     if allowed.patients and rng.random() < 0.33:
-        return excerpt(rng, sources.arrhythmia(rng.choice(allowed.patients)), length)
-    if rng.random() < 0.62:
+        records = [sources.arrhythmia(name) for name in allowed.patients]
+        records += 3 * [record for record in records if record.flutter.any()]
+        return excerpt(rng, records[rng.integers(len(records))], length)
+    if rng.random() < 0.68:
         return composed(rng, length)
     records = sources.strips() if length <= 10 * FS else sources.holters()
     return excerpt(rng, records[rng.integers(len(records))], length)

@@ -1,4 +1,4 @@
-"""Clean two-lead signals with known beats: real excerpts, real beats in made-up rhythms, and no ECG at all."""
+"""Clean signals with known beats: real excerpts, real beats in made-up rhythms, and no ECG at all."""
 
 import numpy as np
 from scipy import ndimage
@@ -24,7 +24,7 @@ def excerpt(rng: Random, record: Labelled, length: int) -> Labelled:
     speed = rng.choice([np.exp(0.15 * rng.standard_normal()), log_uniform(rng, 0.6, 4.5)], p=[0.85, 0.15])
     speed = min(speed, np.quantile(np.diff(record.beats), 0.1) / (0.15 * FS))
     length = min(length, int((len(record.values) - 2) / speed))
-    rare = np.r_[record.beats[record.ectopic == 1], np.flatnonzero(record.flutter)[::FS]]
+    rare = np.r_[record.beats[record.ectopic == 1], np.flatnonzero(record.flutter)[:: FS // 8]]
     centre = rng.choice(rare) if len(rare) and rng.random() < 0.5 else rng.uniform(0, len(record.values))
     start = np.clip(centre - rng.random() * speed * length, 0, len(record.values) - 2 - speed * length)
     at = start + speed * np.arange(length)
@@ -47,7 +47,8 @@ def composed(rng: Random, length: int) -> Labelled:
     pace = log_uniform(rng, 0.22, 1) if rng.random() < 0.12 else log_uniform(rng, 0.8, 1.25)
     interval = max(log_uniform(rng, 0.33, 1.9) * pace, 0.15)
     fibrillating, blocked = rng.random() < 0.2, rng.random() < 0.08
-    times, shapes, atrial = _rhythm(rng, length / FS, interval, pace, fibrillating)
+    dwarfed = rng.random() < 0.15  # the usual beats, by frequent ectopic ones
+    times, shapes, atrial = _rhythm(rng, length / FS, interval, pace, fibrillating, dwarfed)
     flutter = np.zeros(length, bool)
     usual = _usual_shape(rng)
     p_wave = usual * (_ramp(-0.3, -0.24) * (1 - _ramp(-0.1, -0.06)))[:, None] * log_uniform(rng, 0.7, 2.5)
@@ -55,7 +56,10 @@ def composed(rng: Random, length: int) -> Labelled:
         p_wave = np.outer(
             _bump(-0.17, rng.uniform(0.016, 0.032)), np.ptp(usual, axis=0) * rng.uniform(-0.2, 0.2, 2)
         )
-    complexes = [usual * _ramp(-0.1, -0.06)[:, None], *(_ectopic_shape(rng, usual) for _ in range(2))]
+    complexes = [
+        usual * _ramp(-0.1, -0.06)[:, None],
+        *(_ectopic_shape(rng, usual, dwarfed) for _ in range(2)),
+    ]
     values = np.zeros((length, 2))
     if rng.random() < 0.24:  # the ventricles stand still, or flutter
         start = rng.integers(-FS, length - FS)
@@ -89,12 +93,14 @@ def composed(rng: Random, length: int) -> Labelled:
 
 
 def _rhythm(
-    rng: Random, seconds: float, interval: float, pace: float, fibrillating: bool
+    rng: Random, seconds: float, interval: float, pace: float, fibrillating: bool, frequent: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The times of the beats, their shapes (0 is the usual), and the times of beats that P waves announce."""
     spread = rng.uniform(0.12, 0.3) if fibrillating else log_uniform(rng, 0.005, 0.06)
     sway = np.exp(log_uniform(rng, 0.01, 0.12) * drift(rng, round((seconds + 8) * FS), rng.uniform(1.5, 8)))
-    early = rng.choice([0.0, log_uniform(rng, 0.03, 0.4), 1.0], p=[0.3, 0.55, 0.15])
+    early = rng.choice(
+        [0.0, log_uniform(rng, 0.03, 0.4), 1.0], p=[0, 0.4, 0.6] if frequent else [0.35, 0.55, 0.1]
+    )
     ventricular, again, dropped = (
         rng.choice([0.0, 0.8, 1.0, 1.0]),
         rng.choice([0, 0, 0.2, 0.8]),
@@ -143,12 +149,12 @@ def _real_shape(rng: Random) -> np.ndarray:
 def _usual_shape(rng: Random) -> np.ndarray:
     shape = _real_shape(rng)
     size = np.ptp(shape, axis=0)
-    if rng.random() < 0.12:  # bundle branch block or pacing
-        shape = shape * (1 - _ramp(-0.12, -0.08))[:, None] + _wide_shape(rng) * size
-        if rng.random() < 0.5:
+    if rng.random() < 0.22:  # bundle branch block or pacing
+        shape = rng.integers(2) * shape * (1 - _ramp(-0.12, -0.08))[:, None] + _wide_shape(rng) * size
+        if rng.random() < 0.35:
             for lead_time in (rng.uniform(0.04, 0.08), rng.uniform(0.18, 0.26))[: rng.integers(1, 3)]:
                 shape += np.outer(_bump(-lead_time, 0.003), size * rng.standard_normal(2) * 1.5)
-    elif rng.random() < 0.08:  # a textbook drawing, as simulators make
+    elif rng.random() < 0.12:  # a textbook drawing, as simulators make
         waves = [
             (-0.17, 0.025, 0.15),
             (-0.03, 0.01, -0.15),
@@ -171,7 +177,7 @@ def _wide_shape(rng: Random) -> np.ndarray:
     leads = []
     for _ in range(2):
         width = rng.uniform(0.016, 0.05)
-        qrs = _bump(0, width) + sum(
+        qrs = _bump(0, width) + rng.choice([0, 1, 1]) * sum(
             rng.normal(0, 0.35) * _bump(rng.uniform(-0.05, 0.07), rng.uniform(0.008, 0.025)) for _ in range(3)
         )
         t_wave = _bump(rng.uniform(0.2, 0.3), rng.uniform(0.045, 0.075)) + rng.uniform(0, 0.8) * _bump(
@@ -181,18 +187,14 @@ def _wide_shape(rng: Random) -> np.ndarray:
     return np.transpose(leads)
 
 
-def _ectopic_shape(rng: Random, usual: np.ndarray) -> np.ndarray:
+def _ectopic_shape(rng: Random, usual: np.ndarray, is_huge: bool) -> np.ndarray:
     shape = _wide_shape(rng)
     if rng.random() < 0.4:  # another patient's beat, slowed
         real, widening = _real_shape(rng) * _ramp(-0.1, -0.06)[:, None], rng.uniform(1.1, 2.0)
         source = np.interp(LAG, [-0.36, 0, 0.06 * widening, 0.6], [-0.36 / widening, 0, 0.06, 0.6])
         real = np.transpose([np.interp(source, LAG, lead) for lead in real.T])
         shape = real / (np.ptp(real, axis=0) + 1e-9) + rng.uniform(0, 0.6) * shape
-    ratio = (
-        np.exp(rng.normal(0.25, 0.4, 2))
-        if rng.random() < 0.6
-        else rng.choice([log_uniform(rng, 0.2, 1), log_uniform(rng, 2, 25)], p=[0.3, 0.7])
-    )
+    ratio = log_uniform(rng, 3, 25) if is_huge else np.exp(rng.normal(0.2, rng.choice([0.4, 0.8]), 2))
     return shape * np.ptp(usual[np.abs(LAG) < 0.08], axis=0) * ratio
 
 
@@ -209,7 +211,7 @@ def _flutter(rng: Random, length: int) -> np.ndarray:
     leads = [
         sum(size * np.sin(order * phase + rng.uniform(0, 7)) for order, size in enumerate(sizes, 1))
         * np.exp((0.1 + 1.5 * disorder) * drift(rng, length, 0.8))
-        for sizes in np.c_[np.ones(2), rng.uniform(0, [0.35, 0.12], (2, 2))]
+        for sizes in np.c_[np.ones(2), rng.uniform(0, [0.5, 0.2], (2, 2))]
     ]
     return np.transpose(leads)
 

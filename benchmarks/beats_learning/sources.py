@@ -69,7 +69,7 @@ def holters() -> list[Labelled]:
 
 @cache
 def strips() -> list[Labelled]:
-    """Twelve-lead strips: LUDB by its cardiologists' marks, and PTB-XL where a plain detector has no doubt."""
+    """Twelve-lead strips: LUDB by its cardiologists' marks, and PTB-XL where a plain detector is sure."""
     records = []
     for header in sorted((DATA / "ludb").glob("*.hea")):
         path = header.with_suffix("")

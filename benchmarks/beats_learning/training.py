@@ -1,4 +1,4 @@
-"""Train the network in rounds. Each makes new examples, whose matched filters come from the network so far."""
+"""Train in rounds. Each makes new examples, whose matched filters come from the network so far."""
 
 import time
 from collections.abc import Iterator

@@ -107,7 +107,7 @@ def test_a_mouse_without_its_range_is_told_of_the_option(noise):
 
 @pytest.mark.parametrize("fs", [2500, 50])
 def test_a_wrong_sampling_rate_is_refused(fs):
-    with pytest.raises(ValueError, match="times a minute.*rate must be wrong"):
+    with pytest.raises(ValueError, match=r"times a minute.*rate must be wrong"):
         found_in(drawn(train(40), 40, NORMAL), fs, 0.002)
 
 
@@ -150,7 +150,7 @@ def test_probabilities_in_heavy_noise_add_up_to_the_beats_that_are_there():
     )
     real = np.abs(at[:, None] - times).min(axis=1) < 0.08
     assert (found.probability > 0.5).all() and (found.doubtful_probability <= 0.5).all()
-    assert 20 < np.sum((chance > 0.1) & (chance < 0.9))
+    assert np.sum((chance > 0.1) & (chance < 0.9)) > 20
     assert abs(chance.sum() - real.sum()) < 0.15 * real.sum()
     assert real[chance > 0.9].mean() > 0.9 > 0.3 > real[chance < 0.3].mean()
 
@@ -213,6 +213,6 @@ def test_small_beats_beside_large_ectopic_ones_in_real_strips(shared_data, name,
 
 def test_real_electrode_motion_has_no_sure_beats(shared_data):
     motion = wfdb.rdrecord(str(shared_data / "nstdb" / "em"), sampto=21_600).p_signal[:, 1]
-    with pytest.warns(UserWarning, match="does not look like an ECG|too noisy"):
+    with pytest.warns(UserWarning, match=r"does not look like an ECG|too noisy"):
         found = find_beats(prepare(motion, 360))
     assert np.sum(found.probability > 0.95) <= 2 and found.unusable.mean() > 0.8
