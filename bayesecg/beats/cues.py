@@ -53,11 +53,9 @@ class Leads:
         seen = seen[(np.arange(len(filled)) / float(ratio)).astype(int).clip(max=len(seen) - 1)]
         fs *= float(ratio)
         waves, qrs = (zero_phase(filled, fs, *band) * seen for band in (WAVES, QRS))
+        pairs = list(zip(np.abs(qrs).T, seen.T, strict=True))
         near, far = (
-            np.transpose(
-                [running(np.abs(x), ok, fs, BLOCK, 1.0, *span) for x, ok in zip(qrs.T, seen.T, strict=True)]
-            )
-            for span in (NEAR, FAR)
+            np.transpose([running(x, ok, fs, BLOCK, 1.0, *span) for x, ok in pairs]) for span in (NEAR, FAR)
         )
         near = np.maximum(near, 0.02 * far) + TINY
         sign = np.where(np.sum(np.tanh(qrs / near) ** 3, axis=0) < 0, -1, 1)

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import special
 
 from bayesecg.beats.cues import Leads, matches, own_cues, with_matches
+from bayesecg.beats.doubts import doubted
 from bayesecg.beats.evidence import Evidence
 from bayesecg.beats.looks import Look, look
 from bayesecg.beats.marks import Marker, families
@@ -22,7 +23,6 @@ SEGMENT, MARGIN = 125.0, 5.0  # s; a margin is seen and then thrown away
 SHORTEST = 0.5  # s of signal
 MOST_LOOKS = 4
 SETTLED = 0.03  # the share of beats that may change between two looks
-CLEAR, FEWEST_CLEAR = 0.9, 0.1  # a probability, and the share of beats that reach it if there is a heart
 SAME_BEAT = 0.1  # s; closer marks are of one beat
 
 
@@ -103,13 +103,7 @@ def _settled(leads: Leads, weights: Weights) -> tuple[Look, list[Evidence | None
         old, new = (special.expit(each.frames[:, BEAT]) for each in (earlier, seen))
         if np.sum(np.abs(new - old) > 0.4) <= SETTLED * new.sum():
             break
-    return seen if _shows_a_heart(seen) else seen.heartless(), filters
-
-
-def _shows_a_heart(seen: Look) -> bool:
-    """Noise too has peaks that are like their own average and come in step, but hardly any is clear."""
-    chance = special.expit(seen.odds)
-    return bool(np.sum(chance > CLEAR) >= max(1, FEWEST_CLEAR * chance.sum()))
+    return doubted(seen, leads), filters
 
 
 def _distinct(events: np.ndarray, length: int, fs: float) -> np.ndarray:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import signal, special
 
-from bayesecg.beats.network import BEAT, ECTOPIC, FLUTTER, HOP, NOT_ECG, TRUST, Weights, outputs, pooled
+from bayesecg.beats.network import BEAT, ECTOPIC, HOP, TRUST, Weights, outputs, pooled
 
 FAINTEST = 0.02  # the least probability of an event that is kept
 BATCH = 8000  # samples, over all leads, that go through the network at once; more would leave the cache
@@ -26,12 +26,6 @@ class Look(NamedTuple):
         rank = np.argsort(np.argsort(-self.odds))
         probable = (self.odds > 0) | (rank < 0.8 * special.expit(self.odds).sum() - 1)
         return np.round(self.position[probable]).astype(int).clip(0, length - 1), self.ectopic[probable] > 0
-
-    def heartless(self) -> "Look":
-        """With no event probable, and as no ECG wherever it is not flutter."""
-        frames = self.frames.copy()
-        frames[:, NOT_ECG] = np.maximum(frames[:, NOT_ECG], -frames[:, FLUTTER])
-        return self._replace(odds=special.logit(special.expit(self.odds) / 2), frames=frames)
 
 
 def look(weights: Weights, cues: np.ndarray) -> Look:

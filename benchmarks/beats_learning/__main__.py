@@ -1,4 +1,4 @@
-"""Learn the detector's weights from scratch, in about 25 minutes of one core, and 7 more for the folds.
+"""Learn the detector's weights from scratch, in about 30 minutes of one core, and 7 more for the folds.
 
     python -m benchmarks.beats_learning FOLDER [shipped] [folds]
 
@@ -18,7 +18,7 @@ from bayesecg.beats.network import Weights
 from benchmarks.beats_learning.sources import Allowed, arrhythmia_patients
 from benchmarks.beats_learning.training import initial, train
 
-BASE_ROUNDS, SHIPPED_ROUNDS, FOLD_ROUNDS = 4, 18, 3
+BASE_ROUNDS, SHIPPED_ROUNDS, FOLD_ROUNDS = 4, 22, 3
 RATE = 0.015
 
 

@@ -166,7 +166,14 @@ def _usual_shape(rng: Random) -> np.ndarray:
             np.outer(_bump(centre, width * log_uniform(rng, 0.7, 1.5)), height * rng.lognormal(0, 0.5, 2))
             for centre, width, height in waves
         )
-    if rng.random() < 0.18:  # a tall T wave
+    if rng.random() < 0.22:  # a bare complex, as a fetus's in an abdominal lead, or with a rodent's J wave
+        lag = LAG * rng.uniform(0.8, 2.0)
+        shape = np.transpose([np.interp(lag, LAG, lead) for lead in shape.T])
+        shape *= 1 - rng.uniform(0.7, 1) * (1 - _ramp(-0.09, -0.05) * (1 - _ramp(0.06, 0.11)))[:, None]
+        after = rng.uniform(0, 0.4) * _bump(rng.uniform(0.03, 0.08), rng.uniform(0.008, 0.025))
+        after += rng.normal(0, 0.07) * _bump(rng.uniform(0.1, 0.25), rng.uniform(0.05, 0.12))
+        return shape + rng.integers(2) * np.outer(after, np.ptp(shape, axis=0) * rng.choice([-1, 1], 2))
+    if rng.random() < 0.2:  # a tall T wave
         t_wave = _bump(rng.uniform(0.2, 0.36), rng.uniform(0.025, 0.06))
         shape = shape + np.outer(t_wave, np.ptp(shape, axis=0) * rng.uniform(-2.2, 2.2, 2))
     return shape

@@ -216,3 +216,12 @@ def test_real_electrode_motion_has_no_sure_beats(shared_data):
     with pytest.warns(UserWarning, match=r"does not look like an ECG|too noisy"):
         found = find_beats(prepare(motion, 360))
     assert np.sum(found.probability > 0.95) <= 2 and found.unusable.mean() > 0.8
+
+
+def test_a_huge_artefact_does_not_make_the_beats_beside_it_p_waves():
+    times = train(20)
+    values = drawn(times, 20, NORMAL)
+    values[6 * FS : 14 * FS] += 20 * np.random.default_rng(5).standard_normal(8 * FS)
+    with pytest.warns(UserWarning, match="too noisy"):
+        found = found_in(values)
+    assert np.sum(np.abs(found.position / FS - 10) > 4.5) == np.sum(np.abs(times - 10) > 4.5)

@@ -1,0 +1,53 @@
+"""What a whole segment says against beats that the network, which sees eight seconds, would accept."""
+
+import numpy as np
+from scipy import ndimage, special
+
+from bayesecg.beats.cues import BLOCK, Leads
+from bayesecg.beats.looks import Look
+from bayesecg.beats.network import FLUTTER, NOT_ECG
+
+CLEAR, FEWEST_CLEAR = 0.9, 0.1  # a probability, and the share of beats that reach it if there is a heart
+FAINT, FULL = 0.3, 0.6  # of the size of the beats in the minutes around
+BLUNT = 0.72  # of the sharpness of the full-sized beats; a P wave has about half
+SHARPEST = 65.0  # 1/s; that of a narrow QRS complex, beyond which the full-sized beats do not count
+SURE = 0.99  # the probability of a beat that others are measured by
+REACH = 0.08  # s; half a QRS complex, at most
+
+
+def doubted(seen: Look, leads: Leads) -> Look:
+    """The look, with no beats where the segment holds no heart, or only its P waves."""
+    chance, frames = special.expit(seen.odds), seen.frames.copy()
+    # Noise too has peaks that are like their own average and come in step, but hardly any is clear.
+    if np.sum(chance > CLEAR) < max(1, FEWEST_CLEAR * chance.sum()):
+        frames[:, NOT_ECG] = np.maximum(frames[:, NOT_ECG], -frames[:, FLUTTER])
+        suspect = np.ones(len(chance), bool)
+    else:
+        suspect = _lone_p_waves(seen, leads)
+    return seen._replace(odds=np.where(suspect, special.logit(0.49 * chance), seen.odds), frames=frames)
+
+
+def _lone_p_waves(seen: Look, leads: Leads) -> np.ndarray:
+    """When the ventricles stand still, what goes on is faint and blunt. A fall in gain blunts nothing."""
+    at = np.round(seen.position).astype(int).clip(0, len(leads.waves) - 1)
+    fall = np.where(leads.seen, leads.fall, -np.inf).max(axis=1)
+    around = ndimage.minimum_filter1d(np.where(np.isfinite(fall), fall, 0), round(2 * BLOCK * leads.fs))
+    height = ndimage.maximum_filter1d(
+        np.abs(leads.qrs) / leads.size * np.exp(leads.fall), round(2 * REACH * leads.fs), axis=0
+    )
+    size = height[at].max(axis=1)
+    faint = (seen.odds > 0) & (size < FAINT) & (np.exp(around[at]) < FAINT)
+    full = (seen.odds > special.logit(SURE)) & (size > FULL)
+    if faint.sum() < 2 or full.sum() < 4:
+        return np.zeros(len(at), bool)
+    return faint & (_sharpness(leads, at[faint]) < BLUNT * min(_sharpness(leads, at[full]), SHARPEST))
+
+
+def _sharpness(leads: Leads, beats: np.ndarray) -> float:
+    """The slope over the height of what some beats have in common, so that their noise does not count."""
+    reach = round(REACH * leads.fs)
+    lags, last = np.arange(-reach, reach + 1), len(leads.waves) - 1
+    rows = ndimage.gaussian_filter1d(leads.waves[(beats[:, None] + lags).clip(0, last)], 0.7, axis=1)
+    rows -= rows.mean(axis=1, keepdims=True)
+    slope, height = (np.sum(x.sum(axis=0) ** 2) - np.sum(x**2) for x in (np.diff(rows, axis=1), rows))
+    return float(leads.fs * np.sqrt(max(slope, 0) / height)) if height > 0 else np.inf
