@@ -14,7 +14,7 @@ import bayesecg
 from bayesecg.cli import arguments, cluster, console
 from bayesecg.cli.jobs import FUNCTIONS, Job
 from bayesecg.cli.ledger import Ledger, Row
-from bayesecg.cli.outputs import Outputs
+from bayesecg.cli.outputs import Outputs, printable
 from bayesecg.io import store
 from bayesecg.io.folders import find_records
 
@@ -90,4 +90,7 @@ def attempt(job: Job) -> Row:
             "status": "failed",
             "notes": console.reason(error).replace(f"read {job.record}:", "read it:"),
         }
-    return outcome | {"elapsed": round(time.monotonic() - started, 1)}
+    return outcome | {
+        "notes": printable(outcome.get("notes", "")),
+        "elapsed": round(time.monotonic() - started, 1),
+    }

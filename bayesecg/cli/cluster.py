@@ -47,13 +47,13 @@ def outcomes(client: Any, work: Callable[[Any], dict], jobs: Mapping[str, Any]) 
     import distributed
 
     names: dict[str, str] = {}
-    queue, run = iter(jobs.items()), uuid.uuid4().hex
+    queue, run = enumerate(jobs.items()), uuid.uuid4().hex
     running = distributed.as_completed(loop=client.loop)
 
     def top_up() -> None:
         free = max(sum(client.nthreads().values()), 1) - len(names)
-        for name, job in itertools.islice(queue, max(free, 0)):
-            future = client.submit(work, job, key=f"bayesecg-{run}-{name}")
+        for number, (name, job) in itertools.islice(queue, max(free, 0)):
+            future = client.submit(work, job, key=f"bayesecg-{run}-{number}")  # a name may not be UTF-8
             names[future.key] = name
             running.add(future)
 

@@ -17,7 +17,7 @@ import xarray as xr
 
 import bayesecg
 from bayesecg.cli import arguments, console
-from bayesecg.cli.outputs import STANDARD, Outputs
+from bayesecg.cli.outputs import STANDARD, Outputs, printable
 from bayesecg.io import store
 from bayesecg.io.reading import Record, files_behind, open_record
 from bayesecg.plots.excerpts import Subject
@@ -60,7 +60,7 @@ class Job:
             if "mains_frequency" in result.attrs:
                 facts["mains"] = round(float(result.attrs["mains_frequency"]), 2)
             try:
-                title = f"{self.task}: {Path(self.record).name}"
+                title = f"{self.task}: {printable(Path(self.record).name)}"
                 self.outputs.show(title, result, record, notes, settings.get("params"))
             finally:  # a picture that fails must not cost the result
                 if len(edges) > 2:
@@ -70,7 +70,10 @@ class Job:
 
 
 def _task(name: str, settings: dict[str, Any], record: Record) -> Callable[[xr.DataArray], xr.Dataset]:
-    function = getattr(bayesecg, FUNCTIONS[name])
+    def function(signal: xr.DataArray, **settings: Any) -> xr.Dataset:
+        result = getattr(bayesecg, FUNCTIONS[name])(signal, **settings)
+        return result.assign_attrs(origin=record.source.origin) if record.source.origin else result
+
     if "r_peaks" not in settings:
         return lambda signal: function(signal, **settings)
     beats = arguments.load_beats(settings["r_peaks"], record)
@@ -83,7 +86,7 @@ def _task(name: str, settings: dict[str, Any], record: Record) -> Callable[[xr.D
 
 
 def _warn_of_flags(subject: Subject) -> None:
-    flagged, total, kinds = 0, 0, np.zeros(1, np.uint8)
+    flagged, total, kinds = 0, 0, np.zeros(1, np.uint16)
     for quality in subject.qualities():
         flagged, total = flagged + int(np.count_nonzero(quality)), total + quality.size
         kinds |= np.bitwise_or.reduce(quality, axis=None)
@@ -121,7 +124,7 @@ def run_command(
     if task == "mains" and "mains" in facts:
         words.append(f"hum at {facts['mains']:g} Hz" if facts["mains"] > 0 else "no hum found")
     if outputs.files:
-        console.say(f"Wrote {', '.join(map(str, outputs.files))} ({', '.join(words)}).")
+        console.say(f"Wrote {printable(', '.join(map(str, outputs.files)))} ({', '.join(words)}).")
 
 
 def _is_piped(stream: Any) -> bool:

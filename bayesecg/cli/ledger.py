@@ -15,11 +15,17 @@ import click
 
 from bayesecg.cli import console
 from bayesecg.cli.jobs import Job
+from bayesecg.cli.outputs import printable
 from bayesecg.io import store
+from bayesecg.io.exports import inert
 
 SUMMARY, SETTINGS = "summary.csv", "settings.json"
 COLUMNS = ["record", "status", "result", "seconds", "leads", "beats", "mains", "elapsed", "notes"]
 MOST_ROWS_PRINTED = 40
+PATIENCE = 5.0  # seconds for a worker's files to show on a network file system
+_UNSEEN = (
+    "its worker finished, but the result is not here: workers must share this folder, under the same path"
+)
 Row = dict[str, Any]
 
 
@@ -29,6 +35,8 @@ class Ledger:
     def __init__(self, folder: Path, jobs: Mapping[str, Job], force: bool) -> None:
         self._folder, self._jobs = folder, jobs
         self._claim(force)
+        self._replaced = {name: _stamps(job) for name, job in jobs.items()} if force else {}
+        self._patience = PATIENCE
         earlier = {}
         with (
             contextlib.suppress(OSError, KeyError),
@@ -40,9 +48,13 @@ class Ledger:
         self._rows: dict[str, Row] = {}
         for name, job in jobs.items():
             is_kept = not force and all(map(store.exists, job.outputs.files))
-            row = earlier.get(_as_text(name), {}) | {"status": "kept"} if is_kept else {"status": "waiting"}
+            row = (
+                earlier.get(inert(printable(name)), {}) | {"status": "kept"}
+                if is_kept
+                else {"status": "waiting"}
+            )
             self._rows[name] = row | {
-                "record": name,
+                "record": printable(name),
                 "result": job.outputs.files[0].relative_to(folder).as_posix(),
             }
 
@@ -60,6 +72,8 @@ class Ledger:
 
         def enter(name: str, outcome: Row) -> None:
             nonlocal written
+            if outcome["status"] == "done" and not self._has_arrived(name):
+                outcome = outcome | {"status": "failed", "notes": _UNSEEN}
             self._rows[name] |= outcome
             if time.monotonic() - written > len(self._rows) / 1000:
                 self._write()
@@ -69,6 +83,21 @@ class Ledger:
             yield enter
         finally:
             self._write()
+
+    def _has_arrived(self, name: str) -> bool:
+        """Whether a record's files can be seen from here, and are not the old ones that it was to replace."""
+        deadline = time.monotonic() + self._patience
+        while None in (stamps := _stamps(self._jobs[name])) or set(stamps) & set(
+            self._replaced.get(name, ())
+        ):
+            if time.monotonic() >= deadline:
+                self._patience /= 2  # with no shared folder, no record will ever arrive
+                return False
+            time.sleep(0.05)
+            with contextlib.suppress(OSError):  # listing a folder refreshes NFS's memory of what it lacks
+                next(self._jobs[name].outputs.files[0].parent.iterdir(), None)
+        self._patience = PATIENCE
+        return True
 
     def close(self) -> int:
         """Sweep up after killed workers, print the summary, and return the exit status."""
@@ -119,12 +148,13 @@ class Ledger:
             writer.writerow(COLUMNS)
             for row in self._rows.values():
                 row = row if row["status"] in ("done", "kept") else row | {"result": ""}
-                writer.writerow(_as_text(str(row.get(column, ""))) for column in COLUMNS)
+                writer.writerow(inert(printable(str(row.get(column, "")))) for column in COLUMNS)
 
 
-def _as_text(cell: str) -> str:
-    """A spreadsheet would take a cell that starts with = + - or @ for a formula."""
-    return f"'{cell}" if cell.startswith(("=", "+", "-", "@")) else cell
+def _stamps(job: Job) -> list[tuple[int, int] | None]:
+    """What tells each of a job's files from an earlier one of its name; None for one that is absent."""
+    files = [file for output in job.outputs.files for file in store.files_of(output)]
+    return [(file.stat().st_ino, file.stat().st_mtime_ns) if file.is_file() else None for file in files]
 
 
 def _digest(setting: str) -> str | None:

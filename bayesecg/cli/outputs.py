@@ -1,6 +1,7 @@
 """Where a command's result goes: a file, standard output, a picture, a page."""
 
 import dataclasses
+import re
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -11,6 +12,12 @@ from bayesecg.io.reading import Record
 
 STANDARD = Path("-")
 PICTURES = (".png", ".pdf", ".svg")
+
+
+def printable(text: str) -> str:
+    """Text that holds a file's name, with control characters and bytes that are not UTF-8 spelled out."""
+    text = text.encode("utf-8", "surrogateescape").decode("utf-8", "backslashreplace")
+    return re.sub(r"[\x00-\x1f\x7f-\x9f]", lambda match: f"\\x{ord(match[0]):02x}", text)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """A netCDF result that is written piece by piece, so that it never has to fit in memory."""
 
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +12,11 @@ import xarray as xr
 from bayesecg.io.reading import Record
 from bayesecg.io.store import plain_attributes
 
+EVENTS = ("beat", "fetal_beat")  # dimensions whose length is known only at the end
+
 
 class Appender:
-    """Lays pieces end to end along `time` and `beat`.
+    """Lays pieces end to end along `time` and each of `EVENTS`.
 
     What a piece holds besides, such as a template or its parameters, belongs to that piece alone, and is
     stored along a new dimension `block`. A signal that a piece lacks, as it lacks hum where none was found,
@@ -22,7 +25,8 @@ class Appender:
 
     def __init__(self, path: Path, record: Record, blocks: int) -> None:
         self._file = h5netcdf.File(path, "w")
-        self._record, self._block, self._beats = record, 0, 0
+        self._record, self._block = record, 0
+        self._counts = dict.fromkeys(EVENTS, 0)
         self._unknown: list[slice] = []
         self._file.dimensions["block"] = blocks
         self._file.create_variable("block_parameters", ("block",), h5py.string_dtype())
@@ -34,11 +38,11 @@ class Appender:
             places["time"] = slice(first, first + piece.sizes["time"])
             if list(piece.data_vars) == ["quality"]:
                 self._unknown.append(places["time"])
-        if "beat" in piece.dims:
-            places["beat"] = slice(self._beats, self._beats + piece.sizes["beat"])
-            self._beats = places["beat"].stop
-            if "beat" in piece.coords:
-                piece = piece.assign_coords(beat=np.arange(places["beat"].start, self._beats))
+        for dim in self._counts.keys() & piece.sizes.keys():
+            places[dim] = slice(self._counts[dim], self._counts[dim] + piece.sizes[dim])
+            self._counts[dim] = places[dim].stop
+            if dim in piece.coords:
+                piece = piece.assign_coords({dim: np.arange(places[dim].start, places[dim].stop)})
         self._declare_dimensions(piece)
         for name, variable in piece.variables.items():
             self._write(str(name), variable, places, name in piece.coords)
@@ -53,22 +57,28 @@ class Appender:
 
     def close(self) -> None:
         for name, stored in self._file.variables.items():
-            if name != "time" and stored.dimensions[:1] == ("time",) and np.dtype(stored.dtype).kind == "f":
+            if name != "time" and "time" in stored.dimensions and np.dtype(stored.dtype).kind == "f":
                 for rows in self._unknown:
-                    stored[rows] = np.nan
+                    stored[tuple(rows if dim == "time" else slice(None) for dim in stored.dimensions)] = (
+                        np.nan
+                    )
         self._file.close()
 
     def _declare_dimensions(self, piece: xr.Dataset) -> None:
         for dim, size in piece.sizes.items():
             if dim not in self._file.dimensions:
-                self._file.dimensions[dim] = {"time": len(self._record), "beat": None}.get(str(dim), size)
-        if "beat" in piece.dims:
-            self._file.resize_dimension("beat", self._beats)
+                self._file.dimensions[dim] = (
+                    None if dim in EVENTS else len(self._record) if dim == "time" else size
+                )
+            if dim in EVENTS:
+                self._file.resize_dimension(dim, self._counts[str(dim)])
 
     def _write(self, name: str, variable: xr.Variable, places: dict[Any, slice], is_label: bool) -> None:
         if any(
             dim not in places and self._file.dimensions[dim].size != n for dim, n in variable.sizes.items()
         ):
+            if places.keys() & set(variable.dims):
+                warnings.warn(f"{name} changes shape between blocks, and is not kept for all", stacklevel=2)
             return  # its shape changes from block to block, as the number of beat types may
         values, dims = variable.values, variable.dims
         index: tuple = tuple(places.get(dim, slice(None)) for dim in dims)
@@ -84,7 +94,9 @@ class Appender:
                 dims,
                 h5py.string_dtype() if is_text else values.dtype,
                 fillvalue=np.nan if values.dtype.kind == "f" and "time" not in dims else None,
-                chunks=(256, *values.shape[1:]) if dims[:1] == ("beat",) and all(values.shape[1:]) else None,
+                chunks=(256, *values.shape[1:])
+                if set(dims[:1]) & set(EVENTS) and all(values.shape[1:])
+                else None,
             )
             stored.attrs.update(plain_attributes(variable.attrs))
         if values.size:

@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from bayesecg.io.source import Channel
 
@@ -22,15 +22,17 @@ _SAYS_ECG = re.compile(r"e[ck]g", re.I)
 _LEAD = re.compile(
     r"((lead|ableitung|ch|chan|channel|mod)[ ._-]*)?"
     r"(i{1,3}|a?v[rlf]|ml(i{1,3}|\d)|v\d?r?(-v\d)?|v[xyz]|(mcl|cm|cc|cs|d)\d?)[+-]?"
-    r"|(lead|ch|chan|channel)[ _]*\w{1,2}|[afm]?e[ck]g[ _-]*\w{0,4}",
+    r"|lead[ _]*\w{1,2}|(ch|chan|channel)([ _]+\w{1,2}|\d\w?|[a-h])|[afm]?e[ck]g[ _-]*\w{0,4}",
     re.I,
 )
 _OTHER_SIGNAL = re.compile(
     r"(?<![a-z])(resp\w*|pleth|ppg|bvp|s[pa]o2|eeg|eog|emg|eda|gsr|acc\w*|gyro?\w*|temp\w*|abp|art|bp|nibp|cvp|pap|"
     r"icp|co2|pcg|hr|rr|pulse|heart.?rate|\w*flow|snore|marker|marks?|events?|annotations?|status|trigger|battery|"
-    r"quality|baseline|mains|sd|^clean)(?![a-z])",
+    r"pressure|chin|[lr]oc|leg[ _]?[lr\d]|(fp|[fcpot])[\dz]-([am][12]|(fp|[fcpot])[\dz])|fpz)(?![a-z])",
     re.I,
 )
+_RESULT_PART = re.compile(r"(?<![a-z])(quality|baseline|mains|sd|draws|^clean)(?![a-z])", re.I)
+RATE_NAME = re.compile(r"fs|sfreq|s_?rate|(sampl(e|ing)[ _]?)(rate|freq(uency)?)(_?hz)?", re.I)
 _OTHER_UNITS = {
     "mmhg",
     "kpa",
@@ -45,6 +47,9 @@ _OTHER_UNITS = {
     "g",
     "ohm",
     "us",
+    "µs",
+    "microsiemens",
+    "microsiemen",
     "s",
     "ms",
 }
@@ -61,14 +66,23 @@ def is_lead_name(name: str) -> bool:
 
 
 def is_other_signal(name: str, units: str = "") -> bool:
+    """Whether a channel is another sensor's, or a part of a stored result other than its ECG."""
+    return is_other_sensor(name, units) or bool(_RESULT_PART.search(name))
+
+
+def is_other_sensor(name: str, units: str = "") -> bool:
     return bool(_OTHER_SIGNAL.search(name)) or units.lower() in _OTHER_UNITS
 
 
 def unique_names(channels: Sequence[Channel]) -> list[str]:
-    """Printable names for the channels: a nameless one gets its position, and a repeated one a number."""
+    return distinct([channel.name for channel in channels])
+
+
+def distinct(labels: Iterable[object]) -> list[str]:
+    """Printable names: a nameless one gets its position, and a repeated one a number."""
     names: list[str] = []
-    for position, channel in enumerate(channels):
-        name = stem = "".join(filter(str.isprintable, channel.name)).strip() or str(position)
+    for position, label in enumerate(labels):
+        name = stem = "".join(filter(str.isprintable, str(label))).strip() or str(position)
         copies = 1
         while name in names:
             copies += 1

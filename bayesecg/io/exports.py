@@ -4,7 +4,10 @@ Samples go a block at a time, so they may be on disk.
 """
 
 import csv
-from collections.abc import Iterator
+import itertools
+import re
+import warnings
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import TextIO
 
@@ -12,9 +15,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesecg.io.channels import distinct, voltage
 from bayesecg.io.store import is_beat_table
+from bayesecg.io.timing import even_rate, in_seconds
 
 BLOCK = 200_000
+MOST_NAMED = 12  # variables that a warning lists
 DIGITAL_MISSING, DIGITAL_RANGE = -32768, 32000
 # Marks in the order they occur, with the symbol and the wave number that ecgpuwave and the QT Database use.
 MARKS = {
@@ -28,29 +34,53 @@ MARKS = {
     "t_peak": ("t", 0),
     "t_end": (")", 2),
 }
+UNCONDUCTED_P = ("x", 0)
+
+
+def inert(cell: str) -> str:
+    """Text that no spreadsheet takes for a formula, whichever separator it splits the line at."""
+    return re.sub(r"""(^|[;\t\r\n])(?=[ "]*[=+\-@])""", r"\1'", cell)
 
 
 def table(result: xr.Dataset) -> pd.DataFrame:
-    """A row for each sample, or each beat. A variable with leads has a column `NAME_LEAD` for each.
-
-    A heading always starts with a variable's name, so no spreadsheet takes a lead's name for a formula.
-    """
+    """A row for each sample, or each beat. A variable with leads has a column `NAME_LEAD` for each."""
     along = "beat" if is_beat_table(result) else "time"
     if along not in result.dims:
         raise ValueError("only a result over `time` or `beat` can be written as a table: use .nc")
-    columns = {along: result[along].values}
-    for name in [*(name for name in result.coords if name != along), *result.data_vars]:
-        array = result[name]
-        if array.dims == (along,):
-            columns[str(name)] = array.values
-        elif along in array.dims and array.ndim == 2:
-            other = next(dim for dim in array.dims if dim != along)
-            if along == "beat" and other != "lead":
-                continue  # waveforms are for netCDF
-            values = array.transpose(along, other).values
-            for index, label in enumerate(array[other].values):
-                columns[f"{name}_{label}" if array.sizes[other] > 1 else str(name)] = values[:, index]
-    return pd.DataFrame(columns)
+    time = _seconds(result) if along == "time" else None
+    headings, columns = [along], [result[along].values if time is None else time]
+    for name in _tabled(result):
+        array = result[name].transpose(along, ...)
+        labels = [distinct(array[dim].values) for dim in array.dims[1:] if array.sizes[dim] != 1]
+        headings += [inert("_".join([name, *parts])) for parts in itertools.product(*labels)]
+        columns += list(array.values.reshape(array.shape[0], int(np.prod(array.shape[1:]))).T)
+    return pd.DataFrame(dict(zip(distinct(headings), columns, strict=True)))
+
+
+def _tabled(result: xr.Dataset) -> list[str]:
+    """The variables that fit a table. Over beats, waveforms do not."""
+    along = "beat" if is_beat_table(result) else "time"
+    return [
+        str(name)
+        for name in [*result.coords, *result.data_vars]
+        if name != along and along in result[name].dims
+        if along == "time" or set(result[name].dims) <= {"beat", "lead"}
+    ]
+
+
+def _seconds(result: xr.Dataset) -> np.ndarray | None:
+    """The samples' times, or None if they are only counted."""
+    return in_seconds(result["time"].values, str(result["time"].attrs.get("units", "")))
+
+
+def _warn_of_the_rest(result: xr.Dataset, written: Collection[str], what: str) -> None:
+    rest = [str(name) for name in result.data_vars if name not in written]
+    names = [name for name in rest if not (name.endswith("_sd") and name.removesuffix("_sd") in rest)]
+    if names:
+        more = f" and {len(names) - MOST_NAMED} more" if len(names) > MOST_NAMED else ""
+        warnings.warn(
+            f"{what} has no room for {', '.join(names[:MOST_NAMED])}{more}: .nc keeps all", stacklevel=4
+        )
 
 
 def table_text(result: xr.Dataset, separator: str = ",", header: bool = True) -> str:
@@ -67,9 +97,14 @@ def table_text(result: xr.Dataset, separator: str = ",", header: bool = True) ->
 
 
 def print_table(result: xr.Dataset, file: TextIO, separator: str = ",") -> None:
+    if (
+        "time" in result.dims and result["time"].dtype.kind == "M"
+    ):  # each block would count from its own start
+        result = result.assign_coords(time=_seconds(result))
     for index, block in enumerate([result] if is_beat_table(result) else _blocks(result)):
         file.write(table_text(block, separator, header=index == 0))
     file.flush()
+    _warn_of_the_rest(result, _tabled(result), "a table")
 
 
 def write_table(result: xr.Dataset, path: Path) -> None:
@@ -79,17 +114,23 @@ def write_table(result: xr.Dataset, path: Path) -> None:
 
 def write_record(result: xr.Dataset, path: Path) -> None:
     """A 16-bit WFDB record: each lead of the signal or estimate, and then each lead's standard deviation."""
-    main = next((name for name in ("signal", "ecg") if name in result), None)
-    if main is None or "fs" not in result.attrs:
+    mains = [name for name in ("signal", "ecg") if name in result][:1] or [
+        name for name in ("maternal", "fetal") if name in result
+    ]
+    if not mains or "time" not in result.dims:
         raise ValueError(
             "only a signal, or a result with `ecg`, can be written as a WFDB record: use .nc or .csv"
         )
-    parts = result[[name for name in (main, f"{main}_sd") if name in result]]
+    written = [name for main in mains for name in (main, f"{main}_sd") if name in result]
+    fs, start, parts = _on_even_clock(result[written])
     leads = [
         " ".join(str(lead).split())
         for lead in np.atleast_1d(parts["lead"].values if "lead" in parts.coords else "ECG")
     ]
-    names = leads + [f"{lead} sd" for lead in leads] * (len(parts) - 1)
+    if "lead" not in parts.coords and parts[mains[0]].ndim == 2:
+        leads = [str(index) for index in range(parts[mains[0]].size // parts.sizes["time"])]
+    endings = [re.sub("^(signal|ecg)", "", name).replace("_", " ").strip() for name in written]
+    names = [f"{lead} {ending}".strip() for ending in endings for lead in leads]
 
     def matrices() -> Iterator[np.ndarray]:
         for block in _blocks(parts):
@@ -116,8 +157,9 @@ def write_record(result: xr.Dataset, path: Path) -> None:
                 firsts if index else digital[0],
                 sums + digital.sum(axis=0, dtype=np.int64),
             )
-    units = "".join(filter(str.isalnum, str(result.attrs.get("units", "")))) or "NU"
-    lines = [f"{path.stem} {len(names)} {result.attrs['fs']:.10g} {result.sizes['time']}"]
+    units = str(result.attrs.get("units") or "")
+    units = voltage(units) or re.sub(r"[^\w%/^?-]", "", re.sub("[µμ]", "u", units)) or "NU"
+    lines = [f"{path.stem} {len(names)} {fs:.10g} {parts.sizes['time']}"]
     for name, gain, baseline, first, total in zip(names, gains, baselines, firsts, sums, strict=True):
         checksum = (total + 32768) % 65536 - 32768
         scale = np.format_float_positional(gain, trim="-")
@@ -127,10 +169,29 @@ def write_record(result: xr.Dataset, path: Path) -> None:
         for key in ("model", "method", "seed", "bayesecg_version")
         if key in result.attrs
     }
-    if start := float(result["time"][0]):
-        notes["first sample"] = f"{start:.6f} s into the source record"
+    if start:
+        notes["origin"] = f"{start:.9f} s into the source record"
     lines += [f"# {key}: {' '.join(str(value).split())[:200]}" for key, value in notes.items()]
     path.with_suffix(".hea").write_text("\n".join(lines) + "\n", encoding="utf-8")
+    _warn_of_the_rest(result, written, "a WFDB record")
+
+
+def _on_even_clock(parts: xr.Dataset) -> tuple[float, float, xr.Dataset]:
+    """The rate, the first time, and the samples with NaN in any gap, since a WFDB record stores no times."""
+    fs, count = parts.attrs.get("fs"), parts.sizes["time"]
+    ends = _seconds(parts.isel(time=[0, count - 1]))
+    if fs and (ends is None or abs((ends[1] - ends[0]) * fs - (count - 1)) < 0.5):
+        return float(fs), 0.0 if ends is None else float(ends[0]), parts
+    time = _seconds(parts)
+    if time is None or count < 2:
+        raise ValueError("a WFDB record needs a rate: give the signal an attribute `fs`")
+    if rate := even_rate(time):
+        return rate, float(time[0]), parts
+    places = (time - time[0]) * (fs or 0)
+    if np.abs(places - np.rint(places)).max() > 0.25 or np.diff(places).min() < 0.5:
+        raise ValueError("a WFDB record needs evenly spaced times: use .nc or .csv")
+    counted = parts.assign_coords(time=np.rint(places).astype(int))
+    return float(fs or 0), float(time[0]), counted.reindex(time=np.arange(round(places[-1]) + 1))
 
 
 def write_annotations(result: xr.Dataset, path: Path) -> None:
@@ -140,13 +201,19 @@ def write_annotations(result: xr.Dataset, path: Path) -> None:
     if "fs" not in result.attrs:
         raise ValueError("a delineation needs its `fs` attribute to be written as WFDB annotations")
     marks = [name for name in MARKS if name in result]
-    times = np.column_stack([result[name].values for name in marks]).ravel()
+    _warn_of_the_rest(result, [*marks, "unconducted_p_peak"], "an annotation file")
+    parts = [result[name].values for name in marks]
+    kinds = [MARKS[name] for name in marks]
+    if "unconducted_p_peak" in result:
+        parts += list(result["unconducted_p_peak"].transpose(..., "beat").values)
+        kinds += [UNCONDUCTED_P] * (len(parts) - len(kinds))
+    times = np.column_stack(parts).ravel() - result.attrs.get("origin", 0.0)
     found = np.flatnonzero(np.isfinite(times) & (times >= 0))
     found = found[np.argsort(times[found], kind="stable")]
     if len(found) == 0:
         path.write_bytes(b"\0\0")  # the end-of-file mark alone, which wfdb reads but will not write
         return
-    symbols, waves = zip(*(MARKS[marks[index % len(marks)]] for index in found), strict=True)
+    symbols, waves = zip(*(kinds[index % len(kinds)] for index in found), strict=True)
     samples = np.rint(times[found] * result.attrs["fs"]).astype(np.int64)
     wfdb.wrann(
         "draft",

@@ -1,14 +1,35 @@
 """The records in a folder."""
 
+import codecs
 import os
 import re
+import zlib
 from collections import Counter
 from pathlib import Path
 
+from bayesecg.io.formats.carts import XML_ROOTS, xml_root
 from bayesecg.io.reading import wfdb_header
+from bayesecg.io.recognition import kind_of
 
-EXTENSIONS = (".hea", ".edf", ".bdf", ".mat", ".npy", ".npz", ".nc", ".csv", ".tsv", ".txt", ".gz")
-_NOT_A_RECORD = re.compile(r"(readme|licen[cs]e|sha256sums|md5sums|records|annotators)\b.*", re.I)
+EXTENSIONS: tuple[str, ...] = (
+    ".hea",
+    ".edf",
+    ".bdf",
+    ".mat",
+    ".npy",
+    ".npz",
+    ".nc",
+    ".csv",
+    ".tsv",
+    ".txt",
+    ".gz",
+)
+EXTENSIONS += (".dcm", ".acq", ".xlsx", ".xls", ".parquet", ".h5", ".hdf5", ".scp")
+# Found by content as well, since they often have another extension, or none.
+KINDS = {"DICOM", "ISHNE", "AcqKnowledge", "EDF", "Parquet", "HDF5", "netCDF-3", "Excel", "SCP-ECG"}
+_NOT_A_RECORD = re.compile(
+    r"(readme|licen[cs]e|sha256sums|md5sums|records|annotators|dicomdir)\b.*|~\$.*", re.I
+)
 
 
 def find_records(folder: Path, skip: Path) -> dict[Path, str]:
@@ -27,7 +48,7 @@ def find_records(folder: Path, skip: Path) -> dict[Path, str]:
         segments = {segment for path in paths if path.suffix == ".hea" for segment in _segments(path)}
         for path in paths:
             is_part = path.stem in segments if path.suffix == ".hea" else False
-            if path.suffix.lower() in EXTENSIONS and not is_part and wfdb_header(path) in (None, path):
+            if not is_part and wfdb_header(path) in (None, path) and _is_record(path):
                 found.append(path)
     stems = {path: path.relative_to(folder).with_suffix("").as_posix() for path in found}
     uses = Counter([stem.lower() for stem in stems.values()] + ["summary", "settings"])
@@ -42,12 +63,20 @@ def find_records(folder: Path, skip: Path) -> dict[Path, str]:
     return stems
 
 
+def _is_record(path: Path) -> bool:
+    if path.suffix.lower() in EXTENSIONS:
+        return True
+    try:
+        kind = kind_of(path) if path.is_file() else None
+        return xml_root(path) in XML_ROOTS if kind == "XML" else kind in KINDS
+    except (OSError, ValueError, EOFError, zlib.error):
+        return path.suffix.lower() in (".xml", ".ecg")  # so that the summary says what is wrong with it
+
+
 def _segments(header: Path) -> list[str]:
     try:
-        text = header.read_text(encoding="latin-1")
+        lines = [line.strip() for line in header.read_bytes().removeprefix(codecs.BOM_UTF8).splitlines()]
     except OSError:
         return []
-    names = [
-        line.split()[0] for line in text.splitlines() if line.strip() and not line.lstrip().startswith("#")
-    ]
+    names = [os.fsdecode(line.split()[0]) for line in lines if line and not line.startswith(b"#")]
     return names[1:] if names and "/" in names[0] else []

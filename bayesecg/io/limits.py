@@ -9,6 +9,13 @@ MAX_LEADS = 256
 MAX_VALUES_IN_MEMORY = 250_000_000  # samples times leads; the command line reads longer records in blocks
 MAX_DAYS = 60
 MAX_TEXT_BYTES = 4_000_000_000
+MAX_XML_BYTES = 200_000_000
+MAX_WORKBOOK_BYTES = 500_000_000  # unpacked
+
+
+def origin_of(first: float) -> float:
+    """The time to give a record's first sample. A date, such as seconds since 1970, becomes 0."""
+    return first if abs(first) < MAX_DAYS * 86_400 else 0.0
 
 
 def checked_rate(fs: Any) -> float:

@@ -34,7 +34,7 @@ def open_pipe(
     dialect = sniff(head, decimal)
     table = Table.of(head, dialect)
     start = table.first_row(head)
-    header = parse_header(head[:start], dialect, len(table.kinds))
+    header = parse_header(head[:start], dialect, table.kinds)
     rate = limits.checked_rate(limits.agreed_rate(header.fs, fs, "the input"))
 
     times, counters = clock_columns(header.names, header.units, table.read(head[start:], start + 1)[0])

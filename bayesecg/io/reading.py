@@ -4,13 +4,14 @@ import contextlib
 import dataclasses
 import math
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
 
 from bayesecg.io import channels, limits
+from bayesecg.io.recognition import REFUSED, kind_of
 from bayesecg.io.source import Source
 
 PHYSIONET = "physionet:"
@@ -29,8 +30,8 @@ def read(
     """Read an ECG as a DataArray `(time, lead)`, with `time` in seconds and attributes `fs` and `units`.
 
     Args:
-        path: a WFDB record, with or without its extension; an EDF, MATLAB, NumPy, netCDF or text file; or a
-            record on PhysioNet, as in `"physionet:mitdb/100"`.
+        path: a WFDB record, with or without its extension; a record on PhysioNet, as in
+            `"physionet:mitdb/100"`; or a file in any format of docs/files.md, which is known by its content.
         fs: the sampling rate in Hz, for files that do not state it. It is never guessed.
         leads: names, or positions from 0. By default every ECG channel; others are left out with a warning.
         start, stop: a range in seconds. `time` keeps the record's origin, so it then begins at `start`.
@@ -69,10 +70,11 @@ class Record:
             values = self.source.fetch(self.chosen, self.first + first, self.first + last) * self.scales
             if len(values) != last - first:
                 raise ValueError("it is truncated: it holds fewer samples than its header says")
+        clock = {"units": "s"} | ({"origin": self.source.origin} if self.source.origin else {})
         return xr.DataArray(
             values,
             dims=("time", "lead"),
-            coords={"time": ("time", self.time(np.arange(first, last)), {"units": "s"}), "lead": self.leads},
+            coords={"time": ("time", self.time(np.arange(first, last)), clock), "lead": self.leads},
             attrs={"fs": self.fs, "units": self.units},
             name="signal",
         )
@@ -91,12 +93,23 @@ def open_record(
     name = os.fspath(path)
     fs = None if fs is None else limits.checked_rate(fs)
     with _explained(name):
-        source = _open(name, fs, decimal)
-        chosen = channels.choose(source.channels, leads)
-        picked = [source.channels[index] for index in chosen]
-        limits.check_size(min(picked[0].length, 1), len(chosen))
-        rate = limits.checked_rate(limits.agreed_rate(picked[0].fs, fs, "it"))
-        first, last = _sample_range(picked[0].length, rate, source.origin, start, stop)
+        return record_of(name, _open(name, fs, decimal), fs, leads, start, stop)
+
+
+def record_of(
+    name: str,
+    source: Source,
+    fs: float | None = None,
+    leads: Leads = None,
+    start: float | None = None,
+    stop: float | None = None,
+) -> Record:
+    """The chosen part of a source, which every file and every table passes through."""
+    chosen = channels.choose(source.channels, leads)
+    picked = [source.channels[index] for index in chosen]
+    limits.check_size(min(picked[0].length, 1), len(chosen))
+    rate = limits.checked_rate(limits.agreed_rate(picked[0].fs, fs, "it"))
+    first, last = _sample_range(picked[0].length, rate, source.origin, start, stop)
     names = channels.unique_names(source.channels)
     units, scales = channels.common_units(picked)
     return Record(name, source, chosen, [names[index] for index in chosen], rate, units, scales, first, last)
@@ -107,7 +120,7 @@ def _sample_range(
 ) -> tuple[int, int]:
     end = origin + length / fs
     start, stop = origin if start is None else start, end if stop is None else stop
-    if not (start < min(stop, end) and start >= 0 and stop > origin):
+    if not (start < min(stop, end) and start >= min(origin, 0) and stop > origin):
         raise ValueError(
             f"the range {start:g} to {stop:g} s is empty or outside the record ({origin:g} to {end:g} s)"
         )
@@ -127,7 +140,7 @@ def wfdb_header(path: Path) -> Path | None:
         header = path.parent / f"{path.name}.hea"
         return header if header.is_file() else None
     header = path.with_suffix(".hea")
-    named = header.is_file() and path.name.encode() in header.read_bytes().split()
+    named = header.is_file() and os.fsencode(path.name) in header.read_bytes().split()
     return header if named and path.suffix.lower() != ".edf" else None
 
 
@@ -139,7 +152,7 @@ def files_behind(name: str) -> list[Path]:
 
 
 def _open(name: str, fs: float | None, decimal: str | None) -> Source:
-    # Each reader is imported only when its format turns up: their libraries are slow to load.
+    # A format's library is imported only when it turns up: they are slow to load.
     path = Path(name).expanduser()
     if name.startswith(PHYSIONET) or (header := wfdb_header(path)):
         from bayesecg.io.formats import wfdb_records
@@ -153,32 +166,38 @@ def _open(name: str, fs: float | None, decimal: str | None) -> Source:
         raise ValueError("no such file or WFDB record (one on PhysioNet is named as in physionet:mitdb/100)")
     if path.suffix == ".info" and path.with_suffix(".mat").is_file():
         path = path.with_suffix(".mat")
-    with path.open("rb") as file:
-        magic = file.read(256)
-    if not magic:
-        raise ValueError("the file is empty")
+    kind = kind_of(path)
+    if kind in REFUSED:
+        raise ValueError(f"{kind} files are not read: {REFUSED[kind]}")
+    return _open_file(kind, path, fs, decimal)
 
-    from bayesecg.io.formats import arrays
 
-    suffix = path.suffix.lower()
-    if suffix == ".mat" or magic.startswith(b"MATLAB "):
-        return arrays.open_matlab(path, fs)
-    if suffix in (".npy", ".npz") or magic.startswith(b"\x93NUMPY"):
-        return arrays.open_numpy(path, fs)
-    if suffix == ".nc" or magic.startswith(b"\x89HDF"):
-        return arrays.open_netcdf(path)
-    if suffix in (".edf", ".bdf") or (
-        magic.startswith(b"0       ") and b"\n" not in magic and b"\r" not in magic
-    ):
+def _open_file(kind: str, path: Path, fs: float | None, decimal: str | None) -> Source:
+    from bayesecg.io.formats import acqknowledge, arrays, carts, frames, ishne, matlab, netcdf, workbooks
+    from bayesecg.io.text.reader import open_text
+
+    if kind == "EDF":
         from bayesecg.io.formats.edf import open_edf
 
         return open_edf(path)
-    if suffix in (".xls", ".xlsx", ".ods", ".numbers"):
-        raise ValueError("it is a spreadsheet: save it as CSV")
-
-    from bayesecg.io.text.reader import open_text
-
-    return open_text(path, fs, decimal)
+    if kind == "HDF5" and netcdf.is_netcdf(path):
+        kind = "netCDF-4"
+    readers: dict[str, Callable[[], Source]] = {
+        "AcqKnowledge": lambda: acqknowledge.open_acqknowledge(path),
+        "DICOM": lambda: carts.open_dicom(path),
+        "Excel": lambda: workbooks.open_workbook(path, fs, decimal),
+        "Excel 97": lambda: workbooks.open_workbook(path, fs, decimal),
+        "HDF5": lambda: arrays.open_hdf5(path, fs),
+        "ISHNE": lambda: ishne.open_ishne(path),
+        "MATLAB": lambda: matlab.open_matlab(path, fs),
+        "netCDF-3": lambda: netcdf.open_netcdf(path, fs, "scipy"),
+        "netCDF-4": lambda: netcdf.open_netcdf(path, fs, "h5netcdf"),
+        "NumPy": lambda: arrays.open_numpy(path, fs),
+        "Parquet": lambda: frames.open_parquet(path, fs),
+        "text": lambda: open_text(path, fs, decimal),
+        "XML": lambda: carts.open_xml(path),
+    }
+    return readers[kind]()
 
 
 @contextlib.contextmanager
@@ -189,7 +208,7 @@ def _explained(name: str) -> Iterator[None]:
     except MemoryError:
         raise
     except Exception as error:
-        reason = " ".join(str(error).split())
+        reason = "".join(filter(str.isprintable, " ".join(str(error).split())))[:600]
         if isinstance(error, OSError) and error.strerror and error.filename:
             reason = f"{error.strerror.lower()}: {Path(error.filename).name}"
         elif not isinstance(error, ValueError):

@@ -31,9 +31,14 @@ def from_arrays(
     origin: float = 0.0,
 ) -> Source:
     """A source over one-dimensional arrays that are already in memory, or mapped to it."""
-
-    def fetch(channels: Sequence[int], first: int, last: int) -> np.ndarray:
-        return np.stack([np.asarray(arrays[index][first:last], np.float64) for index in channels], axis=1)
-
     described = zip(names, units, arrays, strict=True)
-    return Source([Channel(name, unit, fs, len(array)) for name, unit, array in described], fetch, origin)
+    return from_channels([(Channel(name, unit, fs, len(x)), x) for name, unit, x in described], origin)
+
+
+def from_channels(channels: Sequence[tuple[Channel, np.ndarray]], origin: float = 0.0) -> Source:
+    """The same, for channels that each have a rate of their own."""
+
+    def fetch(chosen: Sequence[int], first: int, last: int) -> np.ndarray:
+        return np.stack([np.asarray(channels[index][1][first:last], np.float64) for index in chosen], axis=1)
+
+    return Source([channel for channel, _ in channels], fetch, origin)

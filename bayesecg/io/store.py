@@ -2,8 +2,10 @@
 
 import contextlib
 import os
+import re
 import shutil
 import tempfile
+import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -11,6 +13,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from bayesecg.io.text.sidecar import sidecar_of, sidecar_text
+from bayesecg.io.timing import even_rate, in_seconds
 from bayesecg.provenance import FORMAT_VERSION
 
 Storable = xr.Dataset | xr.DataArray | xr.DataTree
@@ -43,14 +47,18 @@ def save(result: Storable, path: str | os.PathLike, *, force: bool = False) -> N
     - For a delineation, any other extension, as in `100.wave`: a WFDB annotation file.
 
     The file appears whole or not at all, and an existing one is replaced only with `force=True`.
+    A warning names what the format has no room for.
     """
     path = Path(path).expanduser()
     if not isinstance(result, Storable):
         raise ValueError(
             f"only a Dataset, a DataArray or a DataTree can be saved, not a {type(result).__name__}"
         )
+    is_signal = isinstance(result, xr.DataArray)
     if isinstance(result, xr.DataArray):
         result = result.to_dataset(name="signal").assign_attrs(result.attrs)
+    if isinstance(result, xr.Dataset):
+        result = _with_true_rate(result)
     kind = "fit" if isinstance(result, xr.DataTree) else "beats" if is_beat_table(result) else "samples"
     check_output(path, force, kind)
     suffix = path.suffix.lower()
@@ -60,6 +68,8 @@ def save(result: Storable, path: str | os.PathLike, *, force: bool = False) -> N
             stamped.attrs = {"format_version": FORMAT_VERSION} | result.attrs
             for node in stamped.subtree if isinstance(stamped, xr.DataTree) else [stamped]:
                 node.attrs = plain_attributes(node.attrs)
+                for variable in node.variables.values():
+                    variable.attrs = plain_attributes(variable.attrs)
             stamped.to_netcdf(draft, engine="h5netcdf")
             return
         from bayesecg.io import exports
@@ -70,6 +80,34 @@ def save(result: Storable, path: str | os.PathLike, *, force: bool = False) -> N
             exports.write_record(result, draft)
         else:
             exports.write_annotations(result, draft)
+    if suffix in TABLES and is_signal and set(result.coords) <= {"time", "lead"}:
+        leads = np.atleast_1d(
+            result["lead"].values if "lead" in result.coords else range(result.sizes.get("lead", 1))
+        )
+        fs, units = float(result.attrs.get("fs") or 0) or None, str(result.attrs.get("units") or "")
+        with staged(sidecar_of(path), force=True) as draft:
+            draft.write_text(sidecar_text(path, fs, units, list(map(str, leads))), encoding="utf-8")
+
+
+def _with_true_rate(result: xr.Dataset) -> xr.Dataset:
+    """`signal[::2]` inherits an `fs` that its times contradict. The times are right."""
+    if "time" not in result.coords or result.sizes.get("time", 0) < 2 or not result.attrs.get("fs"):
+        return result
+    try:
+        time = in_seconds(result["time"][:100_000].values, str(result["time"].attrs.get("units", "")))
+    except ValueError:
+        return result
+    rate = None if time is None else even_rate(time)
+    if rate is None or abs(rate / result.attrs["fs"] - 1) <= 0.01:
+        return result
+    warnings.warn(
+        f"fs is {result.attrs['fs']:g} Hz, but is saved as the {rate:g} Hz of the times", stacklevel=3
+    )
+    mended = result.copy()
+    for holder in (mended, *mended.variables.values()):
+        if "fs" in holder.attrs:
+            holder.attrs = {**holder.attrs, "fs": rate}
+    return mended
 
 
 def load(path: str | os.PathLike) -> xr.Dataset | xr.DataTree:
@@ -77,12 +115,18 @@ def load(path: str | os.PathLike) -> xr.Dataset | xr.DataTree:
     path = Path(path).expanduser()
     if not path.is_file():
         raise ValueError(f"cannot load {path}: no such file")
+    with path.open("rb") as file:
+        engine = "scipy" if file.read(3) == b"CDF" else "h5netcdf"
     try:
-        with xr.open_datatree(path, engine="h5netcdf", decode_timedelta=False) as stored:
-            check_format(stored.attrs)
+        with xr.open_datatree(path, engine=engine, decode_timedelta=False, decode_times=False) as stored:
             tree = stored.load()
-    except OSError as error:
-        raise ValueError(f"cannot load {path}: it is truncated, or is not a netCDF-4 file") from error
+    except Exception as error:
+        raise ValueError(f"cannot load {path}: it is truncated, or is not a netCDF file") from error
+    check_format(tree.attrs)
+    for node in tree.subtree:
+        for name, variable in node.to_dataset(inherit=False).variables.items():
+            if re.search(r" since \d{4}-", str(variable.attrs.get("units", ""))):  # and not "s since R"
+                node[name] = xr.decode_cf(xr.Dataset({"dates": variable}))["dates"].variable
     return tree if tree.children else tree.to_dataset()
 
 
@@ -95,7 +139,7 @@ def check_format(attrs: Mapping[Any, Any]) -> None:
 
 def is_beat_table(result: xr.Dataset) -> bool:
     """Whether a result is about beats, as a delineation is, and not about samples."""
-    return "beat" in result.dims and not {"ecg", "signal"} & set(result.data_vars)
+    return "beat" in result.dims and not {"ecg", "signal", "fetal"} & set(result.data_vars)
 
 
 def files_of(path: Path) -> list[Path]:
@@ -184,6 +228,11 @@ def publish(draft: Path, path: Path, force: bool) -> None:
 
 def plain_attributes(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
     """netCDF has no None, booleans or mappings, so such attributes are stored as their text."""
-    return {
-        key: value if np.asarray(value).dtype.kind in "iufUS" else str(value) for key, value in attrs.items()
-    }
+    return {key: value if _is_plain(value) else str(value) for key, value in attrs.items()}
+
+
+def _is_plain(value: Any) -> bool:
+    try:
+        return np.asarray(value).dtype.kind in "iufUS" and np.ndim(value) <= 1
+    except ValueError:  # ragged
+        return False

@@ -25,6 +25,8 @@ _COUNTER_NAME = re.compile(
     r"(samples?|row|frame)[ _]?(#|no\.?|nr|num(ber)?|index)|index|idx|counter|n?seq|#|n", re.I
 )
 JITTER_SECONDS = 0.1  # how far a packet's time stamp may stray from the sampling clock
+CRYSTAL_ERROR = 1e-5  # a rate this near a whole number is that number,
+ROUNDING_DRIFT = 0.1  # unless the last sample would move by this share of a step
 
 
 def time_unit(units: str) -> str | None:
@@ -32,6 +34,34 @@ def time_unit(units: str) -> str | None:
     return next(
         (unit for unit, pattern in _SPELLINGS.items() if re.fullmatch(pattern, units.strip(), re.I)), None
     )
+
+
+def in_seconds(time: np.ndarray, units: str) -> np.ndarray | None:
+    """A time coordinate in seconds, or None if it is whole numbers with no unit, which count samples.
+
+    Dates, as NumPy or as netCDF (`ms since 2020-01-01`) holds them, count from the first.
+    """
+    if time.dtype.kind in "mM":
+        return (time - time[0] if time.dtype.kind == "M" else time) / np.timedelta64(1, "s")
+    word, since, _ = units.strip().partition(" since ")
+    if (
+        time.dtype.kind not in "iuf"
+        or re.fullmatch(r"samples?|1", word)
+        or (not word and time.dtype.kind != "f")
+    ):
+        return None
+    unit = time_unit(word or "s")
+    if unit is None and word not in ("d", "day", "days"):
+        raise ValueError(f"the time coordinate's units, {units!r}, are no unit of time")
+    return np.asarray(time - time[0] if since else time, np.float64) * (SECONDS[unit] if unit else 86_400)
+
+
+def even_rate(time: np.ndarray) -> float | None:
+    """The rate of times in seconds, or None unless they rise in equal steps but for rounding."""
+    step = (time[-1] - time[0]) / (len(time) - 1)
+    if not step > 0 or not np.abs(np.diff(time) - step).max() <= 0.9 * step:
+        return None
+    return float(f"{1 / step:.9g}")
 
 
 def is_time_name(name: str) -> bool:
@@ -62,13 +92,15 @@ def timed_source(
     columns: Sequence[np.ndarray],
     stated: float | None,
     fs: float | None,
+    clocks: tuple[list[int], list[int]] | None = None,
 ) -> Source:
     """A source of the columns that are signals.
 
-    The rest give the rate, and place NaN where rows were dropped.
+    The rest give the rate, and place NaN where rows were dropped. `clocks` are the positions of the times
+    and of the counters, where the format says which they are.
     """
     longest = max(map(len, columns))
-    times, counters = clock_columns(names, units, columns)
+    times, counters = clocks or clock_columns(names, units, columns)
     signals = [index for index in range(len(columns)) if index not in times + counters]
     if not signals:
         raise ValueError("it holds times or counters, but no signal")
@@ -157,7 +189,7 @@ def _timed(time: np.ndarray, unit: str, known: float | None) -> tuple[float, flo
         if spaced_residuals.std() < 0.7 * residuals.std():
             places, step, residuals = spaced, spaced_step, spaced_residuals
 
-    scale = SECONDS[unit] if unit else _scale(step, known)
+    scale = SECONDS[unit] if unit else time_scale(step, known)
     if np.abs(residuals).max() > max(usual, JITTER_SECONDS / scale):
         raise ValueError(f"its times are not evenly spaced{advice}")
     if np.mean(steps == 0) > 0.5:  # a coarse clock tells the time exactly only where it ticks
@@ -167,11 +199,12 @@ def _timed(time: np.ndarray, unit: str, known: float | None) -> tuple[float, flo
         step, residuals = _line(places[ticks], elapsed[ticks])
     rate = 1 / (step * scale)
     error = rate * max(4 * residuals.std() * np.sqrt(12 / len(residuals)) / elapsed[-1], 1e-9)
+    if abs(round(rate) - rate) < rate * min(CRYSTAL_ERROR, ROUNDING_DRIFT / places[-1]):
+        rate = round(rate)
     roundest = next(
         (round(rate, digits) for digits in range(7) if abs(round(rate, digits) - rate) <= error), rate
     )
-    origin = float(time[0] * scale)
-    return float(roundest), origin if 0 <= origin < limits.MAX_DAYS * 86_400 else 0.0, places
+    return float(roundest), limits.origin_of(float(time[0] * scale)), places
 
 
 def _line(places: np.ndarray, elapsed: np.ndarray) -> tuple[float, np.ndarray]:
@@ -181,7 +214,7 @@ def _line(places: np.ndarray, elapsed: np.ndarray) -> tuple[float, np.ndarray]:
     return step, elapsed - elapsed.mean() - step * centred
 
 
-def _scale(step: float, known: float | None) -> float:
+def time_scale(step: float, known: float | None) -> float:
     """Seconds in a time column's unstated unit.
 
     Units are a thousandfold apart, so at most one gives an ECG's rate.

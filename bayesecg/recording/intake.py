@@ -2,16 +2,21 @@
 
 import dataclasses
 import os
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from bayesecg.io import limits
+from bayesecg.io import channels, limits
+from bayesecg.io.timing import even_rate, in_seconds
 from bayesecg.recording.screening import Quality, screen
 
 __all__ = ["Quality", "Recording", "prepare"]
+
+_UNEVEN = "the time coordinate must rise in equal steps: mark gaps with NaN, do not drop them"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -26,6 +31,12 @@ class Recording:
     quality: np.ndarray  # (time, lead) uint16 of `Quality` bits
     dims: tuple[str, ...] = ("time", "lead")  # the caller's axes, in the caller's order
     measured: np.ndarray | None = None  # (time, lead) as given, flagged samples and all; NaN where not finite
+    origin: float = 0.0  # the time of the source file's first sample, from which annotations count
+
+    @property
+    def clock(self) -> dict[str, float]:
+        """The attributes that tie a result's times to the source file's sample numbers."""
+        return {"fs": self.fs} | ({"origin": self.origin} if self.origin else {})
 
     def dataset(self, variables: Mapping[str, np.ndarray], attrs: Mapping[str, Any]) -> xr.Dataset:
         """Label (time, lead) arrays in the signal's units, restore the caller's shape, and add `quality`."""
@@ -38,13 +49,13 @@ class Recording:
         result = xr.Dataset(
             arrays | {"quality": (("time", "lead"), self.quality.astype(np.uint16, copy=False), flags)},
             coords={"time": ("time", self.time, {"units": "s"}), "lead": list(self.leads)},
-            attrs={**attrs, "fs": self.fs, **units},
+            attrs={**attrs, **self.clock, **units},
         )
         return result.transpose(*self.dims) if "lead" in self.dims else result.isel(lead=0)
 
 
 def prepare(signal: Any, fs: float | None = None) -> Recording:
-    """Check and screen an array, a DataArray or a path. A `Recording` is returned as it is."""
+    """Check and screen an array, a DataArray, a pandas object or a path. A `Recording` is returned as is."""
     if isinstance(signal, Recording):
         return signal
     recording = describe(signal, fs)
@@ -62,6 +73,8 @@ def describe(signal: Any, fs: float | None = None) -> Recording:
         from bayesecg.io.reading import read
 
         signal, fs = read(signal, fs=fs), None
+    elif isinstance(signal, pd.Series | pd.DataFrame) and len(signal) > signal.size / max(len(signal), 1):
+        signal, fs = _from_pandas(signal, fs), None
     array = signal if isinstance(signal, xr.DataArray) else _labelled(signal)
     array = _with_standard_dims(array)
     limits.check_size(array.sizes["time"], array.sizes.get("lead", 1))
@@ -86,7 +99,24 @@ def describe(signal: Any, fs: float | None = None) -> Recording:
         time=time,
         quality=np.zeros(values.shape, np.uint16),
         dims=tuple(map(str, array.dims)),
+        origin=float(array["time"].attrs.get("origin", 0.0)),
     )
+
+
+def _from_pandas(signal: pd.Series | pd.DataFrame, fs: float | None) -> xr.DataArray:
+    """A table, read as a file of it would be. Only what is surely another sensor's is left out."""
+    from bayesecg.io.formats.frames import frame_source
+    from bayesecg.io.reading import record_of
+
+    frame = signal.to_frame() if isinstance(signal, pd.Series) else signal
+    source = frame_source(frame, None if fs is None else limits.checked_rate(fs))
+    names = channels.unique_names(source.channels)
+    others = [n for n, c in zip(names, source.channels, strict=True) if channels.is_other_sensor(n, c.units)]
+    leads = [name for name in names if name not in others] or names
+    if len(leads) < len(names):
+        warnings.warn(f"left out as not ECG: {', '.join(others)}", stacklevel=5)
+    array = record_of("the table", source, fs=fs, leads=leads).read()
+    return array.isel(lead=0) if isinstance(signal, pd.Series) else array
 
 
 def _labelled(signal: Any) -> xr.DataArray:
@@ -117,16 +147,16 @@ def _with_standard_dims(array: xr.DataArray) -> xr.DataArray:
 
 def _clock(array: xr.DataArray, fs: float | None) -> tuple[float, np.ndarray]:
     """The rate and the sample times, from `fs`, the `fs` attribute and the times, which must agree."""
-    count, time = array.sizes["time"], array["time"].values
-    if time.dtype.kind in "mM":
-        time = (time - time[0] if time.dtype.kind == "M" else time) / np.timedelta64(1, "s")
+    count = array.sizes["time"]
+    time = in_seconds(array["time"].values, str(array["time"].attrs.get("units", "")))
     stated = limits.agreed_rate(array.attrs.get("fs"), fs, "the signal")
-    if time.dtype.kind != "f" or count < 2:  # whole numbers count samples, and say nothing of the rate
+    if time is None or count < 2:  # whole numbers count samples, and say nothing of the rate
         rate = limits.checked_rate(stated)
+        if array["time"].dtype.kind in "iu" and len(np.unique(np.diff(array["time"].values))) > 1:
+            raise ValueError(_UNEVEN)
         return rate, np.arange(count) / rate
-    step = (time[-1] - time[0]) / (count - 1)
-    if not step > 0 or np.abs(np.diff(time) - step).max() > 0.9 * step:
-        raise ValueError("the time coordinate must rise in equal steps: mark gaps with NaN, do not drop them")
-    if stated is not None and abs(stated * step - 1) > 0.01:
-        raise ValueError(f"fs is {stated:g} Hz, but the time coordinate, in seconds, implies {1 / step:g} Hz")
-    return limits.checked_rate(stated or float(f"{1 / step:.9g}")), np.asarray(time, np.float64)
+    if (implied := even_rate(time)) is None:
+        raise ValueError(_UNEVEN)
+    if stated is not None and abs(stated / implied - 1) > 0.01:
+        raise ValueError(f"fs is {stated:g} Hz, but the time coordinate, in seconds, implies {implied:g} Hz")
+    return limits.checked_rate(stated or implied), time

@@ -1,16 +1,22 @@
+import csv
 import os
+import re
+import signal
 import subprocess
 import sys
 import time
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
 import psutil
 import pytest
+import xarray as xr
 
 import bayesecg
+from bayesecg.cli import batch, ledger
+from bayesecg.cli.jobs import FUNCTIONS
 from bayesecg.cli.main import run
+from bayesecg.io import store
 from bayesecg.io.folders import find_records
 from bayesecg.papers.synthetic import simulate_ecg
 
@@ -18,6 +24,7 @@ distributed = pytest.importorskip("distributed")
 
 SIGNAL = simulate_ecg(10)["signal"]  # with no hum, so that no worker has to load JAX
 RECORDS = 30
+CLUSTER = {"n_workers": 1, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
 
 
 @pytest.fixture
@@ -45,25 +52,27 @@ def assert_all_results_are_whole(output):
 def test_neither_a_killed_worker_nor_a_bad_record_stops_the_rest(folders):
     source, output = folders
     (source / "=bad.edf").write_bytes(b"not an EDF file")
-    settings = {
-        "n_workers": 2,
-        "threads_per_worker": 1,
-        "host": "127.0.0.1",
-        "dashboard_address": "127.0.0.1:0",
-    }
-    with (
-        distributed.LocalCluster(**settings) as cluster,
-        distributed.Client(cluster) as client,
-        ThreadPoolExecutor() as pool,
-    ):
-        pids = client.run(os.getpid)
-        status = pool.submit(
-            run, ["batch", "mains", str(source), "-o", str(output), "--scheduler", cluster.scheduler_address]
+    died = source.parent / "died"
+
+    def die_once_with_a_result_half_written():
+        publish = store.publish
+
+        def dying(draft, path, force):
+            if path.name == "r07.nc" and not died.exists():
+                died.touch()
+                os.truncate(draft, 1000)
+                os.kill(os.getpid(), signal.SIGKILL)
+            publish(draft, path, force)
+
+        store.publish = dying
+
+    with distributed.LocalCluster(**CLUSTER) as cluster, distributed.Client(cluster) as client:
+        client.run(die_once_with_a_result_half_written)
+        assert (
+            run(["batch", "mains", str(source), "-o", str(output), "--scheduler", cluster.scheduler_address])
+            == 1
         )
-        wait_for(lambda: list(output.glob("*.nc")))
-        busy = wait_for(lambda: [address for address, keys in client.processing().items() if keys])
-        psutil.Process(pids[busy[0]]).kill()
-        assert status.result() == 1
+    assert died.exists()
     summary = pd.read_csv(output / "summary.csv").set_index("record")
     assert summary["status"].value_counts().to_dict() == {"done": RECORDS, "failed": 1}
     assert "EDF header" in summary.loc["'=bad.edf", "notes"]
@@ -88,6 +97,52 @@ def test_a_killed_run_resumes_and_redoes_nothing(folders, capsys):
 
     assert run([*arguments, "--frequency", "60"]) == 1
     assert "other settings" in capsys.readouterr().err
+
+
+@pytest.fixture
+def run_batch(tmp_path):
+    """On a cluster within this process, which shares its compiled filters."""
+    (tmp_path / "in").mkdir()
+    with distributed.LocalCluster(processes=False, protocol="tcp", **CLUSTER) as cluster:
+        places = [str(tmp_path / "in"), "-o", str(tmp_path / "out"), "--scheduler", cluster.scheduler_address]
+        yield lambda task, *flags: run(["batch", task, *places, *flags])
+
+
+@pytest.mark.parametrize("task", FUNCTIONS)
+def test_every_task_gives_what_the_library_gives(tmp_path, run_batch, task):
+    bayesecg.save(SIGNAL, tmp_path / "in" / "a.nc")
+    assert run_batch(task) == 0
+    expected = getattr(bayesecg, FUNCTIONS[task])(tmp_path / "in" / "a.nc")
+    xr.testing.assert_allclose(bayesecg.load(tmp_path / "out" / "a.nc"), expected)
+
+
+def test_no_name_makes_a_formula_or_stops_the_run(tmp_path, run_batch):
+    names = ["a;=1+1;", "b\t@x", 'c;"-2', os.fsdecode(b"M\xfcller"), "z"]
+    for name in names:
+        table = pd.DataFrame({"time": SIGNAL["time"], "I;=2": SIGNAL, "II": SIGNAL, "Resp;=1+1;": 0.5})
+        table.to_csv(tmp_path / "in" / f"{name}.csv", index=False)
+    for status in ("done", "kept"):
+        assert run_batch("mains", "--format", "csv") == 0
+        summary = pd.read_csv(tmp_path / "out" / "summary.csv")
+        assert list(summary["status"]) == [status] * len(names) and set(summary["leads"]) == {2}
+    assert "M\\xfcller.csv" in list(summary["record"])
+    for name in ("summary.csv", "z.csv"):
+        for separator in ",;\t":
+            rows = csv.reader((tmp_path / "out" / name).read_text().splitlines(), delimiter=separator)
+            cells = [cell for row in rows for cell in row if not re.fullmatch(r"[-\d.,e]*", cell)]
+            assert not [cell for cell in cells if cell.lstrip(' "').startswith(tuple("=+-@"))]
+
+
+def test_a_record_is_done_only_once_its_result_is_seen(tmp_path, run_batch, monkeypatch):
+    bayesecg.save(SIGNAL, tmp_path / "in" / "a.nc")
+    assert run_batch("mains") == 0
+    monkeypatch.setattr(ledger, "PATIENCE", 0.1)
+    monkeypatch.setattr(batch, "attempt", lambda job: {"status": "done"})  # as if to the worker's own disk
+    for _ in ("the old result is there", "no result is there"):
+        assert run_batch("mains", "--force") == 1
+        row = pd.read_csv(tmp_path / "out" / "summary.csv").iloc[0]
+        assert row["status"] == "failed" and "share this folder" in row["notes"]
+        (tmp_path / "out" / "a.nc").unlink(missing_ok=True)
 
 
 def test_each_record_is_found_once_and_gets_its_own_result(tmp_path):

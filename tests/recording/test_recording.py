@@ -48,3 +48,37 @@ def test_results_keep_labels_and_times():
 def test_refusals(signal, fs, message):
     with pytest.raises(ValueError, match=message):
         prepare(signal, fs)
+
+
+SECONDS = 2 + np.arange(len(VALUES)) / 250
+TABLE = pd.DataFrame({"I (mV)": VALUES[:, 0], "II (uV)": 1000 * VALUES[:, 1]})
+
+
+@pytest.mark.filterwarnings("ignore:left out")
+@pytest.mark.parametrize(
+    ("table", "origin"),
+    [
+        (TABLE.assign(time=SECONDS), 2),
+        (TABLE.assign(time_ms=np.rint(1000 * SECONDS).astype(int), Resp=0.5, who="Zoe"), 2),
+        (TABLE.set_index(SECONDS), 2),
+        (TABLE.set_index(pd.to_timedelta(SECONDS, "s")), 2),
+        (TABLE.set_index(pd.to_datetime(SECONDS, unit="s", utc=True)), 0),
+        (TABLE.assign(timestamp=pd.to_datetime(SECONDS, unit="s").astype(str)).convert_dtypes(), 0),
+        (TABLE.assign(fs=250), 0),
+    ],
+)
+def test_a_data_frames_time_is_its_clock_and_no_lead(table, origin):
+    recording = prepare(table)
+    assert (recording.fs, recording.leads, recording.units) == (250, ("I", "II"), "mV")
+    np.testing.assert_allclose(recording.measured, VALUES)
+    np.testing.assert_allclose(recording.time, SECONDS - 2 + origin)
+
+
+def test_a_series_is_one_lead_and_rows_dropped_from_it_are_missing():
+    series = pd.Series(VALUES[:, 0], SECONDS, name="II")
+    with pytest.warns(UserWarning, match="100 rows are absent"):
+        recording = prepare(series.drop(series.index[300:400]))
+    assert recording.dims == ("time",) and np.isnan(recording.values[300:400]).all()
+    np.testing.assert_array_equal(recording.measured[400:, 0], VALUES[400:, 0])
+    with pytest.raises(ValueError, match="250 Hz, not 360"):
+        prepare(series, 360)

@@ -1,40 +1,23 @@
-"""Files of named arrays: MATLAB, NumPy and our own netCDF."""
+"""Files of named arrays, NumPy's and plain HDF5: which arrays are signals, and which describe them."""
 
+import dataclasses
 import re
 import zipfile
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from bayesecg.io import limits
-from bayesecg.io.source import Channel, Source, from_arrays
-from bayesecg.io.store import check_format
-from bayesecg.io.timing import is_time_name, timed_source
+from bayesecg.io.channels import RATE_NAME, is_lead_name, is_other_signal
+from bayesecg.io.source import Channel, Source, from_channels
+from bayesecg.io.timing import is_time_name, time_unit, timed_source
 
-RATE_NAME = re.compile(r"fs|sfreq|s_?rate|(sampl(e|ing)_?)(rate|freq(uency)?)", re.I)
-WFDB_MISSING = -32768
-
-
-def open_matlab(path: Path, fs: float | None) -> Source:
-    """Any version of MAT-file. PhysioBank's `.info` beside it gives the rate, names and calibration."""
-    import h5py
-    from scipy.io import loadmat
-
-    if h5py.is_hdf5(path):
-        with h5py.File(path) as file:
-            variables = dict(_flattened(file))
-    else:
-        try:
-            variables = dict(_flattened(loadmat(path, simplify_cells=True)))
-        except (OSError, ValueError) as error:
-            raise ValueError(f"it is truncated, or not a MAT-file ({error})") from error
-    info = path.with_suffix(".info")
-    if "val" in variables and info.is_file():
-        return _physiobank(variables["val"], info.read_text(encoding="latin-1"))
-    return _from_variables(variables, fs)
+_UNITS_NAME = re.compile(r"units?", re.I)
+_LEADS_NAME = re.compile(
+    r"(leads?|ch(annels?)?|sig(nal)?)_?(names?|labels?)|leads|channels|labels|columns", re.I
+)
 
 
 def open_numpy(path: Path, fs: float | None) -> Source:
@@ -44,89 +27,121 @@ def open_numpy(path: Path, fs: float | None) -> Source:
             with np.load(path, allow_pickle=False) as archive:
                 variables = dict(archive)
         else:
-            array = np.lib.format.open_memmap(path, mode="r")
-            variables = (
-                {name: array[name] for name in array.dtype.names} if array.dtype.names else {"": array}
-            )
-    except (ValueError, EOFError) as error:
+            variables = _fields("", np.lib.format.open_memmap(path, mode="r"))
+    except (ValueError, EOFError, MemoryError) as error:
         raise ValueError("it is truncated, or is not a NumPy file of plain numbers") from error
-    return _from_variables(variables, fs)
+    return from_variables(variables, fs)
 
 
-def open_netcdf(path: Path) -> Source:
-    """A stored signal or simulation, or the `ecg` of a stored result."""
-    with xr.open_dataset(path, engine="h5netcdf", decode_times=False, create_default_indexes=False) as stored:
-        check_format(stored.attrs)
-        timed = [str(name) for name, array in stored.items() if "time" in array.dims and array.ndim <= 2]
-        name = next(
-            (name for name in ("signal", "ecg") if name in timed), timed[0] if len(timed) == 1 else None
-        )
-        if name is None:
-            raise ValueError("it holds no variable `signal` or `ecg` over `time`")
-        array, attrs = stored[name], stored.attrs | stored[name].attrs
-        count = array.size // max(array.sizes["time"], 1)
-        names = np.atleast_1d(array["lead"].values) if "lead" in array.coords else [""] * count
-        origin = float(array["time"][0]) if array["time"].dtype.kind == "f" else 0.0
-    channels = [
-        Channel(str(lead), str(attrs.get("units", "")), attrs.get("fs"), array.sizes["time"])
-        for lead in names
-    ]
-
-    def fetch(chosen: Sequence[int], first: int, last: int) -> np.ndarray:
-        with xr.open_dataset(path, engine="h5netcdf", decode_times=False, drop_variables="time") as stored:
-            block = stored[name].isel(time=slice(first, last)).load().transpose("time", ...)
-        return block.values.reshape(last - first, -1)[:, chosen]
-
-    return Source(channels, fetch, origin)
+def open_hdf5(path: Path, fs: float | None) -> Source:
+    source = from_variables(hdf5_variables(path), fs)
+    named = [dataclasses.replace(channel, name=_short(channel.name)) for channel in source.channels]
+    return dataclasses.replace(source, channels=named)
 
 
-def _flattened(variables: Mapping[str, Any]) -> Iterator[tuple[str, np.ndarray]]:
-    for name, value in variables.items():
-        if name.startswith(("__", "#")):
-            continue
-        if isinstance(value, Mapping):
-            yield from ((f"{name}.{field}", array) for field, array in _flattened(value))
-        elif getattr(value, "attrs", {}).get("MATLAB_class") != b"char":
-            yield name, np.asarray(value)
+def _short(name: str) -> str:
+    """A dataset's name without its groups', which may be a patient's, unless one names a signal."""
+    *groups, leaf = name.split(".")
+    return ".".join([*(group for group in groups if is_lead_name(group) or is_other_signal(group)), leaf])
 
 
-def _from_variables(variables: Mapping[str, np.ndarray], fs: float | None) -> Source:
+def hdf5_variables(path: Path) -> dict[str, np.ndarray]:
+    """Datasets and attributes by dotted names. Links and data that lie in other files are not followed."""
+    import h5py
+
+    variables: dict[str, np.ndarray] = {}
+    held = 0
+
+    def take(name: str, node: Any) -> None:
+        nonlocal held
+        name = name.replace(".", "_").replace("/", ".")
+        if name.startswith("#"):  # MATLAB's own
+            return
+        for key in node.attrs:
+            if any(pattern.fullmatch(key) for pattern in (RATE_NAME, _UNITS_NAME, _LEADS_NAME)):
+                variables[f"{name}.{key}".lstrip(".")] = _decoded(np.asarray(node.attrs[key]))
+        if not isinstance(node, h5py.Dataset) or node.is_virtual or node.external or not node.size:
+            return
+        held += node.size
+        limits.check_size(held, 1)
+        if node.nbytes > 1000 * max(node.id.get_storage_size(), 1000):  # more than deflate can pack
+            raise ValueError("it is damaged or unfinished: a dataset is far larger than what is stored of it")
+        values = np.asarray(node[()])
+        if node.attrs.get("MATLAB_class") in (b"char", "char"):
+            values = np.array(["".join(map(chr, row)) for row in np.atleast_2d(values.T)])
+        elif "MATLAB_class" in node.attrs:
+            values = values.T
+        variables.update(_fields(name, _decoded(values)))
+
+    with h5py.File(path) as file:
+        take("", file)
+        file.visititems(take)
+    return variables
+
+
+def _fields(name: str, array: np.ndarray) -> dict[str, np.ndarray]:
+    if not array.dtype.names:
+        return {name: array}
+    return {f"{name}.{field}".lstrip("."): array[field] for field in array.dtype.names}
+
+
+def _decoded(array: np.ndarray) -> np.ndarray:
+    if array.dtype.kind in "SO" and array.size <= limits.MAX_LEADS:
+        words = [word.decode(errors="replace") if isinstance(word, bytes) else word for word in array.flat]
+        if all(isinstance(word, str) for word in words):
+            return np.array(words, str)
+    return array
+
+
+def from_variables(variables: Mapping[str, np.ndarray], fs: float | None) -> Source:
     """Each long vector is a channel, as is each row or column of a matrix. `fs` or `time` gives the rate."""
-    stated, unit, names, columns = None, "", [], []
-    for name, value in variables.items():
-        value, field = np.squeeze(value), name.rpartition(".")[2]
-        if value.dtype.kind == "U" and value.ndim == 0 and field.lower() in ("unit", "units"):
-            unit = str(value)
-        elif value.dtype.kind not in "iuf":
+    arrays = {name: np.squeeze(_decoded(value)) for name, value in variables.items()}
+    names, units, rates, columns = [], [], [], []
+    for name, value in arrays.items():
+        if value.dtype.kind not in "iuf" or value.ndim not in (1, 2):
             continue
-        elif value.ndim == 0 and RATE_NAME.fullmatch(field):
-            stated = float(value)
-        elif value.ndim in (1, 2) and max(value.shape) >= limits.MIN_RATE * limits.MIN_SECONDS:
-            rows = np.atleast_2d(value.T if value.shape[0] > value.shape[-1] else value)
-            limits.check_size(1, len(rows))
-            names += (
-                [field if is_time_name(field) else name] if len(rows) == 1 else _numbered(name, len(rows))
-            )
-            columns += list(rows)
+        if max(value.shape) < limits.MIN_RATE * limits.MIN_SECONDS:
+            continue
+        rows = np.atleast_2d(value.T if value.shape[0] > value.shape[-1] else value)
+        limits.check_size(1, len(rows))
+        field = name.rpartition(".")[2]
+        labels = _nearest(arrays, name, _LEADS_NAME, "U")
+        if len(rows) == 1 and is_time_name(field):
+            names.append(field)
+        elif len(labels) == len(rows) and not is_other_signal(name):
+            names += [label.strip() for label in labels]
+        else:
+            names += [name] if len(rows) == 1 else [f"{name}_{n}" if name else "" for n in range(len(rows))]
+        said = [unit.strip() for unit in _nearest(arrays, name, _UNITS_NAME, "U")]
+        units += said if len(said) == len(rows) else [said[0] if len(set(said)) == 1 else ""] * len(rows)
+        rate = _nearest(arrays, name, RATE_NAME, "iuf")
+        rates += [float(rate[0]) if len(set(rate)) == 1 else None] * len(rows)
+        columns += list(rows)
     if not columns:
         raise ValueError("it holds no vector or matrix of real numbers that is long enough to be a signal")
-    units = ["" if is_time_name(name) else unit for name in names]
-    return timed_source(names, units, columns, stated, fs)
+    units = [u if is_time_name(n) == bool(time_unit(u)) else "" for n, u in zip(names, units, strict=True)]
+    stated = set(rates) - {None}
+    if len(stated) > 1:
+        described = zip(names, units, rates, columns, strict=True)
+        return from_channels(
+            [(Channel(n, u, r, len(x)), x) for n, u, r, x in described if not is_time_name(n)]
+        )
+    return timed_source(names, units, columns, next(iter(stated), None), fs)
 
 
-def _numbered(name: str, count: int) -> list[str]:
-    return [f"{name}_{index}" if name else "" for index in range(count)]
+def _nearest(arrays: Mapping[str, np.ndarray], name: str, field: re.Pattern, kinds: str) -> list[Any]:
+    """What describes an array: its own attribute, or else its group's, and so on outwards.
 
-
-def _physiobank(counts: np.ndarray, info: str) -> Source:
-    rate = re.search(r"Sampling frequency:\s*([\d.]+)", info)
-    rows = re.findall(r"^\d+\t(.*?)\t(\S+)\t(\S+)\t(\S*)", info, re.M)
-    counts = np.atleast_2d(counts)
-    if not rate or len(rows) != len(counts):
-        raise ValueError(f"its .info file does not state a rate and describe the {len(counts)} rows of `val`")
-    signals = [
-        np.where(row == WFDB_MISSING, np.nan, (row - float(base)) / (float(gain) or 200))
-        for row, (_, gain, base, _) in zip(counts, rows, strict=True)
-    ]
-    units = [unit if float(gain) else "" for _, gain, _, unit in rows]
-    return from_arrays([row[0] for row in rows], units, signals, float(rate[1]))
+    Last comes a field of some other group, such as `header.fs`, but never another array's attribute.
+    """
+    found = {
+        key.rpartition(".")[0]: np.ravel(value).tolist()
+        for key, value in arrays.items()
+        if field.fullmatch(key.rpartition(".")[2])
+        and value.dtype.kind in kinds
+        and value.size <= limits.MAX_LEADS
+    }
+    parts = name.split(".")
+    scopes = [".".join(parts[:count]) for count in range(len(parts), -1, -1)]
+    others = [scope for scope in found if scope not in arrays]
+    return next((found[scope] for scope in scopes + others[-1:] if scope in found), [])

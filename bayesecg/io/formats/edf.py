@@ -4,6 +4,7 @@ import re
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import edfio
 import numpy as np
@@ -15,19 +16,22 @@ from bayesecg.io.source import Channel, Source
 def open_edf(path: Path) -> Source:
     with path.open("rb") as file:
         header = file.read(256)
-    try:
-        promised, signal_count = int(header[236:244]), int(header[252:256])
-    except ValueError:
-        raise ValueError("its EDF header is damaged or truncated") from None
+        try:
+            promised, signal_count = int(header[236:244]), int(header[252:256])
+        except ValueError:
+            raise ValueError("its EDF header is damaged or truncated") from None
+        header += file.read(256 * max(signal_count, 0))
     if path.stat().st_size <= 256 * (signal_count + 1):
         raise ValueError("it is truncated: it ends before its first sample")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # edfio warns of a short file, which is refused below
         is_bdf = header.startswith(b"\xff")
+        pointed = _with_decimal_points(header, signal_count)
+        file_or_bytes = path if pointed == header else pointed + path.read_bytes()[len(header) :]
         edf = (
-            edfio.read_bdf(path)
+            edfio.read_bdf(file_or_bytes, header_encoding="latin-1")
             if is_bdf
-            else edfio.read_edf(path, lazy_load_data=True, header_encoding="latin-1")
+            else edfio.read_edf(file_or_bytes, lazy_load_data=pointed == header, header_encoding="latin-1")
         )
     records, duration = edf.num_data_records, edf.data_record_duration
     if records < promised:
@@ -40,6 +44,7 @@ def open_edf(path: Path) -> Source:
 
     def samples(index: int, first: int, last: int) -> np.ndarray:
         signal = signals[index]
+        _check_calibration(signal)
         fs, each = signal.sampling_frequency, signal.samples_per_data_record
         if onsets is None:
             return signal.get_data_slice(first / fs, min(last / fs, span))
@@ -55,14 +60,40 @@ def open_edf(path: Path) -> Source:
 
     channels = [
         Channel(
-            signal.label,
-            signal.physical_dimension,
+            _respelled(signal.label),
+            _respelled(signal.physical_dimension),
             signal.sampling_frequency,
             round(span * signal.sampling_frequency),
         )
         for signal in signals
     ]
     return Source(channels, fetch)
+
+
+def _with_decimal_points(header: bytes, count: int) -> bytes:
+    """Some writers put decimal commas in a data record's duration and in the signals' limits."""
+    mended = bytearray(header)
+    for field in (slice(244, 252), slice(256 + 104 * count, 256 + 136 * count)):
+        mended[field] = header[field].replace(b",", b".")
+    return bytes(mended)
+
+
+def _check_calibration(signal: Any) -> None:
+    """edfio hands back bare counts when it cannot scale them."""
+    try:
+        gain = (signal.physical_max - signal.physical_min) / (signal.digital_max - signal.digital_min)
+    except (ValueError, ZeroDivisionError):
+        gain = 0
+    if not 0 < abs(gain) < np.inf:
+        raise ValueError(f"its header is damaged: the limits of {signal.label} give no scale")
+
+
+def _respelled(text: str) -> str:
+    """The standard asks for ASCII, but writers use Latin-1 or UTF-8."""
+    try:
+        return text.encode("latin-1").decode("utf-8")
+    except UnicodeError:
+        return text
 
 
 def _onsets(path: Path, signal_count: int, records: int) -> np.ndarray:

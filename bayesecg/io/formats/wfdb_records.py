@@ -1,7 +1,6 @@
 """WFDB records through wfdb: local or on PhysioNet, in one segment or many, at one rate or several."""
 
 import posixpath
-import re
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -11,6 +10,7 @@ import numpy as np
 import wfdb
 
 from bayesecg.io.channels import VOLTS, voltage
+from bayesecg.io.formats.wfdb_headers import Header, read_header
 from bayesecg.io.source import Channel, Source
 
 BYTES_A_SAMPLE = {
@@ -29,11 +29,7 @@ BYTES_A_SAMPLE = {
 
 def open_local(header: Path) -> Source:
     """The record of a `.hea` file."""
-    text = header.read_text(encoding="latin-1")
-    lines = [line.split() for line in text.splitlines() if line.strip() and not line.lstrip().startswith("#")]
-    if not lines:
-        raise ValueError("its header is empty")
-    return _open(str(header.with_suffix("")), None, lines)
+    return _open(str(header.with_suffix("")), None)
 
 
 def open_physionet(name: str) -> Source:
@@ -45,22 +41,22 @@ def open_physionet(name: str) -> Source:
         if "." not in folder:  # look the version up once, not for each block
             database, *rest = folder.split("/")
             folder = posixpath.join(database, wfdb.io.download.get_version(database), *rest)
-        return _open(record, folder, None)
+        return _open(record, folder)
     except FileNotFoundError:
         raise ValueError("PhysioNet has no such database or record") from None
     except OSError as error:
         raise ValueError(f"PhysioNet refused, or cannot be reached ({type(error).__name__})") from error
 
 
-def _open(name: str, folder: str | None, lines: list[list[str]] | None) -> Source:
-    header = wfdb.rdheader(name, pn_dir=folder, rd_segments=False)
+def _open(name: str, folder: str | None) -> Source:
+    header = read_header(name, folder)
     if not header.n_sig:
         raise ValueError("it holds no signals")
     if isinstance(header, wfdb.MultiRecord):
         beside = Path(name).parent
         segments = [
             (
-                None if part == "~" else wfdb.rdheader(str(beside / part), pn_dir=folder),
+                None if part == "~" else read_header(str(beside / part), folder),
                 str(beside / part),
                 frames,
             )
@@ -78,11 +74,16 @@ def _open(name: str, folder: str | None, lines: list[list[str]] | None) -> Sourc
 
     layout = next(segment for segment, _, _ in segments if segment is not None)
     by_name = getattr(header, "layout", "fixed") == "variable"
-    units = _units(layout, lines if layout is header else None)
+    if any(segment is not None and frames and not all(segment.calibrated) for segment, _, frames in segments):
+        warnings.warn(
+            "the record is uncalibrated: its values are ADC counts / 200, with no units", stacklevel=5
+        )
+    units = [
+        _unit(index, layout, [s for s, _, n in segments if s and n], by_name) for index in range(layout.n_sig)
+    ]
     frames = sum(frames for _, _, frames in segments)
-    stated = lines is None or len(lines[0]) > 2  # wfdb would assume 250 Hz
     channels = [
-        Channel(label or "", unit, float(header.fs * each) if stated else None, frames * each)
+        Channel(label or "", unit, float(header.fs * each) if header.fs else None, frames * each)
         for label, unit, each in zip(layout.sig_name, units, layout.samps_per_frame, strict=True)
     ]
 
@@ -97,22 +98,32 @@ def _open(name: str, folder: str | None, lines: list[list[str]] | None) -> Sourc
                 rows = slice((begins + start - low) * each, (begins + stop - low) * each)
                 signals = _signals(segment, path, folder, sorted(set(places.values())), start, stop)
                 for column, place in places.items():
-                    scale = _scale(segment.units[place], layout.units[chosen[column]])
+                    scale = _scale(segment.units[place], units[chosen[column]])
                     values[rows, column] = signals[place] * scale
             begins += length
         return values[first - low * each : last - low * each]
 
-    return Source(channels, fetch)
+    return Source(channels, fetch, header.origin)
 
 
 def _places(segment: Any, layout: Any, chosen: Sequence[int], by_name: bool) -> dict[int, int]:
     """For each chosen channel that a segment has: its column in the result, and its place in the segment."""
     if not by_name:
         return dict(enumerate(chosen))
-    names = [layout.sig_name[index] for index in chosen]
-    return {
-        column: segment.sig_name.index(name) for column, name in enumerate(names) if name in segment.sig_name
-    }
+    places = {}
+    for column, index in enumerate(chosen):
+        name = layout.sig_name[index]
+        namesakes = [place for place, other in enumerate(segment.sig_name) if other == name]
+        if (rank := layout.sig_name[:index].count(name)) < len(namesakes):
+            places[column] = namesakes[rank]
+    return places
+
+
+def _unit(index: int, layout: Header, segments: Sequence[Header], by_name: bool) -> str:
+    """A channel's unit: the layout's, unless a segment holds the channel uncalibrated."""
+    held = [(segment, _places(segment, layout, [index], by_name).get(0)) for segment in segments]
+    units = [segment.units[place] for segment, place in held if place is not None]
+    return "" if "" in units else layout.units[index] or "".join(units[:1])
 
 
 def _signals(
@@ -123,30 +134,18 @@ def _signals(
     # wfdb takes no end for a header that states no length, and differences must be summed from the start.
     begin = 0 if "8" in segment.fmt else start
     end = stop if segment.sig_len else None
-    record = wfdb.rdrecord(path, begin, end, channels=places, pn_dir=folder, smooth_frames=False)
-    parts = zip(places, record.e_p_signal, record.samps_per_frame, strict=True)
+    record = wfdb.rdrecord(
+        path, begin, end, channels=places, pn_dir=folder, smooth_frames=False, physical=False
+    )
+    record.adc_gain = [segment.adc_gain[place] for place in places]
+    record.baseline = [segment.baseline[place] for place in places]
+    parts = zip(places, record.dac(expanded=True), record.samps_per_frame, strict=True)
     return {place: signal[(start - begin) * each : (stop - begin) * each] for place, signal, each in parts}
 
 
 def _scale(units: str, wanted: str) -> float:
     have, want = voltage(units), voltage(wanted)
     return VOLTS[have] / VOLTS[want] if have and want else 1.0
-
-
-def _units(header: Any, lines: list[list[str]] | None) -> list[str]:
-    """Each signal's units. wfdb gives millivolts even for a gain of zero, and drops the µ of µV."""
-    units = list(header.units)
-    for index, fields in enumerate(lines[1 : len(units) + 1] if lines else []):
-        gain = fields[2] if len(fields) > 2 else "0"
-        if re.match(r"0+\.?0*($|[(/])", gain):
-            units[index] = ""
-        elif gain.endswith(("\xb5V", "\xbcV")):
-            units[index] = "uV"
-    if "" in units:
-        warnings.warn(
-            "the record is uncalibrated: its values are ADC counts / 200, with no units", stacklevel=6
-        )
-    return units
 
 
 def _check_files(header: Any, folder: Path, frames: int) -> None:

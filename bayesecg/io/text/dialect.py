@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import TextIO
 
 MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "#nv", "<na>", "null", "none", "-", "--", "?", ".", "\\n"}
+MISSING |= {"!", "lead off", "leads off"}  # as sketches for the AD8232 print
 COMMENT = re.compile(r"\s*(#(?!n/a|nv\b|[\w/]+!)|%|//|```)", re.I)
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -51,7 +52,7 @@ def encoding_of(head: bytes) -> str:
     text = head.decode(encoding, errors="replace")
     if len(re.findall(r"[\x00-\x08\x0e-\x19]", text.rstrip("\0"))) > 0.01 * len(text):
         raise ValueError(
-            "it is binary, and not WFDB (whose .hea must lie beside it), EDF, MATLAB, NumPy or netCDF"
+            "it is binary, and damaged or in no format that is known (a WFDB record needs its .hea beside it)"
         )
     return encoding
 

@@ -2,19 +2,24 @@
 
 import itertools
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from bayesecg.io import limits
+from bayesecg.io.channels import is_lead_name
 from bayesecg.io.source import Source
+from bayesecg.io.text import laboratory
 from bayesecg.io.text.dialect import Dialect, open_decoded, sniff
 from bayesecg.io.text.header import Header, parse_header
+from bayesecg.io.text.listed import find_listing, from_listing
+from bayesecg.io.text.sidecar import saved_header
 from bayesecg.io.text.table import Table
-from bayesecg.io.timing import timed_source
+from bayesecg.io.timing import is_time_name, timed_source
 
 HEAD_LINES = 3000  # enough to hold any header, and to judge the rows below it
+SPARSE_SHARE = 0.1  # a column that is filled less than this, beside the fullest, holds notes and not samples
 
 
 def open_text(path: Path, fs: float | None, decimal: str | None) -> Source:
@@ -23,17 +28,30 @@ def open_text(path: Path, fs: float | None, decimal: str | None) -> Source:
             f"text files are limited to {limits.MAX_TEXT_BYTES / 1e9:g} GB: convert it to WFDB or EDF"
         )
     with open_decoded(path) as file:
-        head = list(itertools.islice(file, HEAD_LINES))
-        dialect = sniff(head, decimal)
-        if len(head) < HEAD_LINES and len(dialect.cells(max(head, key=len))) > max(
-            limits.MAX_LEADS, len(head)
-        ):
-            head, dialect = _transposed(head, dialect), Dialect("\t", dialect.decimal)
-        table = Table.of(head, dialect)
-        start = table.first_row(head)
-        header = parse_header(head[:start], dialect, len(table.kinds))
-        columns, empty_rows = table.read(itertools.chain(head[start:], file), start + 1)
-    return _source(table, header, columns, empty_rows, fs)
+        return from_lines(file, fs, decimal, saved_header(path))
+
+
+def from_lines(
+    lines: Iterable[str], fs: float | None, decimal: str | None, saved: Header | None = None
+) -> Source:
+    """The table in some lines of text. `saved` is what is known of it from elsewhere."""
+    lines = iter(lines)
+    head = list(itertools.islice(lines, HEAD_LINES))
+    if laboratory.is_labchart(head):
+        return laboratory.from_labchart(itertools.chain(head, lines), decimal)
+    if (at := laboratory.biopac_header(head)) is not None:
+        return laboratory.from_biopac([*head, *lines], at, decimal)
+    if listing := find_listing(head):
+        return from_listing([*head, *lines], listing, fs)
+    dialect = sniff(head, decimal)
+    if len(head) < HEAD_LINES and len(dialect.cells(max(head, key=len))) > max(limits.MAX_LEADS, len(head)):
+        head, dialect = _transposed(head, dialect), Dialect("\t", dialect.decimal)
+    table = Table.of(head, dialect)
+    start = table.first_row(head)
+    columns, empty_rows = table.read(itertools.chain(head[start:], lines), start + 1)
+    if saved and len(saved.names) == len(columns):
+        return timed_source(saved.names, saved.units, columns, saved.fs, fs, ([0], []))
+    return _source(table, parse_header(head[:start], dialect, table.kinds), columns, empty_rows, fs)
 
 
 def _transposed(lines: Sequence[str], dialect: Dialect) -> list[str]:
@@ -57,6 +75,12 @@ def _source(
         names[index] or f"column {index + 1}" for index, kind in enumerate(table.kinds) if kind == "text"
     ]:
         warnings.warn(f"left out as text: {', '.join(words)}", stacklevel=5)
+    filled = {index: np.count_nonzero(~np.isnan(columns[index])) for index in kept}
+    least = SPARSE_SHARE * max(filled.values(), default=0)
+    sparse = [index for index in kept if filled[index] < least and not is_lead_name(names[index])]
+    if noted := [names[index] or f"column {index + 1}" for index in sparse if filled[index]]:
+        warnings.warn(f"left out as mostly empty: {', '.join(noted)}", stacklevel=5)
+    kept = [index for index in kept if index not in sparse]
     if not kept:
         raise ValueError("it holds no numbers")
     for index in kept:
@@ -69,6 +93,11 @@ def _source(
             [names[index] for index in kept], [units[index] for index in kept], chosen, header.fs, fs
         )
 
+    if leads := [~np.isnan(columns[index]) for index in kept if is_lead_name(names[index])]:
+        rows = np.flatnonzero(np.any(leads, axis=0))
+        has_time = any(is_time_name(names[index]) for index in kept)
+        if has_time and not empty.any() and len(rows) > 2 and np.median(np.diff(rows)) > 1:
+            return source_of(rows)  # the other rows are a faster sensor's
     if not empty.any():
         return source_of(slice(None))
     end = len(empty) - int(np.argmin(empty[::-1]))

@@ -15,8 +15,10 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from bayesecg.io import limits
+from bayesecg.io.channels import is_lead_name
 from bayesecg.io.text.dialect import COMMENT, Dialect, clean
-from bayesecg.io.text.header import FIELD
+from bayesecg.io.text.header import FIELD, split_units
+from bayesecg.io.timing import is_time_name
 
 CHUNK_LINES, FOOTER_LINES = 50_000, 10
 _CLOCK = re.compile(
@@ -32,7 +34,23 @@ def _is_headed(head: Sequence[str], dialect: Dialect, column: int) -> bool:
     return bool(filled) and not FIELD.match(filled[-1])
 
 
-def _clock(cell: str) -> float | None:
+def _sparse_columns(top: Sequence[list[str]], dialect: Dialect, width: int) -> int:
+    """How many more columns are headed than most rows reach, as when a heart rate comes once a beat."""
+    for cells, below in itertools.pairwise(top):
+        names = [split_units(cell)[0] for cell in cells[:width]]
+        is_heading = all(cell and dialect.number(cell) is None for cell in cells) and any(
+            is_lead_name(name) or is_time_name(name) for name in names
+        )
+        if (
+            is_heading
+            and dialect.separator != " "
+            and any(dialect.number(cell) is not None for cell in below[:width])
+        ):
+            return 0 if FIELD.match(dialect.separator.join(cells)) else max(len(cells) - width, 0)
+    return 0
+
+
+def clock_seconds(cell: str) -> float | None:
     """Seconds, from a time of day or an elapsed time such as `1:02.500`."""
     if not (match := _CLOCK.fullmatch(clean(cell))):
         return None if clean(cell) else math.nan
@@ -52,17 +70,24 @@ class Table:
     @classmethod
     def of(cls, head: Sequence[str], dialect: Dialect) -> "Table":
         rows = [dialect.cells(line) for line in head if line.strip() and not COMMENT.match(line)]
-        rows = rows[len(rows) // 2 :][-300:]
+        top, rows = rows[:40], rows[len(rows) // 2 :][-300:]
+        if not rows:
+            raise ValueError("it holds no rows of numbers")
         width = Counter(map(len, rows)).most_common(1)[0][0]
         limits.check_size(1, max(width - 8, 1))
         kinds = []
         for column in zip(*(row for row in rows if len(row) == width), strict=True):
             found = Counter(
-                "number" if dialect.number(cell) is not None else "text" if _clock(cell) is None else "clock"
+                "number"
+                if dialect.number(cell) is not None
+                else "text"
+                if clock_seconds(cell) is None
+                else "clock"
                 for cell in column
                 if cell
             )
             kinds.append(found.most_common(1)[0][0] if found else "empty")
+        kinds += ["empty"] * _sparse_columns(top, dialect, width)
         while kinds and kinds[-1] == "empty" and not _is_headed(head, dialect, len(kinds) - 1):
             kinds.pop()  # every row ends in a separator
         if "number" not in kinds and not ("empty" in kinds and "text" not in kinds):
@@ -77,7 +102,11 @@ class Table:
         values = []
         for kind, cell in itertools.zip_longest(self.kinds, cells[:width], fillvalue=""):
             value = (
-                math.nan if kind == "text" else _clock(cell) if kind == "clock" else self.dialect.number(cell)
+                math.nan
+                if kind == "text"
+                else clock_seconds(cell)
+                if kind == "clock"
+                else self.dialect.number(cell)
             )
             if value is None and kind != "empty":
                 return f"has {clean(cell)[:30]!r} where a number should be"
@@ -104,7 +133,7 @@ class Table:
                 or isinstance(self.values(cells), str)
             ):
                 continue
-            if all(self.dialect.number(cell) is None and _clock(cell) is None for cell in numeric):
+            if all(self.dialect.number(cell) is None and clock_seconds(cell) is None for cell in numeric):
                 continue
             if self._numbers_columns(cells, head[index + 1 :]):
                 continue
@@ -127,7 +156,9 @@ class Table:
         cells = self.dialect.cells(line)
         if COMMENT.match(line) or len(cells) < len(self.kinds) or not isinstance(self.values(cells), str):
             return False
-        parsed = [self.dialect.number(cell) is not None or _clock(cell) is not None for cell in cells if cell]
+        parsed = [
+            self.dialect.number(cell) is not None or clock_seconds(cell) is not None for cell in cells if cell
+        ]
         return any(parsed) and all(re.search(r"\d", cell) for cell in cells if cell)
 
     def read(

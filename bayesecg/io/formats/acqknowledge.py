@@ -1,0 +1,59 @@
+"""BIOPAC AcqKnowledge files, through bioread. Markers and the journal are left behind."""
+
+import contextlib
+import functools
+import logging
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bayesecg.io import limits
+from bayesecg.io.optional import library
+from bayesecg.io.source import Channel, Source
+
+
+def open_acqknowledge(path: Path) -> Source:
+    with _reader(path) as reader:
+        found = reader.datafile.channels
+    if reader.data_start_offset + reader.data_length > path.stat().st_size:
+        raise ValueError("it is truncated: it holds fewer samples than its header says")
+    if not all(channel.point_count >= 0 and channel.frequency_divider > 0 for channel in found) or (
+        np.lcm.reduce([channel.frequency_divider for channel in found]) > 1 << 16  # bioread builds a cycle
+    ):
+        raise ValueError("its AcqKnowledge header is damaged")
+
+    @functools.cache
+    def samples(index: int) -> np.ndarray:
+        limits.check_size(found[index].point_count, 1)
+        with _reader(path) as reader:
+            reader._read_data([index])
+            return reader.datafile.channels[index].data
+
+    def fetch(chosen: Sequence[int], first: int, last: int) -> np.ndarray:
+        return np.stack([samples(index)[first:last] for index in chosen], axis=1).astype(float)
+
+    return Source([Channel(c.name, c.units, c.samples_per_second, c.point_count) for c in found], fetch)
+
+
+@contextlib.contextmanager
+def _reader(path: Path) -> Iterator[Any]:
+    """bioread's reader, past the headers, and kept from printing what it also raises.
+
+    Its public calls fail on a file with no journal, which is stored after the samples and is not needed.
+    """
+    bioread = library("bioread", "BIOPAC AcqKnowledge")
+    before = logging.root.manager.disable
+    logging.disable(logging.CRITICAL)
+    try:
+        with path.open("rb") as file:
+            reader = bioread.reader.Reader(file)
+            try:
+                reader._read_headers()
+            except Exception as error:
+                if reader.data_length is None or reader.is_compressed:
+                    raise ValueError("its AcqKnowledge header is damaged or truncated") from error
+            yield reader
+    finally:
+        logging.disable(before)

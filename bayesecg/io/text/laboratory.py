@@ -1,0 +1,118 @@
+"""The text exports of LabChart and of BIOPAC's AcqKnowledge, whose headers have a layout of their own."""
+
+import itertools
+import re
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from bayesecg.io.formats.labchart import Block, joined
+from bayesecg.io.source import Source, from_arrays
+from bayesecg.io.text.dialect import Dialect, clean, sniff
+from bayesecg.io.text.header import rate_of_interval
+from bayesecg.io.text.table import Table
+from bayesecg.io.timing import time_unit, timed_source
+
+_SETTING = re.compile(r"""["' ]*([A-Za-z]+)=["' ]*[\t,;| ]?(.*)""")
+_INTERVAL = re.compile(r"\W*?(\d[\d.,]*(?:e[-+]?\d+)?) *([^\W\d]+)", re.I)
+_BIOPAC_RATE = re.compile(r"\W*?(\d[\d.,]*(?:e[-+]?\d+)?) *(\w+)/sample", re.I)
+_BIOPAC_COUNT = re.compile(r"\W*(\d+) channels?\W*$")
+_REMARK = re.compile(r"""[\t,;| ]["']?#(\*|\d+) .*""")
+JUDGED_ROWS = 600
+
+
+def is_labchart(head: Sequence[str]) -> bool:
+    return {"Interval", "ChannelTitle"} <= {match[1] for match in map(_SETTING.match, head[:40]) if match}
+
+
+def from_labchart(lines: Iterable[str], decimal: str | None) -> Source:
+    """Each block has lines such as `Interval=`, then rows that may begin with a time and end in a comment."""
+    settings: dict[str, str] = {}
+    blocks: dict[tuple[str, int], dict[int, Block]] = {}
+    count, number, origin = 0, 1, 0.0
+    for is_header, group in itertools.groupby(lines, lambda line: bool(_SETTING.match(line))):
+        rows = [_REMARK.sub("", line) if "#" in line else line for line in group]
+        number += len(rows)
+        if is_header:
+            settings |= {match[1]: match[2] for match in map(_SETTING.match, rows) if match}
+            continue
+        if "ChannelTitle" not in settings or not any(re.search(r"\d", row) for row in rows):
+            continue
+        dialect = sniff(rows[:JUDGED_ROWS], decimal)
+        titles, ranges, named, stamp = (
+            _listed(settings.get(key, ""), dialect)
+            for key in ("ChannelTitle", "Range", "UnitName", "ExcelDateTime")
+        )
+        interval = _INTERVAL.match(settings["Interval"])
+        if not interval or not (fs := rate_of_interval(interval[1], interval[2])):
+            raise ValueError("its LabChart header has no readable Interval")
+        times, columns = _columns(rows, dialect, len(titles), number - len(rows))
+        if times is not None:
+            timed = timed_source(
+                ["time", *titles], ["s"] * (len(titles) + 1), [times, *columns], fs, fs, ([0], [])
+            )
+            columns = list(timed.fetch(range(len(titles)), 0, timed.channels[0].length).T)
+            origin = origin if count else timed.origin
+        start = 86_400 * (dialect.number("".join(stamp[:1])) or np.nan)
+        if times is not None and "StartOfBlock" not in settings.get("TimeFormat", "StartOfBlock"):
+            start = times[0]
+        for index, (title, values) in enumerate(zip(titles, columns, strict=True)):
+            unit = "".join(named[index : index + 1]).strip("*") or "".join(ranges[index : index + 1])
+            block = Block(values, fs, re.sub(r"^[-+±\d., ]+", "", unit), start)
+            blocks.setdefault((title, titles[:index].count(title)), {})[count] = block
+        count += 1
+    if not blocks:
+        raise ValueError("it is truncated: it ends before its first sample")
+    channels = [[found.get(index) for index in range(count)] for found in blocks.values()]
+    return joined([title for title, _ in blocks], channels, origin)
+
+
+def _listed(text: str, dialect: Dialect) -> list[str]:
+    cells = Dialect("\t" if "\t" in text or dialect.separator == " " else dialect.separator).cells(text)
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _columns(
+    rows: Sequence[str], dialect: Dialect, count: int, number: int
+) -> tuple[np.ndarray | None, list[np.ndarray]]:
+    """The time, if there is one, and the `count` columns of samples that follow it."""
+    table = Table.of(rows[:JUDGED_ROWS], dialect)
+    columns, empty = table.read(rows, number)
+    kinds = table.kinds
+    numeric = [column[~empty] for column, kind in zip(columns, kinds, strict=True) if kind != "text"]
+    if len(numeric) < count:
+        raise ValueError(f"its header lists {count} channels, but its rows have {len(numeric)}")
+    if len(numeric) == count:
+        return None, numeric
+    return numeric[0], numeric[1 : count + 1]
+
+
+def biopac_header(head: Sequence[str]) -> int | None:
+    """The position of the line `4 msec/sample`, if `2 channels` follows it."""
+    pairs = enumerate(itertools.pairwise(head[:40]))
+    return next((at for at, (a, b) in pairs if _BIOPAC_RATE.match(a) and _BIOPAC_COUNT.match(b)), None)
+
+
+def from_biopac(lines: Sequence[str], at: int, decimal: str | None) -> Source:
+    """Then come each channel's name and unit, a row of headings, and a row that counts the samples."""
+    interval, channels = _BIOPAC_RATE.match(lines[at]), _BIOPAC_COUNT.match(lines[at + 1])
+    assert interval and channels
+    count = int(channels[1])
+    start = at + 2 + 2 * count
+    described = [clean(line.rstrip("\n\t,;| ")) for line in lines[at + 2 : start]]
+    if len(lines) < start + 3:
+        raise ValueError("it is truncated: it ends before its first sample")
+    dialect, promised = sniff(lines[start : start + JUDGED_ROWS], decimal), 0
+    if re.search(r"CH\d", lines[start]) or time_unit(dialect.cells(lines[start])[0]):
+        start += 1
+        totals = [dialect.number(cell) for cell in dialect.cells(lines[start]) if cell]
+        if len(totals) == count and all(total and total % 1 == 0 and total > 0 for total in totals):
+            start, promised = start + 1, int(max(filter(None, totals)))
+    _, columns = _columns(lines[start:], dialect, count, start + 1)
+    if len(columns[0]) < promised:
+        raise ValueError(
+            f"it is truncated: it holds {len(columns[0]):,} of the {promised:,} samples it states"
+        )
+    return from_arrays(described[::2], described[1::2], columns, rate_of_interval(interval[1], interval[2]))
