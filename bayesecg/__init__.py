@@ -16,6 +16,7 @@ _HOMES = {
     "check_residuals": "inference.fitting.residuals",
     "delineate": "waves.delineate",
     "denoise": "denoising.denoise",
+    "extract_fetal": "fetal.extract",
     "filter": "inference.api",
     "fit": "inference.fitting.api",
     "fit_record": "denoising.fit_record",

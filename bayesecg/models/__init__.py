@@ -6,6 +6,7 @@ _HOMES = {
     "Akhbari2012": "akhbari",
     "ColouredNoise": "noise",
     "Dipole": "dipole",
+    "FetalHeart": "fetal",
     "Heart": "heart",
     "Hum": "hum",
     "Lin2012": "lin",

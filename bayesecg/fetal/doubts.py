@@ -1,0 +1,39 @@
+"""Doubt that the declaration does not hold: of the beats themselves, and of a fetus that was not seen."""
+
+import numpy as np
+from scipy import ndimage
+
+from bayesecg.fetal.hearts import Hearts
+from bayesecg.fetal.separation import Parts
+from bayesecg.heart.defence import defended
+from bayesecg.recording.filters import bridged, zero_phase
+
+QRS_BAND = (10.0, 60.0)  # Hz
+HIDDEN = 0.5  # of the noise's RMS in that band; a fetus with a smaller RMS can go unseen
+BEAT = 0.3  # s over which a doubtful beat's doubt is spread
+
+
+def widened(parts: Parts, values: np.ndarray, hearts: Hearts, followed: np.ndarray) -> Parts:
+    """`followed` (time,) says where the fetal beats are known. A lead that has data anywhere has no NaN."""
+    fetus, fs, alive = hearts.fetus, hearts.mother.fs, np.isfinite(parts.maternal).any(axis=0)
+    maternal, maternal_variance = _filled(parts.maternal, parts.maternal_variance)
+    fetal, variance = _filled(parts.fetal, parts.fetal_variance)
+    if fetus is None:
+        noise = zero_phase(bridged(values - maternal), fs, *QRS_BAND)
+        variance = variance + HIDDEN**2 * np.mean(noise**2, axis=0)
+    else:
+        maternal, maternal_variance, _ = defended(values - fetal, maternal, maternal_variance, hearts.mother)
+        width, at = round(BEAT * fs), np.r_[fetus.position, fetus.doubtful_position].astype(int)
+        wrong = np.bincount(at, np.r_[1 - fetus.probability, fetus.doubtful_probability], len(values))
+        wrong = np.maximum(ndimage.maximum_filter1d(wrong, width), ~followed)
+        usual = np.mean(fetal[followed if followed.any() else slice(None)] ** 2, axis=0)
+        variance = variance + wrong[:, None] * np.maximum(fetal**2, usual)
+    whole = maternal, maternal_variance, fetal, variance, bridged(parts.baseline)
+    return Parts(*(np.where(alive, each, np.nan) for each in whole))
+
+
+def _filled(mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where a lead had no data for a whole piece, its heart may be anything that it is elsewhere."""
+    unknown = np.isnan(mean)
+    usual = np.nansum(mean**2 + variance, axis=0) / (~unknown).sum(axis=0).clip(min=1)
+    return np.where(unknown, 0.0, mean), np.where(unknown, usual, variance)

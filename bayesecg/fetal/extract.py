@@ -1,0 +1,101 @@
+"""Extract the fetal ECG from abdominal leads: intake, hum removal, both hearts' beats, and the waveforms."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayesecg.beats.found import FoundBeats
+from bayesecg.fetal import doubts, summaries
+from bayesecg.fetal.hearts import SHORTEST, Hearts, both_hearts
+from bayesecg.fetal.rates import restored, slowed, stretched
+from bayesecg.fetal.separation import Parts, Separation, separate
+from bayesecg.heart.analysis import analyse
+from bayesecg.hum.remove import without_hum
+from bayesecg.provenance import stamp
+from bayesecg.recording.intake import Recording, prepare
+from bayesecg.recording.screening import runs
+from bayesecg.recording.threads import one_blas_thread
+
+LEAST_RATE = 100.0  # Hz; at less, a fetal QRS complex is lost
+MODEL = "maternal + fetal + noise"
+NO_FETUS = (
+    "no fetal heart was found: there is none in this signal, or it is too faint to tell from the noise. "
+    "This says nothing of a fetus's health"
+)
+
+
+@one_blas_thread()
+def extract_fetal(signal: Any, *, fs: float | None = None) -> xr.Dataset:
+    """Separate a fetus's ECG from its mother's, with an error bar on every sample. Not for fetal monitoring.
+
+    Args:
+        signal: abdominal leads, as an array `(time,)` or `(time, lead)`, a DataArray, or a path. NaN is
+            missing.
+        fs: the sampling rate in Hz, unless the signal carries it.
+
+    Returns:
+        `maternal` and `fetal`, each with `_sd`; the `baseline` and `mains` that were taken out; and `quality`
+        flags, all shaped as the signal is. Over `fetal_beat`: `fetal_r_peak` in seconds, `fetal_probability`,
+        and `fetal_heart_rate` in beats a minute. Over `beat`, the mother's `r_peak`, `beat_type` and
+        `beat_probability`. Over `offset`, the average beat `fetal_template` with `_sd`. Over `time`,
+        `fetal_found`. With no fetus there is a warning, no fetal beat, and `fetal` is zero.
+    """
+    recording = prepare(signal, fs)
+    _check(recording)
+    recording, hum = without_hum(recording)
+    slow, step = slowed(recording)
+    hearts = both_hearts(slow)
+    separation = _mother_alone(slow, hearts.mother) if hearts.fetus is None else separate(slow.values, hearts)
+    found, length = summaries.followed(hearts.fetus, len(slow.time)), len(recording.time)
+    parts = doubts.widened(separation.parts, slow.values, hearts, found)
+    _warn_of_loss(hearts, found, slow.time)
+
+    variables = {}
+    for name, mean, variance in zip(("maternal", "fetal"), parts[0:4:2], parts[1:4:2], strict=True):
+        variables[name] = restored(mean, step, length)
+        variables[f"{name}_sd"] = stretched(np.sqrt(variance), step, length)
+    variables |= {"baseline": restored(parts.baseline, step, length), "mains": hum}
+    quality = recording.quality | hearts.mother.quality.repeat(step, axis=0)[:length]
+    attrs = stamp(MODEL, "eks", separation.parameters)
+    result = dataclasses.replace(recording, quality=quality).dataset(variables, attrs)
+    return result.assign(
+        hearts.mother.variables(slow.time[0])
+        | summaries.beat_variables(hearts.fetus, slow.time[0])
+        | {"fetal_found": ("time", found.repeat(step)[:length])}
+        | summaries.average_beat(separation.averages, recording)
+    )
+
+
+def _check(recording: Recording) -> None:
+    if recording.fs < LEAST_RATE:
+        raise ValueError(
+            f"a sampling rate of {recording.fs:g} Hz is too low for a fetal QRS complex: "
+            f"it needs {LEAST_RATE:g} Hz, and is best seen at 250 Hz or more"
+        )
+    if (seconds := np.isfinite(recording.values).sum(axis=0).max() / recording.fs) < SHORTEST:
+        raise ValueError(
+            f"the best lead has {seconds:.2g} s of usable signal, and a fetus cannot be sought in less "
+            f"than {SHORTEST:g} s"
+        )
+
+
+def _mother_alone(recording: Recording, mother: FoundBeats) -> Separation:
+    found = analyse(recording, mother)
+    nothing = 0 * found.ecg
+    return Separation(Parts(found.ecg, found.ecg_sd**2, nothing, nothing, found.baseline), [], found.parameters)
+
+
+def _warn_of_loss(hearts: Hearts, found: np.ndarray, time: np.ndarray) -> None:
+    if hearts.fetus is None:
+        warnings.warn(NO_FETUS, stacklevel=4)
+    elif len(spans := runs(~found)):
+        listed = ", ".join(f"{time[start]:.0f}-{time[stop - 1]:.0f} s" for start, stop in spans[:3])
+        more = f" and {len(spans) - 3} more" * (len(spans) > 3)
+        warnings.warn(
+            f"the fetal heart could not be followed in {100 * np.mean(~found):.3g}% of the signal: "
+            f"{listed}{more} (see `fetal_found`)",
+            stacklevel=4,
+        )

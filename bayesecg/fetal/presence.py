@@ -1,0 +1,58 @@
+"""Decide whether a train of beats is a fetus's, or only noise, or something of the mother's."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft, ndimage, special
+
+from bayesecg.fetal.search import Train
+
+FEWEST = 8  # beats
+IN_STEP = 0.07  # an interval within this share of its neighbours' median is a steady one
+LOCK = 0.02  # s; events as near as this to one place in the mother's cycle may be hers
+HER_CYCLE = (-0.4, 0.7)  # s about her R peak
+
+
+class Signs(NamedTuple):
+    """What tells a fetus from its mimics."""
+
+    evidence: float  # nats a beat, for a heart against noise alone
+    steadiness: float  # the share of intervals that are steady; noise has few
+    freedom: float  # 1 if its beats fall anywhere in the mother's cycle, 0 if they follow hers
+    sharpness: float  # Hz; the mean frequency of its beat. Atrial waves and motion are blunter
+    rate: float  # beats a minute
+
+
+# `python -m benchmarks.fetal signs` shows the margins on both sides, and cross-validates these limits.
+LEAST = Signs(evidence=2.0, steadiness=0.7, freedom=0.55, sharpness=18.0, rate=50.0)
+FASTEST = 260.0  # beats a minute
+
+
+def signs(train: Train, mother: np.ndarray, fs: float) -> Signs:
+    """`mother` holds the samples of her beats."""
+    beats = train.beats / fs
+    if len(beats) < FEWEST:
+        return Signs(0.0, 0.0, 0.0, 0.0, 0.0)
+    intervals = np.diff(beats)
+    usual = ndimage.median_filter(intervals, footprint=[1, 1, 1, 0, 1, 1, 1], mode="mirror")
+    power = np.sum(np.abs(fft.rfft(train.shape, 256, axis=0)) ** 2, axis=1)
+    return Signs(
+        evidence=train.evidence / special.expit(train.odds).sum(),
+        steadiness=float(np.mean(np.abs(intervals / usual - 1) < IN_STEP)),
+        freedom=1 - _locked(beats, mother / fs),
+        sharpness=float(np.average(fft.rfftfreq(256, 1 / fs), weights=power + np.finfo(float).tiny)),
+        rate=60 / float(np.median(intervals)),
+    )
+
+
+def is_fetus(seen: Signs) -> bool:
+    return all(sign >= least for sign, least in zip(seen, LEAST, strict=True)) and seen.rate <= FASTEST
+
+
+def _locked(beats: np.ndarray, mother: np.ndarray) -> float:
+    """The largest share of the mother's beats, or of these if fewer, that have the two at one distance."""
+    mother = mother[(mother > beats[0] - HER_CYCLE[1]) & (mother < beats[-1] - HER_CYCLE[0])]
+    distances = (beats[:, None] - mother).ravel()
+    distances = np.sort(distances[(distances > HER_CYCLE[0]) & (distances < HER_CYCLE[1])])
+    counts = np.searchsorted(distances, distances + 2 * LOCK) - np.arange(len(distances))
+    return float(counts.max(initial=0) / max(min(len(mother), len(beats)), 1))

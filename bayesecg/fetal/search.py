@@ -1,0 +1,144 @@
+"""Find the combination of leads, and the beat, that make a second heart stand out.
+
+Each of the sharpest events proposes a direction among the leads. Those whose output repeats best are
+refined by turns: the detector's rhythm model weighs the matched filter's peaks, and the probable ones give
+a better filter. Every stretch is judged by a filter learned from the others, so noise cannot confirm itself.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft, ndimage, signal, special
+
+from bayesecg.beats.rhythm import Rhythm, odds, period
+from bayesecg.fetal.combining import FRAME, Combiner, Match
+from bayesecg.models.fetal import TIME_SCALE
+
+WIDTH = 0.006  # s; of the Gaussian whose derivatives stand for a fetal QRS complex at first
+PROPOSALS, FOLLOWED = 16, 3  # directions for each of the two derivatives, and how many of all are refined
+USUAL_RATE = 2.3  # beats a second
+INTERVALS, STEADY = (0.24, 1.1), 6.0  # s; from 250 to 55 beats a minute, steady for about this long
+VARIATION = 0.03  # the variance of a beat's size, as a share of the usual size squared
+LARGEST = 1.3  # times the usual size; a larger event is no more likely to be a beat
+SAME_HEART = 0.85  # the share of beats that two accounts of one heart have in common
+PEAKS_APART, CANDIDATES = 0.02, 9.0  # s, and how many peaks a second the rhythm is asked about
+FOLDS, FOLD = 4, 1.5  # groups of stretches of this many seconds
+ROUNDS = 2  # of refining
+
+
+class Train(NamedTuple):
+    """Peaks of the matched filter for `shape` (offset, lead), and what the rhythm makes of them."""
+
+    position: np.ndarray  # in samples, not whole
+    odds: np.ndarray  # logarithms
+    evidence: float  # nats for a heart, against noise alone
+    shape: np.ndarray
+    match: Match
+
+    @property
+    def beats(self) -> np.ndarray:
+        return self.position[self.odds > 0]
+
+
+def search(combiner: Combiner) -> list[Train]:
+    """Rival accounts of a second heart, the best first."""
+    trains = [weighed(shape, combiner.match(shape), combiner.fs) for shape in _proposals(combiner)]
+    for _ in range(ROUNDS):
+        trains = sorted((refined(combiner, each) for each in _distinct(trains)), key=lambda each: -each.evidence)
+    return trains
+
+
+def _distinct(trains: list[Train]) -> list[Train]:
+    """Without those that have much the same beats as an earlier one."""
+    kept: list[Train] = []
+    for train in trains:
+        if not any(_same_heart(train.beats, other.beats, len(train.shape)) for other in kept):
+            kept.append(train)
+    return kept
+
+
+def _same_heart(beats: np.ndarray, others: np.ndarray, reach: int) -> bool:
+    shared = np.sum(np.abs(beats[:, None] - others) < reach / 3)
+    return bool(shared > SAME_HEART * max(len(beats), len(others)))
+
+
+def refined(combiner: Combiner, train: Train) -> Train:
+    """With the filter that the train's own beats give."""
+    chance, fs = special.expit(train.odds), combiner.fs
+    at, chance = train.position[chance > 0.2], chance[chance > 0.2]
+    if len(at) < 2 * FOLDS:
+        return train._replace(evidence=-np.inf)
+    # The R peak is the beat's largest deflection.
+    size = np.sum(combiner.shapes(at, chance[None])[0] ** 2, axis=1)
+    at = (at + size.argmax() - combiner.reach).clip(0, combiner.length - 1)
+    fold = (np.arange(combiner.length) // (FOLD * fs)).astype(int) % FOLDS
+    whole, *shapes = combiner.shapes(at, np.vstack([chance, chance * (fold[at.astype(int)] != np.c_[:FOLDS])]))
+    pull = np.choose(fold, [combiner.pull(shape) for shape in shapes])
+    match = Match(pull, combiner.information(whole))
+    # A filter learned from few beats holds their noise, so other beats answer it less than in full.
+    usual = np.average(pull[np.round(at).astype(int)], weights=chance)
+    size = np.clip(usual / np.average(match.information[at.astype(int)], weights=chance), 0.2, 1.0)
+    return weighed(whole, Match(size * pull, size**2 * match.information), fs, train.beats)
+
+
+def weighed(shape: np.ndarray, match: Match, fs: float, beats: np.ndarray | None = None) -> Train:
+    """The peaks of a match, under the rhythm of earlier `beats` or under one that is read off the match."""
+    score, rate = match.score, fs * TIME_SCALE
+    at = signal.find_peaks(score, height=0.5, distance=max(PEAKS_APART * fs, 1))[0]
+    pull, information = match.pull[at], match.information[at]
+    ratio = (np.minimum(pull, LARGEST * information) - information / 2) / (1 + VARIATION * information)
+    kept = np.sort(np.argsort(-ratio)[: round(CANDIDATES * len(score) / fs)])
+    at, ratio = at[kept], ratio[kept]
+    if not len(at):
+        return Train(np.zeros(0), np.zeros(0), -np.inf, shape, match)
+    before, top, after = score[at + np.c_[-1:2]]
+    position = at + (after - before) / (2 * (2 * top - before - after) + 1e-12)
+    starts = [Rhythm.steady(period(_events(score), rate))]
+    starts += [] if beats is None else [Rhythm.of(beats / rate)]
+    found = max((odds(position / rate, ratio, rhythm) for rhythm in starts), key=lambda pair: pair[1])
+    found = odds(position / rate, ratio, Rhythm.of(position[found[0] > 0] / rate))
+    return Train(position, *found, shape, match)
+
+
+def _events(score: np.ndarray) -> np.ndarray:
+    """What stands out of the noise, and none so far that a few artefacts could outweigh the beats."""
+    return np.clip(score - 1.0, 0, 3.0) ** 2
+
+
+def _proposals(combiner: Combiner) -> list[np.ndarray]:
+    """Beats (offset, lead) whose matched filters give the outputs that repeat best."""
+    fs, step = combiner.fs, combiner.step
+    time = np.arange(-combiner.reach, combiner.reach + 1) / fs / WIDTH
+    shapes, outputs = [], []
+    for wave in np.exp(-(time**2) / 2) * np.stack([1 - time**2, time]):
+        pulls, information = combiner.any_direction(wave)
+        frame = np.arange(combiner.length) // step
+        directions = np.einsum("tij,tj->ti", np.linalg.inv(information)[frame], pulls)
+        strength = np.sum(directions * pulls, axis=1)
+        tops = signal.find_peaks(strength, distance=0.1 * fs)[0]
+        tops = tops[np.argsort(-strength[tops])][: round(USUAL_RATE * combiner.length / fs)]
+        for direction in directions[tops[:: 1 + len(tops) // PROPOSALS]]:
+            for _ in range(2):  # toward the mean of the events that it picks out
+                score = pulls @ direction / np.sqrt(information @ direction @ direction + 1e-12)[frame]
+                like = tops[np.argsort(-score[tops])[: 1 + len(tops) // 3]]
+                weight = 1 / np.maximum(strength[like], np.median(strength[like])) ** 0.5
+                direction = np.linalg.solve(np.tensordot(weight, information[frame[like]], 1), weight @ pulls[like])
+            outputs.append(pulls @ direction / np.sqrt(information @ direction @ direction + 1e-12)[frame])
+            shapes.append(np.outer(wave, direction))
+    chosen: list[int] = []
+    for index in np.argsort([-_repetition(each, step) for each in outputs]):
+        if len(chosen) < FOLLOWED and all(np.corrcoef(outputs[index], outputs[k])[0, 1] < 0.9 for k in chosen):
+            chosen.append(index)
+    return [shapes[index] for index in chosen]
+
+
+def _repetition(score: np.ndarray, step: int) -> float:
+    """The largest autocorrelation at a heart's intervals, on average over stretches in which it is steady."""
+    events = _events(score)[: len(score) // step * step].reshape(-1, step).max(axis=1)
+    events = ndimage.gaussian_filter1d(events, 0.7)
+    events -= ndimage.uniform_filter1d(events, round(0.5 / FRAME))
+    width = min(round(STEADY / FRAME), len(events))
+    rows = np.lib.stride_tricks.sliding_window_view(events, width)[:: width // 2]
+    lagged = fft.irfft(np.abs(fft.rfft(rows, 1024)) ** 2)
+    first, last = (round(interval / FRAME) for interval in INTERVALS)
+    return float(np.mean(lagged[:, first:last].max(axis=1) / (lagged[:, 0] + 1e-9)))

@@ -1,0 +1,91 @@
+"""Signals whose truth is known: an adult's record, a small fast second heart, and recorded noise."""
+
+from collections.abc import Iterator
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+import wfdb
+from scipy import interpolate, signal
+
+import bayesecg
+from bayesecg.beats.detect import find_r_peaks
+from bayesecg.recording.filters import zero_phase
+from benchmarks.common import DATA
+from benchmarks.corruption import high_passed
+
+FS, SECONDS = 500, 30
+# The fetus's power beside the mother's and beside the noise's, in dB, and the number of leads.
+CONDITIONS = ((-10, 6, 4), (-15, 0, 4), (-20, -6, 4), (-15, 0, 1), (-5, 10, 2))
+
+
+class Mixture(NamedTuple):
+    """(time, lead) at `FS`, and the fetal beats in seconds."""
+
+    signal: np.ndarray
+    mother: np.ndarray
+    fetus: np.ndarray
+    beats: np.ndarray
+
+
+def mixture(index: int, fetus_db: float, snr: float, leads: int) -> Mixture:
+    """Each PTB patient is the mother in turn. Even ones carry the next patient's heart; odd ones, McSharry's."""
+    rng, names = np.random.default_rng([index, leads]), sorted((DATA / "ptbdb").glob("*.hea"))
+    mother = _leads(str(names[index % len(names)]))[: SECONDS * FS, [1, 7, 10, 8][:leads]]
+    rate = rng.uniform(115, 165)
+    heart, beats = _simulated(rate, index) if index % 2 else _hastened(str(names[(index + 1) % len(names)]), rate)
+    fetus = heart @ rng.standard_normal((heart.shape[1], leads))
+    fetus *= 10 ** (fetus_db / 20) * mother.std() / fetus.std()
+    noise = np.transpose([_noise(rng) for _ in range(leads)])
+    return Mixture(mother + fetus + noise * 10 ** (-snr / 20) * fetus.std(), mother, fetus, beats)
+
+
+def adults(every: int = 1) -> Iterator[tuple[str, np.ndarray, float]]:
+    """Records with no fetus: name, leads and sampling rate. Many have arrhythmias, pacemakers or noise."""
+    for folder, start, seconds, channels, thinning in (
+        ("mitdb", 300, 30, None, 1),
+        ("qtdb", 60, 30, None, 1),
+        ("ptbdb", 0, 30, [1, 7, 10, 8], 1),
+        ("ludb", 0, 10, [0, 1, 6, 10], 2),
+        ("ptbxl", 0, 10, [0, 1, 6, 10], 5),
+        ("handheld", 0, 30, None, 5),
+    ):
+        for header in sorted((DATA / folder).rglob("*.hea"))[:: every * thinning]:
+            record = wfdb.rdrecord(str(header.with_suffix("")), channels=channels)
+            span = slice(round(start * record.fs), round((start + seconds) * record.fs))
+            yield f"{folder}/{header.stem}", record.p_signal[span], record.fs
+
+
+@cache
+def _leads(header: str) -> np.ndarray:
+    record = wfdb.rdrecord(header.removesuffix(".hea"))
+    return high_passed(signal.resample_poly(record.p_signal, FS, record.fs, padtype="edge"), FS)
+
+
+def _hastened(header: str, rate: float) -> tuple[np.ndarray, np.ndarray]:
+    """An adult's Frank leads, played so fast that they beat at `rate`."""
+    heart = zero_phase(_leads(header)[:, 12:], FS, high=45.0)
+    beats = find_r_peaks(heart, FS)
+    speed = rate / 60 * np.median(np.diff(beats)) / FS
+    played = interpolate.CubicSpline(np.arange(len(heart)), heart)(np.arange(SECONDS * FS) * speed)
+    return played, beats[beats < (SECONDS * FS - 1) * speed] / speed / FS
+
+
+def _simulated(rate: float, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    made = bayesecg.simulate_ecg(2 * SECONDS, fs=FS / 2, heart_rate=rate / 2, snr=None, leads=3, seed=seed)
+    return made["clean"].values, made["r_peak"].values / 2
+
+
+def _noise(rng: np.random.Generator) -> np.ndarray:
+    """Muscle, electrode motion and wander in random shares, of unit variance together."""
+    total = np.zeros(SECONDS * FS)
+    for kind, share in zip(("ma", "em", "bw"), rng.dirichlet([2, 1, 1]), strict=True):
+        piece = _recorded(kind)[rng.integers(len(_recorded(kind)) - len(total)) :][: len(total)]
+        total += share**0.5 * (piece - piece.mean()) / piece.std()
+    return total / total.std()
+
+
+@cache
+def _recorded(kind: str) -> np.ndarray:
+    record = wfdb.rdrecord(str(DATA / "nstdb" / kind), channels=[0])
+    return signal.resample_poly(record.p_signal[:, 0], FS, record.fs)
