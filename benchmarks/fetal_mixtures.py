@@ -33,7 +33,9 @@ def mixture(index: int, fetus_db: float, snr: float, leads: int) -> Mixture:
     rng, names = np.random.default_rng([index, leads]), sorted((DATA / "ptbdb").glob("*.hea"))
     mother = _leads(str(names[index % len(names)]))[: SECONDS * FS, [1, 7, 10, 8][:leads]]
     rate = rng.uniform(115, 165)
-    heart, beats = _simulated(rate, index) if index % 2 else _hastened(str(names[(index + 1) % len(names)]), rate)
+    heart, beats = (
+        _simulated(rate, index) if index % 2 else _hastened(str(names[(index + 1) % len(names)]), rate)
+    )
     fetus = heart @ rng.standard_normal((heart.shape[1], leads))
     fetus *= 10 ** (fetus_db / 20) * mother.std() / fetus.std()
     noise = np.transpose([_noise(rng) for _ in range(leads)])

@@ -7,7 +7,7 @@ import click
 
 from bayesecg.cli import options
 
-TASKS = ("denoise", "mains", "delineate")
+TASKS = ("denoise", "mains", "delineate", "fetal")
 RECORDS = """RECORD is a WFDB record, physionet:DATABASE/RECORD, or an EDF, MATLAB, NumPy, netCDF or text
 file. With - it is text on standard input, and results follow on standard output as samples arrive."""
 SAMPLE_FORMATS = "Result: .nc, .csv, .tsv, .hea (WFDB), or - for CSV on standard output."
@@ -82,6 +82,17 @@ def mains(**flags: Any) -> None:
 def delineate(**flags: Any) -> None:
     """Mark the P, QRS and T waves of each beat, with error bars."""
     _run("delineate", flags)
+
+
+@click.command(epilog=RECORDS.partition(" With -")[0] + " For research only: not for fetal monitoring.")
+@click.argument("record")
+@options.output(SAMPLE_FORMATS + " Only .nc keeps the beats.")
+@options.pictures
+@options.reading
+@options.force
+def fetal(**flags: Any) -> None:
+    """Separate a fetus's ECG from its mother's, in abdominal leads."""
+    _run("fetal", flags)
 
 
 @click.command(
@@ -187,4 +198,4 @@ def _run(task: str, flags: dict[str, Any]) -> None:
     run_command(task, **flags)
 
 
-ALL = [demo, denoise, mains, delineate, fit, simulate, batch]
+ALL = [demo, denoise, mains, delineate, fetal, fit, simulate, batch]

@@ -46,7 +46,9 @@ class Combiner:
     `complexes` (time, lead) is what is known of the fetus so far, which does not count as noise.
     """
 
-    def __init__(self, values: np.ndarray, fs: float, mother: np.ndarray, complexes: np.ndarray | None = None) -> None:
+    def __init__(
+        self, values: np.ndarray, fs: float, mother: np.ndarray, complexes: np.ndarray | None = None
+    ) -> None:
         self.fs, self.length, self.step = fs, len(values), max(round(FRAME * fs), 1)
         self.reach, frames = round(REACH * fs), -(-len(values) // self.step)
         self.size = fft.next_fast_len(frames + round(1 / FRAME), real=True) * self.step
@@ -70,7 +72,9 @@ class Combiner:
 
     def split(self, values: np.ndarray, power: int = 1) -> np.ndarray:
         """(band, time, lead) from (time, lead), padded to `size`."""
-        return fft.irfft(self.gains[..., None] ** power * fft.rfft(values, self.size, axis=0), self.size, axis=1)
+        return fft.irfft(
+            self.gains[..., None] ** power * fft.rfft(values, self.size, axis=0), self.size, axis=1
+        )
 
     def _weigh(self, beats: np.ndarray | float) -> None:
         """Measure the noise in what is left by `beats` (band, time, lead)."""
@@ -82,11 +86,13 @@ class Combiner:
         local = _smoothed(products * quiet[:, None, None]) / (_smoothed(quiet[None])[..., None, None] + 1e-9)
         covariance = local + USUAL_SHARE * _usual(local[:, quiet == 1] if (quiet == 1).any() else local)
         if len(self._mother):
-            excess = _weighted_mean(products[:, self._mother] - local[:, self._mother], local[:, self._mother])
+            excess = _weighted_mean(
+                products[:, self._mother] - local[:, self._mother], local[:, self._mother]
+            )
             values, vectors = np.linalg.eigh(excess)
-            covariance[:, self._mother] += ((vectors * values.clip(min=0)[..., None, :]) @ vectors.swapaxes(2, 3))[
-                :, None
-            ]
+            covariance[:, self._mother] += (
+                (vectors * values.clip(min=0)[..., None, :]) @ vectors.swapaxes(2, 3)
+            )[:, None]
         covariance += (ROUNDING + MISSING * self._missing[..., None]) * np.eye(count)
         share = np.mean(self.gains**2, axis=1)  # a band's covariance is its density times this
         self.precision = np.linalg.inv(covariance) * share[:, None, None, None]
@@ -119,7 +125,9 @@ class Combiner:
         Each beat also counts by the precision of its band and direction, so the quiet ones decide.
         """
         windows, count = Windows(positions, self.reach, self.reach, self.size), self.bands.shape[2]
-        rows = np.array([[windows.cut(lead) for lead in band.T] for band in self._twice]).transpose(0, 2, 3, 1)
+        rows = np.array([[windows.cut(lead) for lead in band.T] for band in self._twice]).transpose(
+            0, 2, 3, 1
+        )
         precision = self.precision[:, (positions // self.step).astype(int)]
         total = np.tensordot(weights, precision, (1, 1)) + ROUNDING * np.eye(count)
         means = np.tensordot(weights, rows @ precision, (1, 1)) @ np.linalg.inv(total)
@@ -132,7 +140,9 @@ class Combiner:
         rows = fft.irfft(self.gains[..., None] * transform, self.size, axis=1)[:, offsets]
         rows = rows.reshape(len(rows), -1, self.step, shape.shape[1])
         products = (rows.swapaxes(2, 3) @ rows).reshape(*rows.shape[:2], -1)
-        each = np.sum(products @ self.precision.reshape(len(rows), -1, products.shape[2]).swapaxes(1, 2), axis=0)
+        each = np.sum(
+            products @ self.precision.reshape(len(rows), -1, products.shape[2]).swapaxes(1, 2), axis=0
+        )
         information = sum(np.roll(row, wide - lag) for lag, row in enumerate(each))
         return self.at_samples(np.asarray(information))
 

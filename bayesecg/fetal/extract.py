@@ -85,7 +85,9 @@ def _check(recording: Recording) -> None:
 def _mother_alone(recording: Recording, mother: FoundBeats) -> Separation:
     found = analyse(recording, mother)
     nothing = 0 * found.ecg
-    return Separation(Parts(found.ecg, found.ecg_sd**2, nothing, nothing, found.baseline), [], found.parameters)
+    return Separation(
+        Parts(found.ecg, found.ecg_sd**2, nothing, nothing, found.baseline), [], found.parameters
+    )
 
 
 def _warn_of_loss(hearts: Hearts, found: np.ndarray, time: np.ndarray) -> None:

@@ -63,7 +63,9 @@ def both_hearts(recording: Recording) -> Hearts:
         train = earlier and refined(Combiner(own, fs, hers, complexes[span]), earlier)
         if train and is_fetus(signs(train, hers, fs)):
             seen = span.start + np.flatnonzero(piece.weight)
-            lead[seen] = np.nan_to_num(lead[seen]) + (piece.weight * _combined_lead(train, fs))[piece.weight > 0]
+            lead[seen] = (
+                np.nan_to_num(lead[seen]) + (piece.weight * _combined_lead(train, fs))[piece.weight > 0]
+            )
             kept = piece.weight[train.position.astype(int)] > 0
             peaks.append(np.stack([train.position + span.start, special.expit(train.odds)])[:, kept])
     if not peaks:
@@ -101,7 +103,9 @@ def _sought(piece: Piece, mother: FoundBeats) -> tuple[Train | None, np.ndarray]
         for train in trains:
             if is_fetus(signs(train, hers, fs)):
                 windows = Windows(train.beats, combiner.reach, combiner.reach, combiner.length)
-                return train, np.transpose([windows.repeat(lead) for lead in combiner.in_leads(train.shape).T])
+                return train, np.transpose(
+                    [windows.repeat(lead) for lead in combiner.in_leads(train.shape).T]
+                )
     return None, np.zeros(piece.values.shape)
 
 

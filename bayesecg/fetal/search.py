@@ -44,7 +44,9 @@ def search(combiner: Combiner) -> list[Train]:
     """Rival accounts of a second heart, the best first."""
     trains = [weighed(shape, combiner.match(shape), combiner.fs) for shape in _proposals(combiner)]
     for _ in range(ROUNDS):
-        trains = sorted((refined(combiner, each) for each in _distinct(trains)), key=lambda each: -each.evidence)
+        trains = sorted(
+            (refined(combiner, each) for each in _distinct(trains)), key=lambda each: -each.evidence
+        )
     return trains
 
 
@@ -72,7 +74,9 @@ def refined(combiner: Combiner, train: Train) -> Train:
     size = np.sum(combiner.shapes(at, chance[None])[0] ** 2, axis=1)
     at = (at + size.argmax() - combiner.reach).clip(0, combiner.length - 1)
     fold = (np.arange(combiner.length) // (FOLD * fs)).astype(int) % FOLDS
-    whole, *shapes = combiner.shapes(at, np.vstack([chance, chance * (fold[at.astype(int)] != np.c_[:FOLDS])]))
+    whole, *shapes = combiner.shapes(
+        at, np.vstack([chance, chance * (fold[at.astype(int)] != np.c_[:FOLDS])])
+    )
     pull = np.choose(fold, [combiner.pull(shape) for shape in shapes])
     match = Match(pull, combiner.information(whole))
     # A filter learned from few beats holds their noise, so other beats answer it less than in full.
@@ -122,12 +126,16 @@ def _proposals(combiner: Combiner) -> list[np.ndarray]:
                 score = pulls @ direction / np.sqrt(information @ direction @ direction + 1e-12)[frame]
                 like = tops[np.argsort(-score[tops])[: 1 + len(tops) // 3]]
                 weight = 1 / np.maximum(strength[like], np.median(strength[like])) ** 0.5
-                direction = np.linalg.solve(np.tensordot(weight, information[frame[like]], 1), weight @ pulls[like])
+                direction = np.linalg.solve(
+                    np.tensordot(weight, information[frame[like]], 1), weight @ pulls[like]
+                )
             outputs.append(pulls @ direction / np.sqrt(information @ direction @ direction + 1e-12)[frame])
             shapes.append(np.outer(wave, direction))
     chosen: list[int] = []
     for index in np.argsort([-_repetition(each, step) for each in outputs]):
-        if len(chosen) < FOLLOWED and all(np.corrcoef(outputs[index], outputs[k])[0, 1] < 0.9 for k in chosen):
+        if len(chosen) < FOLLOWED and all(
+            np.corrcoef(outputs[index], outputs[k])[0, 1] < 0.9 for k in chosen
+        ):
             chosen.append(index)
     return [shapes[index] for index in chosen]
 

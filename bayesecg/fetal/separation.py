@@ -117,7 +117,10 @@ def _smoothed(
         fourier, change = scene.fourier, unit * (found[name] - data[f"{prefix}template"])
         slow = fourier.back(fourier.forward(change) * fourier.below(WANDER, 8))
         doubt = scene.layout.variance(selection.doubts) if scene.layout and selection.doubts else 0.0
-        estimates += [unit * found[name] - slow, (unit * found[f"{name}_sd"]) ** 2 + selection.exposed**2 * doubt]
+        estimates += [
+            unit * found[name] - slow,
+            (unit * found[f"{name}_sd"]) ** 2 + selection.exposed**2 * doubt,
+        ]
         baseline = baseline + slow
     return Parts(*estimates, baseline=baseline), params  # type: ignore[misc]
 

@@ -45,7 +45,9 @@ class FetalHeart(Model):
 
     def inputs(self, beat: ArrayLike, r_index: int, r_peaks: ArrayLike, steps: int) -> dict[str, np.ndarray]:
         """As `Heart.inputs`, under this block's names."""
-        return {PREFIX + name: each for name, each in self.heart.inputs(beat, r_index, r_peaks, steps).items()}
+        return {
+            PREFIX + name: each for name, each in self.heart.inputs(beat, r_index, r_peaks, steps).items()
+        }
 
 
 def _own(inputs: Values) -> Values:

@@ -7,7 +7,7 @@ import xarray as xr
 from matplotlib.figure import Figure, FigureBase
 
 from bayesecg.io.store import is_beat_table
-from bayesecg.plots import forecasts, marks, style, traces, vectors
+from bayesecg.plots import fetal, forecasts, marks, style, traces, vectors
 from bayesecg.plots.excerpts import Subject, as_record
 
 SPECTRUM_SECONDS = 120.0
@@ -33,6 +33,7 @@ def plot(
     - `denoise`: input, estimate and 95% band, with the vectorcardiogram if the model has one.
     - `remove_mains`: signal and spectrum, before and after.
     - `delineate`: the marks with their 95% intervals, and RR, PR, QRS and QT beat by beat.
+    - `extract_fetal`: mother and fetus with their bands, both rates, and the average fetal beat.
     - `forecast`: each site and state with its 95% band and a few draws, after the data or a smoothed result.
     - `fit`, `check_residuals`: diagnostics. `filter`, `smooth`, `simulate`: each state. `read`: the signal.
 
@@ -91,13 +92,15 @@ def compose(new_figure: Callable[..., Figure], sections: Sequence[Section]) -> F
 def _kind(result: xr.Dataset) -> str:
     if is_beat_table(result):
         return "marks"
+    if "fetal_r_peak" in result:
+        return "fetal"
     kinds = {"ecg_sd": "denoised", "mains_sd": "mains"} if "quality" in result else {"signal": "signal"}
     return next((kind for name, kind in kinds.items() if name in result), "states")
 
 
 def strip_seconds(subject: Subject) -> float:
     whole = min(subject.span[1] - subject.span[0] + 1, 5000)
-    return {"marks": 6.0, "mains": 3.0, "states": whole}.get(_kind(subject.result), 10.0)
+    return {"marks": 6.0, "fetal": 5.0, "mains": 3.0, "states": whole}.get(_kind(subject.result), 10.0)
 
 
 def strip(subject: Subject, start: float, seconds: float) -> list[Section]:
@@ -106,8 +109,10 @@ def strip(subject: Subject, start: float, seconds: float) -> list[Section]:
     count = min(len(excerpt.leads), style.MOST_LEADS)
     detailed = count <= 2 and (kind == "mains" or (kind == "denoised" and "input" in excerpt.traces))
     panels = len(traces.state_names(excerpt)) if kind == "states" else count * (1 + detailed)
+    panels = 2 * min(count, fetal.MOST_LEADS) if kind == "fetal" else panels
     painters: dict[str, Callable[[FigureBase], None]] = {
         "denoised": lambda figure: traces.draw_denoised(figure, excerpt, detailed),
+        "fetal": lambda figure: fetal.draw_hearts(figure, excerpt, subject.result),
         "mains": lambda figure: traces.draw_mains(figure, excerpt, detailed),
         "marks": lambda figure: marks.draw_marks(figure, excerpt, subject.result),
         "signal": lambda figure: traces.draw_simulated(figure, excerpt),
@@ -124,6 +129,10 @@ def overviews(subject: Subject, start: float) -> list[Section]:
     result, kind = subject.result, _kind(subject.result)
     if kind == "marks":
         return [Section("Intervals, beat by beat", 4.4, lambda figure: marks.draw_intervals(figure, result))]
+    if kind == "fetal":
+        return [
+            Section("Rates, and the average fetal beat", 3.2, lambda part: fetal.draw_summary(part, result))
+        ]
     if kind == "mains":
         excerpt = subject.cut(start, SPECTRUM_SECONDS)
         title = f"Spectrum, {excerpt.time[0]:.0f} to {excerpt.time[-1]:.0f} s"
