@@ -78,3 +78,14 @@ def _average_beat(result: xr.Dataset) -> tuple[np.ndarray, np.ndarray, str]:
         each.transpose("offset", ...).values.reshape(both.sizes["offset"], -1) for each in both.values()
     )
     return mean, sd, which
+
+
+def facts(result: xr.Dataset) -> dict[str, str]:
+    """What a report says of the fetus."""
+    rates, count = result["fetal_heart_rate"].values, result.sizes["fetal_beat"]
+    rate = f", at a median of {np.nanmedian(rates):.0f} a minute" if np.isfinite(rates).any() else ""
+    followed = f"; followed in {100 * float(result['fetal_found'].mean()):.3g}% of the record"
+    return {
+        "Fetal beats": f"{count:,}{rate}{followed}" if count else NONE_FOUND,
+        "Use": "For research only. This is not for fetal monitoring.",
+    }
