@@ -11,8 +11,10 @@ import numpy as np
 from bayesecg.io import channels, limits
 from bayesecg.io.reading import Leads
 from bayesecg.io.source import Channel
+from bayesecg.io.text import laboratory
 from bayesecg.io.text.dialect import encoding_of, sniff
 from bayesecg.io.text.header import parse_header
+from bayesecg.io.text.listed import find_listing
 from bayesecg.io.text.table import Table
 from bayesecg.io.timing import clock_columns
 
@@ -31,6 +33,8 @@ def open_pipe(
         head += batch
         if sum(bool(re.match(r"\W*\d", line)) for line in head) >= ROWS_TO_JUDGE or len(head) > 100_000:
             break
+    if laboratory.is_labchart(head) or laboratory.biopac_header(head) is not None or find_listing(head):
+        raise ValueError("a live pipe takes a plain table: with -o FILE the whole export is read first")
     dialect = sniff(head, decimal)
     table = Table.of(head, dialect)
     start = table.first_row(head)

@@ -105,9 +105,9 @@ def kind_of(path: Path) -> str:
         return "text"
     if text is None and head[8:10] == b"\0\0" and int.from_bytes(head[2:6], "little") == path.stat().st_size:
         return "SCP-ECG"  # its early versions state their length, but not their name
-    if path.suffix.lower() in _EXTENSIONS:
-        return _EXTENSIONS[path.suffix.lower()]
-    return "AcqKnowledge" if text is None and _is_acqknowledge(head) else "text"
+    if text is None and _is_acqknowledge(head):
+        return "AcqKnowledge"
+    return _EXTENSIONS.get(path.suffix.lower(), "text")
 
 
 def _as_text(head: bytes) -> str | None:

@@ -145,6 +145,17 @@ def excel(path):
         frame().to_excel(book, sheet_name=PATIENT, index=False, startrow=2, startcol=1)
 
 
+def old_excel(path):
+    import xlwt
+
+    book = xlwt.Workbook()
+    sheet = book.add_sheet(PATIENT)
+    for row, cells in enumerate([list(frame()), *frame().values]):
+        for column, cell in enumerate(cells):
+            sheet.write(row, column, cell)
+    book.save(str(path))
+
+
 def parquet(path):
     table = frame().set_index("time (s)")
     table.attrs = {"patient": PATIENT}
@@ -217,6 +228,7 @@ WRITERS = {
     "a.ecg": ishne,
     "a.acq": acqknowledge,
     "a.xlsx": excel,
+    "a.xls": old_excel,
     "a.parquet": parquet,
     "a.h5": hdf5,
     "a.nc": netcdf3,

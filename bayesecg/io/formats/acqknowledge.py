@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from bayesecg.io import limits
+from bayesecg.io.bounded import BoundedFile
 from bayesecg.io.optional import library
 from bayesecg.io.source import Channel, Source
 
@@ -47,7 +48,7 @@ def _reader(path: Path) -> Iterator[Any]:
     before = logging.root.manager.disable
     logging.disable(logging.CRITICAL)
     try:
-        with path.open("rb") as file:
+        with BoundedFile(path) as file:
             reader = bioread.reader.Reader(file)
             try:
                 reader._read_headers()

@@ -12,6 +12,7 @@ from xml.parsers import expat
 import numpy as np
 
 from bayesecg.io import limits
+from bayesecg.io.bounded import BoundedFile
 from bayesecg.io.channels import VOLTS, voltage
 from bayesecg.io.optional import library
 from bayesecg.io.source import Channel, Source, from_channels
@@ -78,9 +79,9 @@ def open_xml(path: Path) -> Source:
 
 def open_dicom(path: Path) -> Source:
     pydicom = library("pydicom", "DICOM")
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), BoundedFile(path) as file:
         warnings.simplefilter("ignore")
-        groups = pydicom.dcmread(path, force=True).get("WaveformSequence")
+        groups = pydicom.dcmread(file, stop_before_pixels=True, force=True).get("WaveformSequence")
         if not groups:
             raise ValueError(
                 "it is DICOM with no waveform: it is truncated, or is a picture or a report. "
@@ -95,6 +96,7 @@ def open_dicom(path: Path) -> Source:
 
 
 def _rhythm(path: Path, kind: str, module: str, parser: str) -> list[tuple[Channel, np.ndarray]]:
+    no_rhythm = ValueError(f"it is {kind} with no rhythm strip: export the rhythm, and not only median beats")
     kit = library("ecgdatakit", kind)
     reader = getattr(library(f"ecgdatakit.parsing.parsers.{module}", kind), parser)()
     with warnings.catch_warnings(record=True) as caught:
@@ -103,16 +105,16 @@ def _rhythm(path: Path, kind: str, module: str, parser: str) -> list[tuple[Chann
             record = reader.parse(path)
         except kit.UnsupportedFormatError as error:
             raise ValueError(f"it is {kind} of a kind that is not read ({error})") from error
-        except kit.MissingElementError as error:
-            raise ValueError(f"it is {kind} with no rhythm strip, or is incomplete ({error})") from error
         except kit.ECGDataKitError as error:
+            if str(error).startswith("No rhythm"):
+                raise no_rhythm from error
             raise ValueError(f"it is damaged or truncated {kind} ({error})") from error
     if any(issubclass(w.category, kit.ChecksumWarning) and "median" not in str(w.message) for w in caught):
         raise ValueError(f"it is damaged {kind}: its samples do not match their checksum")
     if not any(len(lead.samples) >= _MEDIAN_SECONDS * lead.sampling_rate for lead in record.leads) and (
         record.median_beats or not record.leads
     ):
-        raise ValueError(f"it is {kind} with no rhythm strip: export the rhythm, and not only median beats")
+        raise no_rhythm
     # ecgdatakit rounds rates. For aECG, the duration is still exact.
     fs = None
     if kind == "HL7 aECG" and record.recording.duration:

@@ -1,6 +1,7 @@
 """Excel workbooks. A sheet is laid out as freely as a text file, so its cells go through the text reader."""
 
 import datetime
+import io
 import warnings
 import zipfile
 from collections.abc import Iterable
@@ -46,13 +47,23 @@ def _sheets(path: Path) -> list[list[list[Any]]]:
 
 
 def _old_sheets(path: Path) -> list[list[list[Any]]]:
-    import pandas as pd
+    xlrd, olefile = library("xlrd", "Excel 97"), library("olefile", "Excel 97")
+    try:
+        with olefile.OleFileIO(path) as container:  # xlrd's own unpacking never ends on some damaged files
+            name = "Workbook" if container.exists("Workbook") else "Book"
+            if container.get_size(name) > path.stat().st_size:
+                raise OSError("a stream is longer than the file")
+            stream = container.openstream(name).read()
+    except OSError as error:
+        raise ValueError("it is damaged, truncated or encrypted, or is not an Excel workbook") from error
+    book = xlrd.open_workbook(file_contents=stream, logfile=io.StringIO(), ragged_rows=True)
 
-    library("xlrd", "Excel 97")
-    if not path.read_bytes().startswith(b"\xd0\xcf"):
-        raise ValueError("it is truncated, or is not an Excel workbook")
-    frames = pd.read_excel(path, sheet_name=None, header=None, dtype=object, na_filter=False, engine="xlrd")
-    return [_rows(frame.to_numpy()) for frame in frames.values()]
+    def value(cell: Any) -> Any:
+        if cell.ctype == xlrd.XL_CELL_DATE:
+            return xlrd.xldate_as_datetime(cell.value, book.datemode)
+        return "#N/A" if cell.ctype == xlrd.XL_CELL_ERROR else cell.value
+
+    return [_rows(map(value, row) for row in sheet.get_rows()) for sheet in book.sheets()]
 
 
 def _rows(rows: Iterable[Iterable[Any]]) -> list[list[Any]]:

@@ -22,7 +22,7 @@ JUDGED_ROWS = 600
 
 
 def is_labchart(head: Sequence[str]) -> bool:
-    return {"Interval", "ChannelTitle"} <= {match[1] for match in map(_SETTING.match, head[:40]) if match}
+    return all(any(key in line for line in head[:40]) for key in ("Interval=", "ChannelTitle="))
 
 
 def from_labchart(lines: Iterable[str], decimal: str | None) -> Source:
@@ -43,7 +43,7 @@ def from_labchart(lines: Iterable[str], decimal: str | None) -> Source:
             _listed(settings.get(key, ""), dialect)
             for key in ("ChannelTitle", "Range", "UnitName", "ExcelDateTime")
         )
-        interval = _INTERVAL.match(settings["Interval"])
+        interval = _INTERVAL.match(settings.get("Interval", ""))
         if not interval or not (fs := rate_of_interval(interval[1], interval[2])):
             raise ValueError("its LabChart header has no readable Interval")
         times, columns = _columns(rows, dialect, len(titles), number - len(rows))
@@ -62,7 +62,7 @@ def from_labchart(lines: Iterable[str], decimal: str | None) -> Source:
             blocks.setdefault((title, titles[:index].count(title)), {})[count] = block
         count += 1
     if not blocks:
-        raise ValueError("it is truncated: it ends before its first sample")
+        raise ValueError("its LabChart header is damaged, or it ends before its first sample")
     channels = [[found.get(index) for index in range(count)] for found in blocks.values()]
     return joined([title for title, _ in blocks], channels, origin)
 
@@ -82,9 +82,15 @@ def _columns(
     columns, empty = table.read(rows, number)
     kinds = table.kinds
     numeric = [column[~empty] for column, kind in zip(columns, kinds, strict=True) if kind != "text"]
-    if len(numeric) < count:
+    while len(numeric) > count + 1 and np.isnan(numeric[-1]).mean() > 0.9:  # comments
+        numeric.pop()
+    if len(numeric) == count + 2 and "clock" in kinds[:2]:  # a date and a time
+        numeric.pop(1 - kinds.index("clock"))
+    if len(numeric) - count not in (0, 1):
         raise ValueError(f"its header lists {count} channels, but its rows have {len(numeric)}")
     if len(numeric) == count:
+        if np.all(np.diff(numeric[0]) > 0):
+            raise ValueError(f"its header lists {count} channels, but its rows have a time and {count - 1}")
         return None, numeric
     return numeric[0], numeric[1 : count + 1]
 
@@ -107,8 +113,8 @@ def from_biopac(lines: Sequence[str], at: int, decimal: str | None) -> Source:
     dialect, promised = sniff(lines[start : start + JUDGED_ROWS], decimal), 0
     if re.search(r"CH\d", lines[start]) or time_unit(dialect.cells(lines[start])[0]):
         start += 1
-        totals = [dialect.number(cell) for cell in dialect.cells(lines[start]) if cell]
-        if len(totals) == count and all(total and total % 1 == 0 and total > 0 for total in totals):
+        totals = [dialect.number(cell) for cell in dialect.cells(lines[start]) if re.search(r"\d", cell)]
+        if totals and all(total and total % 1 == 0 and total > 0 for total in totals):
             start, promised = start + 1, int(max(filter(None, totals)))
     _, columns = _columns(lines[start:], dialect, count, start + 1)
     if len(columns[0]) < promised:

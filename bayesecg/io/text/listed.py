@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bayesecg.io.channels import RATE_NAME, voltage
+from bayesecg.io.channels import RATE_NAME, is_other_sensor, voltage
 from bayesecg.io.source import Source, from_arrays
 from bayesecg.io.text.dialect import Dialect, clean
 from bayesecg.io.text.header import split_units, stated_rate
@@ -65,7 +65,16 @@ def from_listing(lines: Sequence[str], listing: Listing, fs: float | None) -> So
         if len(cells) == len(names) and re.search(r"\d", cells[listing.lists[0]]):
             rows[number] = cells
     # A logger may write other sensors' packets between the ECG's.
-    rows = {n: row for n, row in rows.items() if {"ecg", "ekg"} & set(map(str.lower, row))} or rows
+    for index in (i for i, name in enumerate(names) if re.search("type|sensor|stream|channel", name, re.I)):
+        kinds = {row[index] for row in rows.values()}
+        kept = {kind for kind in kinds if kind.lower() in ("ecg", "ekg")} or {
+            k for k in kinds if not is_other_sensor(k)
+        }
+        if kept and kept != kinds:
+            warnings.warn(f"rows of {len(kinds - kept)} other kinds are left out as not ECG", stacklevel=6)
+            rows = {number: row for number, row in rows.items() if row[index] in kept}
+        if len(kept) > 1 and "channel" in names[index].lower():
+            raise ValueError("its rows list different channels in turn: give each a column, or a file")
     packets = [[_samples(row[index], number) for number, row in rows.items()] for index in listing.lists]
     columns = list(zip(*rows.values(), strict=True))
     stated, unit = stated_rate(lines[: listing.heading]), ""

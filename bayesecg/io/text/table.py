@@ -37,6 +37,7 @@ def _is_headed(head: Sequence[str], dialect: Dialect, column: int) -> bool:
 def _sparse_columns(top: Sequence[list[str]], dialect: Dialect, width: int) -> int:
     """How many more columns are headed than most rows reach, as when a heart rate comes once a beat."""
     for cells, below in itertools.pairwise(top):
+        cells = cells[:-1] if cells[-1:] == [""] else cells
         names = [split_units(cell)[0] for cell in cells[:width]]
         is_heading = all(cell and dialect.number(cell) is None for cell in cells) and any(
             is_lead_name(name) or is_time_name(name) for name in names
@@ -153,8 +154,8 @@ class Table:
 
     def _is_damaged_row(self, line: str) -> bool:
         """Whether a line that does not fit is a row of data all the same, to be reported and not skipped."""
-        cells = self.dialect.cells(line)
-        if COMMENT.match(line) or len(cells) < len(self.kinds) or not isinstance(self.values(cells), str):
+        cells, dense = self.dialect.cells(line), len(self.kinds) - self.kinds.count("empty")
+        if COMMENT.match(line) or len(cells) < dense or not isinstance(self.values(cells), str):
             return False
         parsed = [
             self.dialect.number(cell) is not None or clock_seconds(cell) is not None for cell in cells if cell
