@@ -15,7 +15,7 @@ from bayesecg.beats.cues import Leads, matches, own_cues, with_matches
 from bayesecg.beats.doubts import doubted
 from bayesecg.beats.evidence import Evidence
 from bayesecg.beats.looks import Look, look
-from bayesecg.beats.marks import Marker, families
+from bayesecg.beats.marks import USUAL, Marker, families
 from bayesecg.beats.network import BEAT, FLUTTER, HOP, MULTIPLE, NOT_ECG, Weights, shipped_weights
 from bayesecg.recording.filters import bridged
 
@@ -23,6 +23,7 @@ SEGMENT, MARGIN = 125.0, 5.0  # s; a margin is seen and then thrown away
 SHORTEST = 0.5  # s of signal
 MOST_LOOKS = 4
 SETTLED = 0.03  # the share of beats that may change between two looks
+CUT_OFF = 1.0  # the least log odds of an event at the record's edge that the usual beat explains
 SAME_BEAT = 0.1  # s; closer marks are of one beat
 
 
@@ -76,14 +77,10 @@ def detect(values: np.ndarray, fs: float, weights: Weights | None = None) -> Det
         first = max(start - margin, 0)
         segment = leads[first : stop + margin]
         seen, filters = _settled(segment, weights or shipped_weights())
-        probable = seen.odds > 0
-        sample = np.round((first + seen.position) / leads.fs * fs).astype(np.int64)
-        if probable.any():
-            position, shape = families(segment, seen.position[probable], seen.ectopic[probable] > 0, filters)
-            sample[probable] = marker((first + position) / leads.fs, shape)
+        sample, odds = _marked(seen, segment, filters, first, marker)
         # Both neighbours report a beat at their seam, so that neither can leave it to the other.
         own = np.abs(first + seen.position - (start + stop) / 2) < (stop - start) / 2 + HOP
-        events.append(np.stack([sample, seen.odds, seen.ectopic])[:, own])
+        events.append(np.stack([sample, odds, seen.ectopic])[:, own])
         frames.append(seen.frames[(start - first) // HOP : (stop - first) // HOP])
     at, odds, ectopic = _distinct(np.concatenate(events, axis=1), len(values), fs)
     state = special.expit(np.concatenate(frames)[:, [FLUTTER, NOT_ECG]].T)
@@ -104,6 +101,24 @@ def _settled(leads: Leads, weights: Weights) -> tuple[Look, list[Evidence | None
         if np.sum(np.abs(new - old) > 0.4) <= SETTLED * new.sum():
             break
     return doubted(seen, leads), filters
+
+
+def _marked(
+    seen: Look, segment: Leads, filters: list[Evidence | None], first: int, marker: Marker
+) -> tuple[np.ndarray, np.ndarray]:
+    """The record's sample and the log odds of each event, in a segment that starts at `first`."""
+    sample = np.round((first + seen.position) / segment.fs * marker.fs).astype(np.int64)
+    odds, probable = seen.odds.copy(), seen.odds > 0
+    if probable.any():
+        position, shape = families(segment, seen.position[probable], seen.ectopic[probable] > 0, filters)
+        sample[probable] = peaks = marker((first + position) / segment.fs, shape)
+        usual = peaks[(shape == USUAL) & ~marker.is_cut_off(peaks)]
+        for index in np.flatnonzero(marker.is_cut_off(sample)) if len(usual) else ():
+            if (place := marker.at_edge(sample[index], usual)) is not None:
+                # A beat whose peak is beyond the edge cannot be listed, but as a doubtful one it widens bands.
+                sample[index] = np.clip(place, 0, len(marker.values) - 1)
+                odds[index] = max(odds[index], CUT_OFF) if sample[index] == place else -CUT_OFF
+    return sample, odds
 
 
 def _distinct(events: np.ndarray, length: int, fs: float) -> np.ndarray:

@@ -9,6 +9,7 @@ from bayesecg.beats.evidence import Evidence
 USUAL, SECOND, LONE = range(3)  # a beat has the commonest shape, the ectopic beats', or one of its own
 SLIDE = 0.05  # s; how far a matched filter may move a beat from where the network put it
 REACH = 0.08  # s; half a QRS complex, at most
+EDGE = 0.1  # s; nearer than this to the record's end, part of a QRS complex may be cut off
 MISFIT = 0.3  # the share of a beat's energy that its shape may leave unexplained, noise apart
 MOST_AVERAGED = 200  # beats; more would cost time and add nothing
 LOYALTY = 1.3  # how much larger another deflection or clearer another lead must be, for the mark to move
@@ -67,6 +68,20 @@ class Marker:
         if (lone := shape == LONE).any():
             peaks[lone] += (self._deflections(peaks[lone], reach) ** 2 @ clarity**2).argmax(axis=1) - reach
         return peaks
+
+    def is_cut_off(self, peaks: np.ndarray) -> np.ndarray:
+        return np.minimum(peaks, len(self.values) - peaks) < EDGE * self.fs
+
+    def at_edge(self, peak: int, usual: np.ndarray) -> int | None:
+        """Where the beats marked at `usual` explain the record's end near `peak`, even beyond it."""
+        edge, length = round(EDGE * self.fs), len(self.values)
+        shown = np.arange(2 * edge) + (0 if peak < length / 2 else length - 2 * edge)
+        places = peak + np.arange(-edge, edge + 1)
+        template = _windows(self.values, _some(usual), 4 * edge).mean(axis=0)
+        laid = template[(shown - places[:, None] + 4 * edge).clip(0, 8 * edge)]
+        misfit = (self.values[shown] - laid).var(axis=1).sum(axis=1)
+        fits = misfit.min() < MISFIT * self.values[shown].var(axis=0).sum()
+        return int(places[misfit.argmin()]) if fits else None
 
     def _deflections(self, beats: np.ndarray, reach: int) -> np.ndarray:
         margin = round(0.2 * self.fs)

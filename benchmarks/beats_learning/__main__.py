@@ -1,11 +1,10 @@
-"""Learn the detector's weights from scratch, in about 30 minutes of one core, and 7 more for the folds.
+"""Learn the detector's weights from scratch, in about half an hour of one core.
 
-    python -m benchmarks.beats_learning FOLDER [shipped] [folds]
+    python -m benchmarks.beats_learning FOLDER
 
-First a base is trained on no patient of the MIT-BIH Arrhythmia Database. `shipped` trains it on with all
-of them and all the real noise, and writes the package's weights. `folds` trains it on, more briefly, with
-each half of them and without the noise that benchmarks add, for `python -m benchmarks.beats FOLDER` to score
-the other half. A base that is in FOLDER already is used again.
+First a base is trained on no patient of the MIT-BIH Arrhythmia Database, and without the noise that
+benchmarks add, so `python -m benchmarks.beats FOLDER` can score it as held out. It is then trained on with
+all of both, and written into the package. A base that is in FOLDER already is used again.
 """
 
 import sys
@@ -18,7 +17,7 @@ from bayesecg.beats.network import Weights
 from benchmarks.beats_learning.sources import Allowed, arrhythmia_patients
 from benchmarks.beats_learning.training import initial, train
 
-BASE_ROUNDS, SHIPPED_ROUNDS, FOLD_ROUNDS = 4, 22, 3
+BASE_ROUNDS, SHIPPED_ROUNDS = 4, 22
 RATE = 0.015
 
 
@@ -28,19 +27,14 @@ def trained(start: Weights, allowed: Allowed, rounds: int, path: Path) -> Weight
     return weights
 
 
-def main(folder: Path, stages: list[str]) -> None:
+def main(folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     if not (folder / "base.npz").exists():
         trained(initial(np.random.default_rng(0)), Allowed(), BASE_ROUNDS, folder / "base.npz")
     base = {name: value.astype(np.float32) for name, value in np.load(folder / "base.npz").items()}
-    patients = tuple(arrhythmia_patients())
-    if "shipped" in stages:
-        trained(base, Allowed(patients, (0, 1)), SHIPPED_ROUNDS, folder / "shipped.npz")
-        Path(beats.__file__).with_name("network.npz").write_bytes((folder / "shipped.npz").read_bytes())
-    if "folds" in stages:
-        for fold in range(2):
-            trained(base, Allowed(patients[1 - fold :: 2]), FOLD_ROUNDS, folder / f"without_{fold}.npz")
+    trained(base, Allowed(tuple(arrhythmia_patients()), (0, 1)), SHIPPED_ROUNDS, folder / "shipped.npz")
+    Path(beats.__file__).with_name("network.npz").write_bytes((folder / "shipped.npz").read_bytes())
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]), sys.argv[2:] or ["shipped", "folds"])
+    main(Path(sys.argv[1]))

@@ -225,3 +225,11 @@ def test_a_huge_artefact_does_not_make_the_beats_beside_it_p_waves():
     with pytest.warns(UserWarning, match="too noisy"):
         found = found_in(values)
     assert np.sum(np.abs(found.position / FS - 10) > 4.5) == np.sum(np.abs(times - 10) > 4.5)
+
+
+@pytest.mark.parametrize("offset", [-0.02, -0.008, 0.008, 0.02])
+def test_a_beat_that_the_record_cuts_is_marked_at_its_peak_or_not_at_all(offset):
+    times = offset + 0.8 * np.arange(10)
+    found = found_in(drawn(times, 7.7, NORMAL))
+    assert_beats(found, times[-len(found) :], 0.005)
+    assert len(found) >= 9
