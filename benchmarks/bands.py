@@ -38,7 +38,7 @@ from benchmarks.corruption import high_passed
 from benchmarks.population import fold_of, patients
 
 SAMPLES, HIDDEN = 400, 12  # moments kept of each trial; units of the network
-STEPS, BATCH, DECAY = 1500, 64, 0.004
+STEPS, BATCH, DECAY = 500, 48, 0.03
 COVERED, WITHIN_FOUR = 0.96, 0.998  # aimed at; a little above the nominal, for patients unlike these
 STARTS = (30, 90, 180, 360, 450, 510, 660, 720, 810)  # s; none of the stretches that are scored
 NOISES = ("white", "pink", "ma", "ma", "em", "em", "mixed", "mixed")
@@ -143,7 +143,7 @@ def _locked(error: np.ndarray, layout: Layout) -> np.ndarray:
 
 
 def _standardised(weights: dict, trials: Trial) -> tuple[jax.Array, jax.Array]:
-    """The logarithms of the errors over their standard deviations: at each moment, and in the average beat."""
+    """The logarithms of the errors over their standard deviations: at each moment, and in the mean beat."""
     squares = jnp.exp(2 * network(weights, trials.cues, jnp))
     own, shared = squares[..., 0] * trials.state + trials.defence, squares[..., 1] * trials.template
     return (

@@ -19,27 +19,30 @@ from bayesecg.inference.fitting.priors import FACTOR, Settings, walk
 from bayesecg.statespace.model import Model
 from bayesecg.statespace.vector import Vector
 
-# (point, coordinate) in; the parameters as (point, ...) and the log density as (point,) out.
-Placing = Callable[[np.ndarray], tuple[dict[str, np.ndarray], np.ndarray]]
+# (point, coordinate) in; the parameters end to end as (point, number) and the log density as (point,) out.
+Placing = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
-def placing(model: Model, settings: Settings, vector: Vector) -> Placing:
-    """`vector` lays out the sites that are not held."""
+def placing(model: Model, settings: Settings, vector: Vector, laid: Vector) -> Placing:
+    """`vector` lays out the sites that are not held, and `laid` the parameters."""
     table = _gaussian_table(model, settings, vector)
     if table is None:
-        return Brief(jax.vmap(partial(_traced, model, settings, vector)))
+        return Brief(jax.vmap(partial(_traced, model, settings, vector, laid)))
     centre, spread, low, high = table.T
+    order = [vector.slices[name].start for name in laid.shapes]
     width = np.where(np.isfinite(high), high - low, 0.0)
 
-    def place(points: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    def place(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         values = np.where(width > 0, low + width * expit(points), np.exp(points))
         density = -0.5 * ((points - centre) / spread) ** 2 - np.log(np.sqrt(2 * np.pi) * spread)
-        return dict(zip(vector.shapes, values.T, strict=True)), density.sum(axis=1)
+        return values[:, order], density.sum(axis=1)
 
     return place
 
 
-def _traced(model: Model, settings: Settings, vector: Vector, point: Array) -> tuple[dict[str, Array], Array]:
+def _traced(
+    model: Model, settings: Settings, vector: Vector, laid: Vector, point: Array
+) -> tuple[Array, Array]:
     pieces, terms = vector.split(point), [jnp.zeros(())]
 
     def constrain(name: str, fn: dist.Distribution) -> Array:
@@ -50,7 +53,7 @@ def _traced(model: Model, settings: Settings, vector: Vector, point: Array) -> t
 
     params, named = walk(model, settings, constrain)
     terms += [term for name, term in named.items() if name.startswith(FACTOR)]
-    return params, sum(terms[1:], terms[0])
+    return laid.join(params), sum(terms[1:], terms[0])
 
 
 def _gaussian_table(model: Model, settings: Settings, vector: Vector) -> np.ndarray | None:

@@ -23,10 +23,10 @@ from bayesecg.statespace.vector import Vector
 _NUDGE = 1e-4  # of an unconstrained parameter, for finite differences
 _STRIDE = 1.5  # the most that one moves in a step
 _STEPS = 40
-_CLOSE = 0.05  # in log density: a step that promises less ends the climb
-_HOPELESS = 12.0  # in log density: a rival this far behind, after all that its step promises, stops
+_CLOSE = 0.1  # in log density: a step that promises less ends the climb
+_HOPELESS, _AHEAD = 3.0, 6.0  # a rival stops if it would be this far behind after so many steps like its next
 _FLATTEST = 0.02  # the least curvature credited to a prior
-_SCOUTS = 2000  # draws from the prior, where the likelihood may have several peaks
+_SCOUTS = 1200  # draws from the prior, where the likelihood may have several peaks
 _TINY = 1e-300
 
 
@@ -52,32 +52,30 @@ class Mode(NamedTuple):
     log_evidence: float
 
 
-class _Seen(NamedTuple):
-    """What each of some points gives, along the axes (rival, point)."""
-
-    params: dict[str, np.ndarray]
-    log_prior: np.ndarray
-    densities: np.ndarray  # (source, rival, point, bin)
+class _Problem(NamedTuple):
+    measured: Measured
+    row: np.ndarray  # the inputs, end to end
+    readings: Mapping[str, Reading]
 
 
 class Whittle:
     """Rival declarations with one observed number, whose inputs are `row` or others of those names.
 
-    The parameters in `held` keep their values.
+    The parameters in `held` keep their values. Arrays of points are (rival, point, coordinate).
     """
 
     def __init__(self, rivals: Sequence[Model], row: Values, held: Values) -> None:
-        self._rivals, self._settings = rivals, Settings(dict(held), {})
+        self._rivals, settings = rivals, Settings(dict(held), {})
         with jax.enable_x64(True):
-            found = survey(rivals[0], self._settings)
-            self.program = bind(rivals[0], found.example, {name: np.zeros(1) for name in row})
-        self._vector = Vector(
-            {n: jax.ShapeDtypeStruct(shape, float) for n, shape in found.free.items()}, set()
-        )
-        self._placings = [placing(rival, self._settings, self._vector) for rival in rivals]
-        self.spectrum = Spectrum(self.program)
-        self._matrices = Brief(jax.vmap(self.spectrum.matrices, (0, None)))
-        self._stencil = np.vstack([np.zeros(self._vector.size), np.eye(self._vector.size)])
+            found = survey(rivals[0], settings)
+            program = bind(rivals[0], found.example, {name: np.zeros(1) for name in row})
+        self._free = Vector({name: np.zeros(shape) for name, shape in found.free.items()}, set())
+        self._params, self._inputs = Vector(found.example, set()), list(program.inputs)
+        self._types = {name: value.dtype for name, value in found.example.items()}
+        self._placings = [placing(rival, settings, self._free, self._params) for rival in rivals]
+        self.spectrum, self._matrices = Spectrum(program), Brief(jax.vmap(self._traced, (0, None)))
+        self._stencil = np.vstack([np.zeros(self._free.size), np.eye(self._free.size)])
+        self._everyone = np.arange(len(rivals))
         self._centre, self._precision = self._prior_peaks()
 
     def fit(
@@ -88,46 +86,47 @@ class Whittle:
         scouted: Sequence[str] = (),
         log_odds: Any = 0.0,
     ) -> list[Mode]:
-        """Each rival's mode. The sites that are `scouted` are first sought all over their priors."""
-        problem = measured, row, readings
+        """Each rival's mode. One that falls hopelessly behind, given its prior `log_odds`, is left short.
+
+        The sites that are `scouted` are first sought all over their priors.
+        """
+        problem = _Problem(measured, np.array([row[name] for name in self._inputs], float), readings)
         points, evidence = self._climb(self._centre, problem, log_odds)
-        if at := [self._vector.slices[name] for name in scouted if name in self._vector.slices]:
-            leader = points[np.argmax(evidence + log_odds)]
-            points = self._centre.copy()
-            points[:, np.r_[*at]] = self._scout(leader, np.r_[*at], problem)
+        if at := [self._free.slices[name] for name in scouted if name in self._free.slices]:
+            leader, (reached, points) = int(np.argmax(evidence + log_odds)), (points, self._centre.copy())
+            points[:, np.r_[*at]] = self._scout(leader, reached[leader], np.r_[*at], problem)
             points, evidence = self._climb(points, problem, log_odds)
-        seen = self._see(points[:, None] + 0 * self._stencil, row, measured.frequency)
+        params, _, densities = self._see(points[:, None] + 0 * self._stencil, self._everyone, problem)
         return [
-            Mode(
-                {name: value[rival, 0] for name, value in seen.params.items()},
-                seen.densities[:, rival, 0],
-                mass,
-            )
+            Mode(self._named(params[rival, 0]), densities[:, rival, 0], mass)
             for rival, mass in enumerate(evidence)
         ]
 
-    def _see(self, points: np.ndarray, row: Values, frequency: np.ndarray) -> _Seen:
-        placed = [place(own) for place, own in zip(self._placings, points, strict=True)]
-        params = {name: np.stack([own[name] for own, _ in placed]) for name in placed[0][0]}
-        flat = {name: value.reshape(-1, *value.shape[2:]) for name, value in params.items()}
-        matrices = self._matrices(flat, {name: np.float64(row[name]) for name in self.program.inputs})
+    def _named(self, params: Any) -> dict[str, Any]:
+        return {name: value.astype(self._types[name]) for name, value in self._params.split(params).items()}
+
+    def _traced(self, params: Any, row: Any) -> Any:
+        return self.spectrum.matrices(self._named(params), dict(zip(self._inputs, row, strict=True)))
+
+    def _placed(self, points: np.ndarray, rivals: np.ndarray) -> list[np.ndarray]:
+        placed = (self._placings[rival](own) for rival, own in zip(rivals, points, strict=True))
+        return [np.stack(each) for each in zip(*placed, strict=True)]
+
+    def _see(self, points: np.ndarray, rivals: np.ndarray, problem: _Problem) -> list[np.ndarray]:
+        """The parameters, the log prior, and the spectra as (source, rival, point, bin)."""
+        (params, log_prior), frequency = self._placed(points, rivals), problem.measured.frequency
+        padded = np.resize(params, (len(self._rivals) * len(self._stencil), params.shape[-1]))
+        matrices = tuple(each[: log_prior.size] for each in self._matrices(padded, problem.row))
         with np.errstate(all="ignore"):
-            densities = self.spectrum.densities(matrices, frequency).reshape(
-                -1, *points.shape[:2], len(frequency)
-            )
-        return _Seen(params, np.stack([density for _, density in placed]), densities)
+            densities = self.spectrum.densities(matrices, frequency)
+        return [params, log_prior, densities.reshape(-1, *log_prior.shape, len(frequency))]
 
     def _prior_peaks(self) -> tuple[np.ndarray, np.ndarray]:
-        """(rival, parameter): where each prior is highest, and its curvature there, by Newton's method."""
-        centre, wide = np.zeros((len(self._rivals), self._vector.size)), 100 * _NUDGE
+        """(rival, coordinate): where each prior is highest, and its curvature there, by Newton's method."""
+        centre, wide = np.zeros((len(self._rivals), self._free.size)), 100 * _NUDGE
         for _ in range(_STEPS):
             up, down = (
-                np.stack(
-                    [
-                        place(own + step * self._stencil)[1]
-                        for place, own in zip(self._placings, centre, strict=True)
-                    ]
-                )
+                self._placed(centre[:, None] + step * self._stencil, self._everyone)[1]
                 for step in (wide, -wide)
             )
             precision = np.fmax((2 * up[:, :1] - up[:, 1:] - down[:, 1:]) / wide**2, _FLATTEST)
@@ -137,57 +136,57 @@ class Whittle:
                 break
         return centre, precision
 
-    def _costs(self, points: np.ndarray, problem: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Minus the log posterior, the spectra, and the readings' standardised errors."""
-        measured, row, readings = problem
-        seen = self._see(points, row, measured.frequency)
-        total, errors = seen.densities.sum(axis=0) + _TINY, np.zeros((*points.shape[:2], len(readings)))
+    def _costs(self, points: np.ndarray, rivals: np.ndarray, problem: _Problem) -> list[np.ndarray]:
+        """Minus the log posterior, the logarithms of the spectra, and the readings' standardised errors."""
+        params, log_prior, densities = self._see(points, rivals, problem)
+        total, errors = densities.sum(axis=0) + _TINY, np.zeros((*log_prior.shape, len(problem.readings)))
         with np.errstate(all="ignore"):
-            for index, (name, (value, error, relative)) in enumerate(readings.items()):
-                own = seen.params[name]
+            for index, (name, (value, error, relative)) in enumerate(problem.readings.items()):
+                own = params[..., self._params.slices[name].start]
                 errors[..., index] = (np.log(own / value) if relative else own - value) / error
-            cost = (np.log(total) + measured.density / total) @ measured.counts
-        cost += 0.5 * (errors**2).sum(axis=-1) - seen.log_prior
-        return np.where(np.isfinite(cost), cost, np.inf), total, errors
+            logs = np.log(total)
+            cost = (logs + problem.measured.density / total) @ problem.measured.counts
+            cost += 0.5 * (errors**2).sum(axis=-1) - log_prior
+        return [np.where(np.isfinite(cost), cost, np.inf), logs, errors]
 
-    def _local(self, points: np.ndarray, problem: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each rival's cost, its gradient, and its expected curvature."""
-        measured, unit = problem[0], self._stencil[1:]
-        costs, total, errors = self._costs(points[:, None] + _NUDGE * self._stencil, problem)
+    def _local(self, points: np.ndarray, rivals: np.ndarray, problem: _Problem) -> list[np.ndarray]:
+        """Each rival's cost at its one point, its gradient, and its expected curvature."""
+        costs, logs, errors = self._costs(points[:, None] + _NUDGE * self._stencil, rivals, problem)
         with np.errstate(all="ignore"):
-            slopes, shifts = (
-                np.log(total[:, 1:] / total[:, :1]) / _NUDGE,
-                (errors[:, 1:] - errors[:, :1]) / _NUDGE,
+            gradient, slopes, shifts = (
+                (each[:, 1:] - each[:, :1]) / _NUDGE for each in (costs, logs, errors)
             )
-            weight = measured.counts * np.maximum(1, measured.density / total[:, :1])
+            weight = problem.measured.counts * np.maximum(1, problem.measured.density * np.exp(-logs[:, :1]))
             curvature = (slopes * weight) @ slopes.swapaxes(1, 2) + shifts @ shifts.swapaxes(1, 2)
-            gradient = (costs[:, 1:] - costs[:, :1]) / _NUDGE
         sound = np.isfinite(costs).all(axis=1)
         curvature[~sound], gradient[~sound] = 0.0, 0.0
-        return np.where(sound, costs[:, 0], np.inf), gradient, curvature + self._precision[:, None] * unit
+        curvature += self._precision[rivals, None] * self._stencil[1:]
+        return [np.where(sound, costs[:, 0], np.inf), gradient, curvature]
 
-    def _climb(self, points: np.ndarray, problem: Any, log_odds: Any) -> tuple[np.ndarray, np.ndarray]:
+    def _climb(self, points: np.ndarray, problem: _Problem, log_odds: Any) -> tuple[np.ndarray, np.ndarray]:
         """Levenberg and Marquardt's method. Gives each rival's highest point and its log evidence."""
         points, caution, unit = points.copy(), np.ones(len(points)), self._stencil[1:]
-        cost, gradient, curvature = self._local(points, problem)
+        cost, gradient, curvature = self._local(points, self._everyone, problem)
         if not np.isfinite(cost).any():
             raise ValueError(f"{self._rivals[0]} has no finite spectrum where its priors lie")
         for _ in range(_STEPS):
             step = -np.linalg.solve(curvature + caution[:, None, None] * unit, gradient[..., None])[..., 0]
             promise = -0.5 * (step * gradient).sum(axis=1)
-            behind = cost - log_odds - (cost - log_odds).min()
-            if ((promise < _CLOSE) | (behind - _STEPS * promise > _HOPELESS)).all():
+            evidence = -cost - 0.5 * np.linalg.slogdet(curvature / (2 * np.pi))[1]
+            behind = (evidence + log_odds).max() - evidence - log_odds
+            climbing = np.flatnonzero((promise > _CLOSE) & (behind < _HOPELESS + _AHEAD * promise))
+            if not len(climbing):
                 break
-            trial = points + step.clip(-_STRIDE, _STRIDE)
-            found = self._local(trial, problem)
-            better = found[0] < cost
+            trial = (points + step.clip(-_STRIDE, _STRIDE))[climbing]
+            found = self._local(trial, climbing, problem)
+            better = found[0] < cost[climbing]
             for old, new in zip((points, cost, gradient, curvature), (trial, *found), strict=True):
-                old[better] = new[better]
-            caution = np.where(better, caution / 4, 10 * caution + 1)
-        return points, -cost - 0.5 * np.linalg.slogdet(curvature / (2 * np.pi))[1]
+                old[climbing[better]] = new[better]
+            caution[climbing] = np.where(better, caution[climbing] / 4, 10 * caution[climbing] + 1)
+        return points, evidence
 
-    def _scout(self, point: np.ndarray, at: np.ndarray, problem: Any) -> np.ndarray:
-        """The best of many draws of some parameters, the others staying at `point`."""
+    def _scout(self, leader: int, point: np.ndarray, at: np.ndarray, problem: _Problem) -> np.ndarray:
+        """The best of many draws of some parameters, the others staying at the `leader`'s `point`."""
         rng, shape = np.random.default_rng(0), (len(self._rivals), *self._stencil.shape)
         tried, costs = [], []
         for _ in range(_SCOUTS // (shape[0] * shape[1]) + 1):
@@ -196,5 +195,5 @@ class Whittle:
                 self._centre[0, at], self._precision[0, at] ** -0.5, (*shape[:2], len(at))
             )
             tried.append(points[..., at])
-            costs.append(self._costs(points, problem)[0])
+            costs.append(self._costs(points, np.full(len(points), leader), problem)[0])
         return np.reshape(tried, (-1, len(at)))[np.argmin(costs)]

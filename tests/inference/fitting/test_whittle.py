@@ -43,7 +43,7 @@ def density(size):
 def test_the_mode_and_the_evidence_match_quadrature():
     measured, centres = Measured(FREQUENCY, density(2.0), np.full(50, 4.0)), (2.0, 0.5)
     whittle = Whittle([Echo(centre) for centre in centres], {"noise": 0.0}, {})
-    for centre, mode in zip(centres, whittle.fit(measured, {"noise": 0.3}, {}), strict=True):
+    for centre, mode in zip(centres, whittle.fit(measured, {"noise": 0.3}, {}, log_odds=[0, 4]), strict=True):
         grid = np.linspace(0, 1.4, 2001)
         heights = stats.norm.logpdf(grid, np.log(centre), 0.5) - np.array(
             [(np.log(each) + measured.density / each) @ measured.counts for each in map(density, np.exp(grid))]
