@@ -1,7 +1,7 @@
 """The beats of both hearts: the mother's first, then the fetus's in what she leaves, then each again."""
 
 import dataclasses
-import warnings
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,23 +10,17 @@ from scipy import ndimage, special
 from bayesecg.beats.analysis import find_beats
 from bayesecg.beats.found import FoundBeats
 from bayesecg.beats.segments import Piece, pieces
-from bayesecg.beats.windows import Windows
 from bayesecg.fetal.combining import Combiner
+from bayesecg.fetal.mother import her_beats, quietly, tall_fetus, without_mother
 from bayesecg.fetal.presence import is_fetus, signs
-from bayesecg.fetal.search import Train, refined, search
-from bayesecg.heart.analysis import scene_of
-from bayesecg.heart.declaration import default
-from bayesecg.heart.layout import Changes
-from bayesecg.heart.leads import apart
-from bayesecg.heart.templates import learn_templates
+from bayesecg.fetal.search import Train, complexes, refined, search
 from bayesecg.models.fetal import TIME_SCALE
-from bayesecg.recording.filters import bridged, zero_phase
-from bayesecg.recording.intake import Recording, describe
+from bayesecg.recording.intake import Recording
 
 HEART_RATE = (90.0, 250.0)  # beats a minute: the range whose time scale is the fetus's
-HER_BAND = 16.0  # Hz; below this lies most of the mother's QRS complex, and little of the fetus's
 SHORTEST = 3.0  # s of signal, in which a fetus is sought
 CLEAR = 6.0  # standard deviations of the noise; the height at which a beat is shown to the detector
+LOUDEST = 2.5  # likewise, the bound on all else, such as the filter's ringing about a clear beat
 PULSE = 0.006  # s; the standard deviation of its width there
 SAME_BEAT = 0.03  # s
 
@@ -45,68 +39,57 @@ def plan(values: np.ndarray, fs: float) -> list[Piece]:
 def both_hearts(recording: Recording) -> Hearts:
     """`recording` has no hum."""
     values, fs, parts = recording.values, recording.fs, plan(recording.values, recording.fs)
-    blunt = np.where(np.isnan(values), np.nan, zero_phase(bridged(values), fs, high=HER_BAND))
-    mother = _quietly(dataclasses.replace(recording, values=blunt))
-    complexes, trains = np.zeros(values.shape), []
-    for piece in parts:
-        train, own = _sought(piece, mother)
-        complexes[piece.span] += piece.weight[:, None] * own
-        trains.append(train)
+    mother = her_beats(values, fs)
+    so_far = _joined(parts, (tall_fetus(piece, mother) for piece in parts))
+    if so_far.any():
+        mother = her_beats(values - so_far, fs)
+    firsts = [_first_account(piece, mother, so_far[piece.span]) for piece in parts]
+    so_far = _joined(parts, (own for _, own in firsts))
 
     # A fetal beat that falls on hers has been partly taken for a change in hers. Now it is known.
-    mother = find_beats(dataclasses.replace(recording, values=values - complexes))
-    left, lead, peaks = np.zeros(values.shape), np.full(len(values), np.nan), []
-    for piece, earlier in zip(parts, trains, strict=True) if any(trains) else ():
-        span, hers = piece.span, mother.within(piece.span).position
-        own = without_mother(piece.values - complexes[span], span, mother) + complexes[span]
-        left[span] += piece.weight[:, None] * own
-        train = earlier and refined(Combiner(own, fs, hers, complexes[span]), earlier)
+    mother = find_beats(dataclasses.replace(recording, values=values - so_far))
+    if not so_far.any():
+        return Hearts(mother, None, so_far)
+    lefts, trains = [without_mother(piece, mother, so_far[piece.span]) for piece in parts], []
+    for piece, left, (first, _) in zip(parts, lefts, firsts, strict=True):
+        hers = mother.within(piece.span).position
+        train = first and refined(Combiner(left, fs, hers, so_far[piece.span]), first)
         if train and is_fetus(signs(train, hers, fs)):
-            seen = span.start + np.flatnonzero(piece.weight)
-            lead[seen] = (
-                np.nan_to_num(lead[seen]) + (piece.weight * _combined_lead(train, fs))[piece.weight > 0]
-            )
-            kept = piece.weight[train.position.astype(int)] > 0
-            peaks.append(np.stack([train.position + span.start, special.expit(train.odds)])[:, kept])
-    if not peaks:
-        return Hearts(mother, None, left)
-    lead[np.isnan(values).all(axis=1)] = np.nan
-    fetus = _at_peaks(_quietly(describe(lead, fs), HEART_RATE), *np.concatenate(peaks, axis=1))
-    return Hearts(mother, fetus if len(fetus) else None, left)
+            trains.append((piece, train))
+    return Hearts(mother, _listed(trains, np.isnan(values).all(axis=1), fs), _joined(parts, lefts))
 
 
-def without_mother(values: np.ndarray, span: slice, mother: FoundBeats) -> np.ndarray:
-    """What her templates and their changes from beat to beat leave of a piece (time, lead)."""
-    scene = scene_of(span, mother, True, default(mother.fs * mother.time_scale), {})
-    if scene.layout is None:
-        return values
-    leads, left = apart(values, scene.fourier.fs), np.full(values.shape, np.nan)
-    for lead, unit in zip(leads.signals, leads.mixing.T, strict=True):
-        templates, metric = learn_templates(lead, scene.layout.beats, scene.layout.bumps, scene.fourier)
-        rest = templates.residual - Changes(templates, metric, scene.layout).explained
-        left[:, unit.argmax()] = np.where(templates.known, rest * unit.max(), np.nan)
-    return left
+def _joined(parts: list[Piece], signals: Iterable[np.ndarray]) -> np.ndarray:
+    """(time, lead) from each piece's."""
+    whole = np.zeros((parts[-1].span.stop, parts[-1].values.shape[1]))
+    for piece, own in zip(parts, signals, strict=True):
+        whole[piece.span] += piece.weight[:, None] * own
+    return whole
 
 
-def rivals(piece: Piece, mother: FoundBeats) -> tuple[Combiner, list[Train]]:
-    """The accounts of a second heart in a piece, the best first, whether or not any is a fetus."""
-    left = without_mother(piece.values, piece.span, mother)
-    combiner = Combiner(left, mother.fs, mother.within(piece.span).position)
-    return combiner, search(combiner)
-
-
-def _sought(piece: Piece, mother: FoundBeats) -> tuple[Train | None, np.ndarray]:
-    """The best train that is a fetus's, and its QRS complexes (time, lead)."""
+def _first_account(piece: Piece, mother: FoundBeats, so_far: np.ndarray) -> tuple[Train | None, np.ndarray]:
+    """The best train that may be a fetus's, and its QRS complexes (time, lead)."""
     fs, hers = mother.fs, mother.within(piece.span).position
     if np.isfinite(piece.values).sum(axis=0).max() >= SHORTEST * fs:
-        combiner, trains = rivals(piece, mother)
-        for train in trains:
-            if is_fetus(signs(train, hers, fs)):
-                windows = Windows(train.beats, combiner.reach, combiner.reach, combiner.length)
-                return train, np.transpose(
-                    [windows.repeat(lead) for lead in combiner.in_leads(train.shape).T]
-                )
+        combiner = Combiner(without_mother(piece, mother, so_far), fs, hers)
+        for train in search(combiner):
+            if is_fetus(signs(train, hers, fs), is_first=True):
+                return train, complexes(combiner, train)
     return None, np.zeros(piece.values.shape)
+
+
+def _listed(trains: list[tuple[Piece, Train]], missing: np.ndarray, fs: float) -> FoundBeats | None:
+    """The detector's beats in the combined lead, which is missing in pieces that have no train."""
+    lead, seen, peaks = np.zeros(len(missing)), np.zeros(len(missing), bool), []
+    for piece, train in trains:
+        lead[piece.span] += piece.weight * _combined_lead(train, fs)
+        seen[piece.span] |= piece.weight > 0
+        own = piece.weight[train.position.astype(int)] > 0
+        peaks.append(np.stack([train.position + piece.span.start, special.expit(train.odds)])[:, own])
+    if not trains:
+        return None
+    found = quietly(np.where(seen & ~missing, lead, np.nan), fs, HEART_RATE)
+    return _at_peaks(found, *np.concatenate(peaks, axis=1)) or None
 
 
 def _combined_lead(train: Train, fs: float) -> np.ndarray:
@@ -117,7 +100,7 @@ def _combined_lead(train: Train, fs: float) -> np.ndarray:
     match, width = train.match, PULSE * fs
     raised = np.bincount(np.round(train.position).astype(int), special.expit(train.odds), len(match.pull))
     raised = ndimage.gaussian_filter1d(raised, width) * width * (2 * np.pi) ** 0.5
-    return match.score / np.maximum(np.sqrt(match.information) / CLEAR, 1) + CLEAR * raised
+    return LOUDEST * np.tanh(match.score / LOUDEST) + CLEAR * raised
 
 
 def _at_peaks(found: FoundBeats, position: np.ndarray, chance: np.ndarray) -> FoundBeats:
@@ -137,10 +120,3 @@ def _at_peaks(found: FoundBeats, position: np.ndarray, chance: np.ndarray) -> Fo
         doubtful_position=position[doubtful],
         doubtful_probability=chance[doubtful],
     )
-
-
-def _quietly(recording: Recording, heart_rate: tuple[float, float] | None = None) -> FoundBeats:
-    """The detector's warnings would speak of a signal that the user has never seen."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)
-        return find_beats(recording, heart_rate=heart_rate)

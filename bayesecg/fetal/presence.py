@@ -23,9 +23,12 @@ class Signs(NamedTuple):
     rate: float  # beats a minute
 
 
+# The least of each sign. A blunt beat could be an atrial wave or a tremor, so more is asked of it.
 # `python -m benchmarks.fetal signs` shows the margins on both sides, and cross-validates these limits.
-LEAST = Signs(evidence=2.0, steadiness=0.7, freedom=0.55, sharpness=18.0, rate=50.0)
-FASTEST = 260.0  # beats a minute
+SHARP = Signs(evidence=3.0, steadiness=0.6, freedom=0.5, sharpness=18.0, rate=50.0)
+BLUNT = Signs(evidence=5.0, steadiness=0.85, freedom=0.5, sharpness=10.0, rate=105.0)
+FASTEST = 240.0  # beats a minute; atrial flutter is faster
+FIRST = np.array([0.35, 0.85, 1, 1, 1])  # the share of each that is asked of an account yet to be refined
 
 
 def signs(train: Train, mother: np.ndarray, fs: float) -> Signs:
@@ -33,20 +36,26 @@ def signs(train: Train, mother: np.ndarray, fs: float) -> Signs:
     beats = train.beats / fs
     if len(beats) < FEWEST:
         return Signs(0.0, 0.0, 0.0, 0.0, 0.0)
-    intervals = np.diff(beats)
-    usual = ndimage.median_filter(intervals, footprint=[1, 1, 1, 0, 1, 1, 1], mode="mirror")
     power = np.sum(np.abs(fft.rfft(train.shape, 256, axis=0)) ** 2, axis=1)
     return Signs(
         evidence=train.evidence / special.expit(train.odds).sum(),
-        steadiness=float(np.mean(np.abs(intervals / usual - 1) < IN_STEP)),
+        steadiness=steadiness(beats, IN_STEP),
         freedom=1 - _locked(beats, mother / fs),
         sharpness=float(np.average(fft.rfftfreq(256, 1 / fs), weights=power + np.finfo(float).tiny)),
-        rate=60 / float(np.median(intervals)),
+        rate=60 / float(np.median(np.diff(beats))),
     )
 
 
-def is_fetus(seen: Signs) -> bool:
-    return all(sign >= least for sign, least in zip(seen, LEAST, strict=True)) and seen.rate <= FASTEST
+def steadiness(beats: np.ndarray, tolerance: float) -> float:
+    """The share of intervals that are within this share of their neighbours' median."""
+    intervals = np.diff(beats)
+    usual = ndimage.median_filter(intervals, footprint=[1, 1, 1, 0, 1, 1, 1], mode="mirror")
+    return float(np.mean(np.abs(intervals / usual - 1) < tolerance))
+
+
+def is_fetus(seen: Signs, is_first: bool = False) -> bool:
+    least = np.array([SHARP, BLUNT]) * (FIRST if is_first else 1)
+    return bool((np.array(seen) >= least).all(axis=1).any()) and seen.rate <= FASTEST
 
 
 def _locked(beats: np.ndarray, mother: np.ndarray) -> float:

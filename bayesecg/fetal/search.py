@@ -11,6 +11,7 @@ import numpy as np
 from scipy import fft, ndimage, signal, special
 
 from bayesecg.beats.rhythm import Rhythm, odds, period
+from bayesecg.beats.windows import Windows
 from bayesecg.fetal.combining import FRAME, Combiner, Match
 from bayesecg.models.fetal import TIME_SCALE
 
@@ -48,6 +49,12 @@ def search(combiner: Combiner) -> list[Train]:
             (refined(combiner, each) for each in _distinct(trains)), key=lambda each: -each.evidence
         )
     return trains
+
+
+def complexes(combiner: Combiner, train: Train) -> np.ndarray:
+    """(time, lead): the train's beat at each of its places, in the leads that the combiner was given."""
+    windows = Windows(train.beats, combiner.reach, combiner.reach, combiner.length)
+    return np.transpose([windows.repeat(lead) for lead in combiner.in_leads(train.shape).T])
 
 
 def _distinct(trains: list[Train]) -> list[Train]:

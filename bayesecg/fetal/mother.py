@@ -1,0 +1,72 @@
+"""The mother's beats, even under a fetus that is as tall as she is, and what they leave of the leads."""
+
+import warnings
+
+import numpy as np
+
+from bayesecg.beats.analysis import find_beats
+from bayesecg.beats.found import FoundBeats
+from bayesecg.beats.segments import Piece
+from bayesecg.fetal.combining import Combiner
+from bayesecg.fetal.presence import FEWEST, is_fetus, signs, steadiness
+from bayesecg.fetal.search import complexes, search
+from bayesecg.heart.analysis import scene_of
+from bayesecg.heart.declaration import default
+from bayesecg.heart.layout import Changes
+from bayesecg.heart.leads import apart
+from bayesecg.heart.templates import learn_templates
+from bayesecg.recording.filters import bridged, zero_phase
+from bayesecg.recording.intake import describe
+
+HER_BAND = 14.0  # Hz; below this lies much of the mother's QRS complex, and little of the fetus's
+SLOWEST_FETUS = 105.0  # beats a minute; the usual range begins at 110, and a faster list may be the fetus's
+SWAY, REGULAR = 0.2, 0.95  # in sinus rhythm, this share of intervals is that near its neighbours' median
+SLOWER = 0.92  # the mother's rate is at most this share of the fetus's, where the two could be confused
+
+
+def quietly(values: np.ndarray, fs: float, heart_rate: tuple[float, float] | None = None) -> FoundBeats:
+    """`find_beats` without its warnings, which would speak of a signal that the user has never seen."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)
+        return find_beats(describe(values, fs), heart_rate=heart_rate)
+
+
+def her_beats(values: np.ndarray, fs: float) -> FoundBeats:
+    """The beats of the blunter heart in leads (time, lead)."""
+    blunt = np.where(np.isnan(values), np.nan, zero_phase(bridged(values), fs, high=HER_BAND))
+    found = quietly(blunt, fs)
+    return found if found.beatless.mean() < 0.5 else quietly(values, fs)
+
+
+def tall_fetus(piece: Piece, mother: FoundBeats) -> np.ndarray:
+    """The QRS complexes (time, lead) of a fetus that has been taken for the mother, wholly or in part; or zeros.
+
+    It shows without her being taken out, and under it lies a slower heart that keeps no step with it.
+    """
+    fs, listed = mother.fs, mother.within(piece.span).position
+    if len(listed) >= FEWEST and (_rate(listed, fs) > SLOWEST_FETUS or steadiness(listed, SWAY) < REGULAR):
+        combiner = Combiner(piece.values, fs, np.zeros(0))
+        for train in search(combiner):
+            if len(train.beats) >= FEWEST and (rate := _rate(train.beats, fs)) > SLOWEST_FETUS:
+                own = complexes(combiner, train)
+                hers = her_beats(piece.values - own, fs).position
+                if len(hers) > 3 and _rate(hers, fs) < SLOWER * rate and is_fetus(signs(train, hers, fs), is_first=True):
+                    return own
+    return np.zeros(piece.values.shape)
+
+
+def without_mother(piece: Piece, mother: FoundBeats, fetus: np.ndarray) -> np.ndarray:
+    """What her templates and their changes leave of a piece. They are learned without the `fetus` so far."""
+    scene = scene_of(piece.span, mother, True, default(mother.fs * mother.time_scale), {})
+    if scene.layout is None:
+        return piece.values
+    leads, left = apart(piece.values - fetus, scene.fourier.fs), np.full(fetus.shape, np.nan)
+    for lead, unit in zip(leads.signals, leads.mixing.T, strict=True):
+        templates, metric = learn_templates(lead, scene.layout.beats, scene.layout.bumps, scene.fourier)
+        rest = templates.residual - Changes(templates, metric, scene.layout).explained
+        left[:, unit.argmax()] = np.where(templates.known, rest * unit.max(), np.nan)
+    return left + fetus
+
+
+def _rate(beats: np.ndarray, fs: float) -> float:
+    return 60 * fs / float(np.median(np.diff(beats)))
