@@ -25,7 +25,12 @@ from bayesecg.recording import blocks
 from bayesecg.recording.screening import Quality
 from bayesecg.recording.volume import computed
 
-FUNCTIONS = {"denoise": "denoise", "mains": "remove_mains", "delineate": "delineate"}
+FUNCTIONS = {
+    "denoise": "denoise",
+    "mains": "remove_mains",
+    "delineate": "delineate",
+    "fetal": "extract_fetal",
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,6 +61,7 @@ class Job:
                 )
             facts = {"seconds": round(len(record) / record.fs, 1), "leads": len(record.leads)}
             facts |= {"beats": result.sizes["beat"]} if "beat" in result.dims else {}
+            facts |= {"fetal_beats": result.sizes["fetal_beat"]} if "fetal_beat" in result.dims else {}
             _warn_of_flags(Subject(result, record))
             if "mains_frequency" in result.attrs:
                 facts["mains"] = round(float(result.attrs["mains_frequency"]), 2)
@@ -105,12 +111,12 @@ def run_command(
     force: bool,
     **flags: Any,
 ) -> None:
-    """`bayesecg denoise`, `mains` and `delineate`."""
+    """`bayesecg denoise`, `mains`, `delineate` and `fetal`."""
     reading, settings = arguments.split(flags)
     if not (output or plot or report) and (record == "-" or task == "delineate" or _is_piped(sys.stdout)):
         output = STANDARD
     outputs = Outputs(output, plot, report, force)
-    if record == "-" and not outputs.files:
+    if record == "-" and not outputs.files and task != "fetal":  # which has no live form
         from bayesecg.cli.pipes import run_live
 
         run_live(task, reading, settings)
@@ -121,6 +127,8 @@ def run_command(
         facts = dataclasses.replace(job, record=name).run()
     words = [f"{facts['seconds']:g} s", f"{facts['leads']} lead{'s' * (facts['leads'] > 1)}"]
     words += [f"{facts['beats']:,} beats"] if "beats" in facts else []
+    if "fetal_beats" in facts:
+        words.append(f"{facts['fetal_beats']:,} fetal beats" if facts["fetal_beats"] else "no fetus found")
     if task == "mains" and "mains" in facts:
         words.append(f"hum at {facts['mains']:g} Hz" if facts["mains"] > 0 else "no hum found")
     if outputs.files:

@@ -31,6 +31,11 @@ _OTHER_SIGNAL = re.compile(
     r"pressure|chin|[lr]oc|leg[ _]?[lr\d]|(fp|[fcpot])[\dz]-([am][12]|(fp|[fcpot])[\dz])|fpz)(?![a-z])",
     re.I,
 )
+_PATIENT_FIELD = re.compile(
+    r"(\w*[ _])?(id|age|sex|gender|mrn|dob|height|weight|bmi)( \w+|_\w+)?|.*birth.*|"
+    r"(patient|subject|participant|user|record)[ _]?(id|no|nr|num(ber)?|code)?",
+    re.I,
+)
 _RESULT_PART = re.compile(r"(?<![a-z])(quality|baseline|mains|sd|draws|^clean)(?![a-z])", re.I)
 RATE_NAME = re.compile(r"fs|sfreq|s_?rate|(sampl(e|ing)[ _]?)(rate|freq(uency)?)(_?hz)?", re.I)
 _OTHER_UNITS = {
@@ -71,7 +76,8 @@ def is_other_signal(name: str, units: str = "") -> bool:
 
 
 def is_other_sensor(name: str, units: str = "") -> bool:
-    return bool(_OTHER_SIGNAL.search(name)) or units.lower() in _OTHER_UNITS
+    """Whether a channel measures something else, or is a column of a patient's particulars."""
+    return bool(_OTHER_SIGNAL.search(name) or _PATIENT_FIELD.fullmatch(name)) or units.lower() in _OTHER_UNITS
 
 
 def unique_names(channels: Sequence[Channel]) -> list[str]:

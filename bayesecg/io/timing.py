@@ -81,7 +81,7 @@ def clock_columns(
             time_unit(unit) or time_unit(name)
         ):
             counters.append(index)
-        elif is_time_name(name) or _is_ramp(column):
+        elif _is_ramp(column) or (is_time_name(name) and (len(name) > 1 or not _often_falls(column))):
             times.append(index)
     return times, counters
 
@@ -162,6 +162,11 @@ def _is_ramp(column: np.ndarray) -> bool:
     head = np.asarray(column[:20_000], float)
     steps = np.diff(head[np.isfinite(head)])
     return bool(np.sum(steps > 0) > max(3, 100 * np.sum(steps < 0)))
+
+
+def _often_falls(column: np.ndarray) -> bool:
+    """Whether a column is a signal, though a letter such as `t` or `s` names it."""
+    return bool(np.mean(np.diff(np.asarray(column[:20_000], float)) < 0) > 0.25)
 
 
 def _timed(time: np.ndarray, unit: str, known: float | None) -> tuple[float, float, np.ndarray]:

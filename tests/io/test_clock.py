@@ -88,6 +88,11 @@ class TestWhatWasDoneToTime:
         np.testing.assert_allclose(self.back(signal, tmp_path, extension)["time"], expected, atol=1e-9)
         np.testing.assert_allclose(describe(signal).time, expected, atol=1e-9)
 
+    def test_counting_instead(self, tmp_path, extension):
+        np.testing.assert_allclose(
+            self.back(make().drop_vars("time"), tmp_path, extension)["time"], make()["time"]
+        )
+
     def test_namesakes(self, tmp_path, extension):
         signal = make(leads=("ECG", "ECG"))
         np.testing.assert_allclose(self.back(signal, tmp_path, extension), signal, atol=1e-4)

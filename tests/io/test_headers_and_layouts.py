@@ -107,6 +107,21 @@ def test_an_ecg_between_a_faster_sensors_rows(read):
     assert signal.fs == 500
 
 
+def test_a_patients_particulars_are_no_leads(read):
+    signal = read("II,patient_id,Age (years),SubjectID\n" + "".join(f"{x},12345,50,7\n" for x in X), fs=250)
+    assert list(signal["lead"]) == ["II"]
+
+
+def test_hdf5_counts_are_scaled_or_claim_no_units(tmp_path):
+    for key in ("scale_factor", "gain"):
+        with h5py.File(tmp_path / key, "w") as file:
+            file["ecg"] = COUNTS
+            file["ecg"].attrs.update({"fs": 250, "units": "mV", key: 0.005})
+    np.testing.assert_allclose(bayesecg.read(tmp_path / "scale_factor"), MILLIVOLTS)
+    with pytest.warns(UserWarning, match="gain is not applied"):
+        assert bayesecg.read(tmp_path / "gain").units == ""
+
+
 def test_leads_off(read):
     expected = np.where((TIME < 0.1) | (TIME > 2), np.nan, COUNTS[:, 0])
     np.testing.assert_array_equal(

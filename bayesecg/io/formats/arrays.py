@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+import warnings
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
@@ -15,6 +16,7 @@ from bayesecg.io.source import Channel, Source, from_channels
 from bayesecg.io.timing import is_time_name, time_unit, timed_source
 
 _UNITS_NAME = re.compile(r"units?", re.I)
+_SCALE_NAME = re.compile(r"(adc_)?gain|scale|scaling|resolution|lsb", re.I)  # to multiply by, or to divide?
 _LEADS_NAME = re.compile(
     r"(leads?|ch(annels?)?|sig(nal)?)_?(names?|labels?)|leads|channels|labels|columns", re.I
 )
@@ -71,6 +73,16 @@ def hdf5_variables(path: Path) -> dict[str, np.ndarray]:
             values = np.array(["".join(map(chr, row)) for row in np.atleast_2d(values.T)])
         elif "MATLAB_class" in node.attrs:
             values = values.T
+        elif values.dtype.kind in "iuf" and {"scale_factor", "add_offset", "_FillValue"} & set(node.attrs):
+            values = np.where(values == node.attrs.get("_FillValue", np.nan), np.nan, values.astype(float))
+            values = values * node.attrs.get("scale_factor", 1) + node.attrs.get("add_offset", 0)
+        elif unknown := [
+            key for key in node.attrs if _SCALE_NAME.fullmatch(key) and values.dtype.kind in "iu"
+        ]:
+            warnings.warn(
+                f"the attribute {unknown[0]} is not applied, so the values are counts", stacklevel=2
+            )
+            variables[f"{name}.units"] = np.array("")
         variables.update(_fields(name, _decoded(values)))
 
     with h5py.File(path) as file:

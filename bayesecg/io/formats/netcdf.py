@@ -109,7 +109,7 @@ def _clock(stored: xr.Dataset, along: str, fs: float | None) -> tuple[float, tup
     rows = np.unique(np.r_[0 : length : max(length // PROBES, 1), length - 1])
     probes = np.r_[time[:: max(length // PROBES, 1)].values, time[-1:].values][: len(rows)]
     seconds = in_seconds(probes, units)
-    if seconds is None and np.array_equal(probes - probes[0], rows):
+    if seconds is None and np.allclose(probes, np.interp(rows, rows[[0, -1]], probes[[0, -1]]), 0, 0.1):
         return 0.0, None
     if seconds is not None and fs and np.abs((seconds - seconds[0]) * fs - rows).max() < 0.25:
         return limits.origin_of(float(seconds[0])), None

@@ -14,6 +14,7 @@ from bayesecg.io.source import Source
 from bayesecg.io.text.reader import from_lines
 
 MOST_ROWS = 1 << 20  # Excel's own limit
+MOST_EMPTY = 50  # cells of a sheet's rectangle for each number or row
 
 
 def open_workbook(path: Path, fs: float | None, decimal: str | None) -> Source:
@@ -27,8 +28,8 @@ def open_workbook(path: Path, fs: float | None, decimal: str | None) -> Source:
         warnings.warn(f"only sheet {best + 1} of {len(sheets)}, the fullest, is read", stacklevel=5)
     rows = sheets[best]
     width = max(map(len, rows), default=0)
-    if width * len(rows) > limits.MAX_WORKBOOK_BYTES // 10:
-        raise ValueError("its sheet is too large: save it as CSV")
+    if width * len(rows) > MOST_EMPTY * max(counts[best], len(rows), 1000):
+        raise ValueError("its sheet is damaged, or has cells far from the table: save the table as CSV")
     lines = ("\t".join([*map(_text, row), *[""] * (width - len(row))]) + "\n" for row in rows)
     return from_lines(lines, fs, decimal or ("." if counts[best] >= len(rows) / 2 else None))
 

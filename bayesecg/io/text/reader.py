@@ -50,7 +50,10 @@ def from_lines(
     start = table.first_row(head)
     columns, empty_rows = table.read(itertools.chain(head[start:], lines), start + 1)
     if saved and len(saved.names) == len(columns):
-        return timed_source(saved.names, saved.units, columns, saved.fs, fs, ([0], []))
+        is_counted = len(columns[0]) > 1 and np.diff(columns[0]).min() >= 1
+        return timed_source(
+            saved.names, saved.units, columns, saved.fs, fs, ([], [0]) if is_counted else ([0], [])
+        )
     return _source(table, parse_header(head[:start], dialect, table.kinds), columns, empty_rows, fs)
 
 
