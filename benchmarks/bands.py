@@ -38,7 +38,7 @@ from benchmarks.corruption import high_passed
 from benchmarks.population import fold_of, patients
 
 SAMPLES, HIDDEN = 400, 12  # moments kept of each trial; units of the network
-STEPS, BATCH, DECAY = 500, 48, 0.03
+STEPS, BATCH, DECAY = 700, 48, 0.02
 COVERED, WITHIN_FOUR = 0.96, 0.998  # aimed at; a little above the nominal, for patients unlike these
 STARTS = (30, 90, 180, 360, 450, 510, 660, 720, 810)  # s; none of the stretches that are scored
 NOISES = ("white", "pink", "ma", "ma", "em", "em", "mixed", "mixed")
@@ -163,7 +163,7 @@ def _loss(learned: dict, fixed: dict, trials: Trial) -> jax.Array:
         pinball(each - np.log(1.96), COVERED)
         + 0.2 * pinball(each - np.log(4), WITHIN_FOUR)
         + 0.5 * pinball(locked - np.log(1.96), COVERED)
-        + 0.1 * jnp.mean(by_record**2)
+        + 0.2 * jnp.mean(by_record**2)
         + DECAY * sum(jnp.sum(learned[name] ** 2) for name in ("first", "second", "direct"))
     )
 

@@ -173,10 +173,13 @@ class LiveDenoiser:
                 Quality.NO_BEATS
             )
             return np.full((len(window), len(TRACES), window.shape[1]), np.nan), quality, np.zeros(0, int)
-        try:
-            result = denoise(recording, heart_rate=self._heart_rate, **self._options)
-        except TooFewBeats:
-            result = denoise(recording, heart_rate=self._heart_rate)
+        with warnings.catch_warnings():
+            # These name times within the window, and would come with each one. `quality` says the same.
+            warnings.filterwarnings("ignore", message=r".*(too noisy|not an ECG|no ECG)")
+            try:
+                result = denoise(recording, heart_rate=self._heart_rate, **self._options)
+            except TooFewBeats:
+                result = denoise(recording, heart_rate=self._heart_rate)
         traces = np.stack([result[name].values for name in TRACES], axis=1)
         return traces, result["quality"].values, np.round(result["r_peak"].values * self._fs).astype(int)
 

@@ -88,7 +88,7 @@ def network(weights: Mapping[str, Any], seen: Any, xp: Any = np) -> Any:
 
 def factors(values: np.ndarray, found: Estimate, scene: Scene) -> np.ndarray:
     """(2, time, lead): for the states' errors and the templates'. A stretch with no beats has none."""
-    if scene.layout is None or not FILE.exists():
+    if scene.layout is None:
         return np.ones((2, *values.shape))
     frames, both = (
         Frames(len(values), scene.fourier.fs),

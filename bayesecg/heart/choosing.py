@@ -120,7 +120,7 @@ def _check_parameters(declaration: Declaration, draws: Sequence[Values]) -> None
     if not draws[0]:
         return
     names = declaration.parameters(declaration.parts)
-    if not declaration.blocks and (unknown := sorted(draws[0].keys() - set(names))):
+    if unknown := [name for name in sorted(draws[0].keys() - set(names)) if not declaration.reads(name)]:
         raise ValueError(
             f"the model has no parameter {unknown[0]!r}; it has {', '.join(names)}. "
             "If these were fitted with a block added, give the same add="

@@ -22,6 +22,7 @@ from bayesecg.recording.intake import Recording
 from bayesecg.recording.stretch import first_good_stretch
 from bayesecg.statespace.model import Model, Values
 from bayesecg.statespace.program import Program
+from bayesecg.statespace.sites import DeclarationError
 from bayesecg.statespace.sums import Sum
 
 DETAIL_SITE = "new_detail"
@@ -100,6 +101,14 @@ class Declaration:
         """The names in the whole sum of some parts' parameters."""
         return [self.named(name, part) for part in parts for name in self._own_parameters[part]]
 
+    def reads(self, constant: str) -> bool:
+        """Whether a block needs this held value, which has no prior."""
+        try:
+            self._bound(self.model, without=constant)
+        except DeclarationError:
+            return True
+        return False
+
     def named(self, parameter: str, part: str | None = None) -> str:
         """The name in the whole sum of a part's parameter, or the heart's."""
         long = f"{part or self.heart}_{parameter}"
@@ -170,10 +179,11 @@ class Declaration:
                 )
         return programs
 
-    def _bound(self, model: Model) -> Program:
+    def _bound(self, model: Model, without: str = "") -> Program:
+        held = {name: value for name, value in self._held.items() if name != without}
         return bind(
             model,
-            {**self._held, **example(model)},
+            {**held, **example(model)},
             offered() | dict.fromkeys(self.levels.values(), np.zeros(2)),
         )
 

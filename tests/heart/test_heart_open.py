@@ -109,6 +109,7 @@ def test_a_declaration_with_a_heart_runs_under_its_own_priors(truth):
         ({"add": Sameni2007(250)}, "observes one number"),
         ({"add": Heart(250).named("second")}, "one Heart"),
         ({"model": Heart(250)}, "explains no noise"),
+        ({"add": Tremor(), "params": {"frequncy": 5.0}}, "no parameter 'frequncy'"),
         ({"params": {"frequency": 5.0}}, "give the same add="),
     ],
 )
