@@ -70,7 +70,10 @@ def save(result: Storable, path: str | os.PathLike, *, force: bool = False) -> N
                 node.attrs = plain_attributes(node.attrs)
                 for variable in node.variables.values():
                     variable.attrs = plain_attributes(variable.attrs)
-            stamped.to_netcdf(draft, engine="h5netcdf")
+            # On a Dask worker xarray sends the path to the scheduler as a lock's name, which must be UTF-8.
+            is_text = str(draft.absolute()).isprintable()
+            with contextlib.nullcontext(draft) if is_text else draft.open("w+b") as target:
+                stamped.to_netcdf(target, engine="h5netcdf")
             return
         from bayesecg.io import exports
 
@@ -104,7 +107,8 @@ def _with_true_rate(result: xr.Dataset) -> xr.Dataset:
         f"fs is {result.attrs['fs']:g} Hz, but is saved as the {rate:g} Hz of the times", stacklevel=3
     )
     mended = result.copy()
-    for holder in (mended, *mended.variables.values()):
+    holders: list[Any] = [mended, *mended.variables.values()]
+    for holder in holders:
         if "fs" in holder.attrs:
             holder.attrs = {**holder.attrs, "fs": rate}
     return mended
@@ -126,7 +130,7 @@ def load(path: str | os.PathLike) -> xr.Dataset | xr.DataTree:
     for node in tree.subtree:
         for name, variable in node.to_dataset(inherit=False).variables.items():
             if re.search(r" since \d{4}-", str(variable.attrs.get("units", ""))):  # and not "s since R"
-                node[name] = xr.decode_cf(xr.Dataset({"dates": variable}))["dates"].variable
+                node[str(name)] = xr.decode_cf(xr.Dataset({"dates": variable}))["dates"].variable
     return tree if tree.children else tree.to_dataset()
 
 

@@ -52,7 +52,8 @@ def assert_all_results_are_whole(output):
 def test_neither_a_killed_worker_nor_a_bad_record_stops_the_rest(folders):
     source, output = folders
     (source / "=bad.edf").write_bytes(b"not an EDF file")
-    died = source.parent / "died"
+    latin, died = os.fsdecode(b"M\xfcller"), source.parent / "died"
+    (source / f"{latin}.npz").write_bytes((source / "r00.npz").read_bytes())
 
     def die_once_with_a_result_half_written():
         publish = store.publish
@@ -74,7 +75,8 @@ def test_neither_a_killed_worker_nor_a_bad_record_stops_the_rest(folders):
         )
     assert died.exists()
     summary = pd.read_csv(output / "summary.csv").set_index("record")
-    assert summary["status"].value_counts().to_dict() == {"done": RECORDS, "failed": 1}
+    assert summary["status"].value_counts().to_dict() == {"done": RECORDS + 1, "failed": 1}
+    np.testing.assert_allclose(bayesecg.load(output / f"{latin}.nc")["ecg"][:, 0], SIGNAL)
     assert "EDF header" in summary.loc["'=bad.edf", "notes"]
     assert_all_results_are_whole(output)
 

@@ -108,7 +108,8 @@ def _decoded(array: np.ndarray) -> np.ndarray:
 def from_variables(variables: Mapping[str, np.ndarray], fs: float | None) -> Source:
     """Each long vector is a channel, as is each row or column of a matrix. `fs` or `time` gives the rate."""
     arrays = {name: np.squeeze(_decoded(value)) for name, value in variables.items()}
-    names, units, rates, columns = [], [], [], []
+    units: list[str] = []
+    names, rates, columns = [], [], []
     for name, value in arrays.items():
         if value.dtype.kind not in "iuf" or value.ndim not in (1, 2):
             continue

@@ -81,7 +81,7 @@ def _signals(stored: xr.Dataset) -> tuple[str, list[str]]:
         if set(dims[:1]) & set(array.dims) and array.ndim <= 2 and array.dtype.kind in "iuf"
         if not is_time_name(str(name))
     ]
-    ours = [name for name in ("signal", "ecg") if name in timed][:1]
+    ours = [str(name) for name in ("signal", "ecg") if name in timed][:1]
     if not timed or (not ours and len(timed) > 1 and "format_version" in stored.attrs):
         raise ValueError("it holds no variable `signal` or `ecg` over `time`")
     return dims[0], ours or timed
