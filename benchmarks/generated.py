@@ -13,9 +13,21 @@ from pathlib import Path
 import jax
 import numpy as np
 
+import bayesecg
+from bayesecg.inference.choice import choose, obstacle
+from bayesecg.inference.run import Problem
+
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "support"))
 from agreement import ENGINES, Trial
 from declarations import declaration
+
+
+def least_tried(model: bayesecg.Model, tally: Counter[tuple[str, str]]) -> list[str]:
+    """The engines that accept a declaration, but for the one that "auto" takes, the least run first."""
+    trial = Trial(model, np.random.default_rng(0))
+    program = Problem(model, trial.data, trial.params, vet=False).program
+    fitting = [e for e in ENGINES[1:] if not obstacle(program, e) and e != choose(program).method]
+    return sorted(fitting, key=lambda engine: sum(n for (own, _), n in tally.items() if own == engine))
 
 
 def main() -> None:
@@ -24,14 +36,19 @@ def main() -> None:
     parser.add_argument("--first", type=int, default=0, help="the number of the first declaration")
     parser.add_argument("--models", type=int, default=11, help="for each declaration")
     parser.add_argument("--engines", nargs="+", default=ENGINES)
+    parser.add_argument(
+        "--others", type=int, help="beside auto, only so many engines for each, taken in turn"
+    )
     args, tally = parser.parse_args(), Counter[tuple[str, str]]()
     for number in range(args.first, args.first + args.declarations):
         model, began = declaration(number), time.process_time()
+        engines = args.engines if args.others is None else ["auto", *least_tried(model, tally)[: args.others]]
         for seed in range(args.models):
-            trial = Trial(model, np.random.default_rng([number, seed])).run(args.engines)
+            trial = Trial(model, np.random.default_rng([number, seed])).run(engines)
             tally += trial.tally
             print(*(f"  {number}/{seed} {fault}\n" for fault in trial.faults), sep="", end="")
-        print(f"{number} {model!r}: {time.process_time() - began:.0f} s", flush=True)
+        print(f"{number} {model!r} {' '.join(engines)}: {time.process_time() - began:.0f} s", flush=True)
+        print(dict(tally), file=sys.stderr)
         jax.clear_caches()
     print(
         f"{args.declarations * args.models} models\n| engine | agrees | warns | silently wrong |\n|---|---|---|---|"

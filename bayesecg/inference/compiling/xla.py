@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
+from functools import cache, wraps
 from typing import Any
 
 import jax
@@ -18,8 +19,24 @@ except ImportError:
 
 # One kernel can call neither XLA's library of large sums nor its thread pool.
 OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": "", "xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+_BRIEF = {"xla_cpu_use_fusion_emitters": False}
 APART = "kept_apart"
 _LARGE = 2**14  # numbers in an array that is not worth copying
+
+
+def briefly(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`jax.jit`, with a static first argument, for code that is mostly glue: XLA's older emitters compile it sooner."""
+    jitted = cache(lambda: jax.jit(function, static_argnums=0, compiler_options=_brief_options()))
+    return wraps(function)(lambda *arguments: jitted()(*arguments))
+
+
+@cache
+def _brief_options() -> dict[str, Any] | None:
+    try:
+        jax.jit(lambda: 0, compiler_options=_BRIEF).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return None
+    return _BRIEF
 
 
 def hinted(**hints: str | None) -> AbstractContextManager[Any]:

@@ -17,9 +17,9 @@ from bayesecg.inference.engines.algebra import LOG_TAU, eliminate
 from bayesecg.statespace.roots import diagonal, root
 
 MOST_SIGNALS = 2
-_NODES = {1: 20, 2: 16}  # along each axis
-_REACH = 6.0  # prior standard deviations that the nodes cover on either side of the mode
-_NEAR = 0.5  # the squared distance from the mode, in its own widths, at which the search ends
+_NODES = {1: 16, 2: 16}  # along each axis
+_REACH = 5.5  # prior standard deviations that the nodes cover on either side of the mode
+_NEAR = 2.0  # the squared distance from the mode, in its own widths, at which the search ends
 _MOST_TRIALS = 60
 _LEAST_CURVATURE = 0.5  # of the prior's
 
@@ -37,10 +37,11 @@ def tilted(log_likelihood: Callable[[Array], Array], placed: tuple[Array, Array]
     mode, factor = placed
     size, count = len(mode), _NODES[len(mode)]
     ends = jnp.arcsinh(_REACH / jnp.minimum(diagonal(factor), 1))
-    grid = np.stack(np.meshgrid(*[np.linspace(-1, 1, count)] * size)).reshape(size, -1)
-    grown = jnp.exp(grid * ends[:, None])
-    offsets = (factor[..., None] * (grown - 1 / grown) / 2).sum(1)
-    volume = ((grown + 1 / grown) * (ends * diagonal(factor) / (count - 1))[:, None]).prod(0)
+    turns = np.stack(np.meshgrid(*[np.arange(count)] * size)).reshape(size, -1)
+    ratio, first = jnp.exp(2 * ends / (count - 1)), jnp.exp(-ends)[:, None]
+    up, down = first * _powers(ratio, turns), first * _powers(ratio, count - 1 - turns)
+    offsets = (factor[..., None] * (up - down) / 2).sum(1)
+    volume = ((up + down) * (ends * diagonal(factor) / (count - 1))[:, None]).prod(0)
     nodes = mode[:, None] + offsets
     logs = jax.vmap(log_likelihood, 1)(nodes) - (nodes**2).sum(0) / 2
     logs = jnp.where(jnp.isnan(logs), -jnp.inf, logs)
@@ -54,6 +55,14 @@ def tilted(log_likelihood: Callable[[Array], Array], placed: tuple[Array, Array]
     standard = centred * lax.rsqrt(diagonal(cov))[:, None]
     skewness, kurtosis = (abs((weights * standard**k).sum(1) - usual).max() for k, usual in ((3, 0), (4, 3)))
     return Tilted(top + jnp.log(mass) - size * LOG_TAU / 2, mode + shift, cov, skewness, kurtosis)
+
+
+def _powers(ratio: Array, exponents: np.ndarray) -> Array:
+    """By squaring, which costs far less than an exponential for each node."""
+    powers = jnp.ones(exponents.shape)
+    for bit in range(int(exponents.max()).bit_length()):
+        powers, ratio = powers * jnp.where(exponents >> bit & 1, ratio[:, None], 1), ratio**2
+    return powers
 
 
 def summit(log_likelihood: Callable[[Array], Array], guess: Array) -> tuple[Array, Array]:

@@ -5,7 +5,6 @@ from the draws and the gradients of all chains together, so it can be short. The
 size are arguments of the one compiled transition.
 """
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -15,6 +14,7 @@ from jax import Array
 from numpyro.infer.hmc import hmc
 from numpyro.infer.util import ParamInfo
 
+from bayesecg.inference.compiling.xla import briefly
 from bayesecg.inference.fitting.chains import Draws
 from bayesecg.inference.fitting.posterior import Form, Gaussian, Posterior
 
@@ -105,7 +105,7 @@ def _rewhitened(near: Gaussian, points: np.ndarray, gradients: np.ndarray) -> Ga
     return Gaussian(points.mean(axis=0), near.root @ root)
 
 
-@partial(jax.jit, static_argnums=0)
+@briefly
 def _transition(form: Form, numbers: Any, root: Array, state: Array, controls: Array) -> Array:
     """From (point, gradient, log density) to the next, and its energy, acceptance, steps and divergence."""
     size, (step_size, seed) = len(root), controls

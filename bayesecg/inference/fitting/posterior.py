@@ -5,7 +5,6 @@ A *form* is the function, and is compiled once. Its *numbers* are its arguments:
 
 import dataclasses
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -13,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from bayesecg.inference.compiling.xla import briefly
 from bayesecg.inference.engines.engine import Engine
 from bayesecg.inference.fitting.priors import Arrays, Priors, Settings
 from bayesecg.inference.likelihood import Likelihood
@@ -130,16 +130,16 @@ class Posterior:
 _BATCH = 64  # points placed together, so that any number of them compiles once
 
 
-@partial(jax.jit, static_argnums=0)
+@briefly
 def _value(form: Form, point: Array, numbers: Any, seed: Array) -> Array:
     return form.log_density(point, numbers, seed)
 
 
-@partial(jax.jit, static_argnums=0)
+@briefly
 def _value_and_gradient(form: Form, point: Array, numbers: Any, seed: Array) -> tuple[Array, Array]:
     return jax.value_and_grad(form.log_density)(point, numbers, seed)
 
 
-@partial(jax.jit, static_argnums=0)
+@briefly
 def _values(form: Form, points: Array, numbers: Any) -> Arrays:
     return jax.vmap(lambda point: form.values(point, numbers))(points)

@@ -6,7 +6,7 @@ Whatever changes from record to record (held values, replaced priors) is an argu
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution, biject_to
 
+from bayesecg.inference.compiling.xla import briefly
 from bayesecg.statespace.dependence import Dependence, propagate
 from bayesecg.statespace.distributions import placeholder
 from bayesecg.statespace.model import Model, Values
@@ -154,7 +155,7 @@ class Priors:
         walk(self.program.model, settings, unconstrain)
         return self.vector.join(pieces)
 
-    @partial(jax.jit, static_argnums=0)
+    @briefly
     def scout(self, seed: Array, settings: Settings) -> Array:
         """`SCOUTS` points from the prior. A site that cannot be sampled is drawn about the origin."""
 
@@ -172,7 +173,7 @@ class Priors:
         # This generator compiles several times faster than the default.
         return jax.vmap(one)(jax.random.split(jax.random.key(seed, impl="unsafe_rbg"), SCOUTS))
 
-    @partial(jax.jit, static_argnums=0)
+    @briefly
     def moved(self, point: Array, settings: Settings, values: Values) -> Array:
         """`point`, with the sites in `values` at those values."""
         pieces = self.vector.split(point)
