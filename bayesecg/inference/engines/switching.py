@@ -2,7 +2,8 @@
 
 Every branch takes a Kalman step. Those that arrive in one regime are then collapsed to the Gaussian with
 their mean and covariance, which is the only approximation in the filter. Nothing is drawn, so the
-likelihood has a gradient. The smoother also takes later data to say nothing more of how a regime was reached.
+likelihood has a gradient. Kim's smoother takes later data to say nothing of how a regime was reached.
+Here what they say of the state, in that regime, also weighs and updates each branch.
 """
 
 from typing import Any, NamedTuple
@@ -11,18 +12,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bayesecg.inference.engines.algebra import Belief
+from bayesecg.inference.engines.algebra import Belief, Information, absorb, eliminate
 from bayesecg.inference.engines.chain import Chain, shares
 from bayesecg.inference.engines.engine import STRAIN, Clock, Step
 from bayesecg.inference.engines.kalman import OPTION, Link
 from bayesecg.inference.engines.mixtures import described, mixture
-from bayesecg.inference.engines.particles import picked
+from bayesecg.inference.engines.particles import picked, take
 from bayesecg.inference.engines.steps import Steps, choose, innovations
 from bayesecg.statespace.model import Values
 from bayesecg.statespace.program import Arrays, Program
 from bayesecg.statespace.regimes import Regimes
 from bayesecg.statespace.roots import diagonal
 
+_MOST_WIDENING = 4.0
 _MOST_SCATTER = 0.5  # the share of a regime's variance that may lie between the branches that it merges
 
 
@@ -101,11 +103,19 @@ class Switching(Chain):
 
     def back(self, params: Values, record: Record, row: Values, later: tuple[Array, Belief]) -> Any:
         branches, (chances, smoothed) = self._branches("transition", params, record.before, row), later
-        by_arrival = shares(branches.arrivals)[0]
-        there = jnp.isfinite(branches.arrivals).argmax(1)
-        deviations = Belief(smoothed.mean[there] - branches.beliefs.mean, smoothed.cov[there])
+        arrives = jnp.isfinite(branches.arrivals)
+        there, filtered = arrives.argmax(1), record.now.beliefs
+        said = take(jax.vmap(_said_later)(filtered, smoothed), there)
+        shifted = jax.vmap(Information.shifted)(said, branches.beliefs.mean - filtered.mean[there])
+        change, cov, fit = jax.vmap(absorb)(branches.beliefs.cov, shifted)
+        # Where later data widen a regime, a wide branch may be left with no distribution. Then all keep Kim's.
+        variances = jax.vmap(diagonal)(cov), jax.vmap(diagonal)(branches.beliefs.cov + smoothed.cov[there])
+        proper = jnp.isfinite(fit) & (variances[0] <= _MOST_WIDENING * variances[1]).all(1)
+        plain = Belief(smoothed.mean[there] - branches.beliefs.mean, smoothed.cov[there]), jnp.zeros_like(fit)
+        usable = ~(arrives & ~proper[:, None]).any(0)[there] & arrives.any(1)
+        deviations, fit = jax.vmap(choose)(usable, (Belief(change, cov), fit), plain)
         earlier = jax.vmap(Link.back)(branches.links, deviations)
-        weights = (by_arrival @ chances).reshape(self.count, -1)
+        weights = (shares(branches.arrivals + fit[:, None])[0] @ chances).reshape(self.count, -1)
         totals = weights.sum(1)
         own = weights / jnp.where(totals > 0, totals, 1)[:, None]
         grouped = jax.tree.map(lambda a: a.reshape(*own.shape, *a.shape[1:]), earlier)
@@ -138,6 +148,14 @@ class Switching(Chain):
         first = lax.cond(record.first, lambda: branch("initial"), lambda: regime)
         before, option = jnp.divmod(branch("transition"), self.structure.options("transition"))
         return before, {OPTION: jnp.where(record.first, first, option)}
+
+
+def _said_later(filtered: Belief, smoothed: Belief) -> Information:
+    """What later data say of the state in one regime: the smoothed density over the filtered, about its mean."""
+    after, before = (
+        eliminate(belief.cov, jnp.eye(len(belief.cov))).solution for belief in (smoothed, filtered)
+    )
+    return Information(jnp.zeros(()), after @ (smoothed.mean - filtered.mean), after - before)
 
 
 def _collapsed(weights: Array, beliefs: Belief) -> Belief:
