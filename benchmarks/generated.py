@@ -51,7 +51,10 @@ def main() -> None:
         print(dict(tally), file=sys.stderr)
         jax.clear_caches()
     print(
-        f"{args.declarations * args.models} models\n| engine | agrees | warns | silently wrong |\n|---|---|---|---|"
+        f"{args.declarations * args.models} models",
+        "| engine | agrees | warns | silently wrong |",
+        "|---" * 4 + "|",
+        sep="\n",
     )
     for engine in args.engines:
         print(

@@ -20,7 +20,7 @@ _REASONS = {
     "kf": "the model is linear and Gaussian, so this is exact",
     "hmm": "the states take finitely many values, so this is exact",
     "ekf": "every site is Gaussian but the model is not linear, so this approximates it by its tangent",
-    "adf": "the states' noise is Gaussian and an observation is not, so this approximates the state by a Gaussian",
+    "adf": "only an observation is not Gaussian, so this approximates the state by a Gaussian",
     "kim": "the model is linear in each regime, and this approximation has a gradient",
     "mpf": "the model is linear given its discrete sites, and this is exact as the particles grow",
     "pf": "this is exact as the particles grow",

@@ -136,7 +136,7 @@ def _last_states(forward: Forward, carry: np.ndarray, count: int, rng: np.random
 
 
 def _moments(program: Program, futures: Columns) -> Columns:
-    angles, moments = {program.labels.get(key, key) for key in program.angles}, {}
+    angles, moments = {program.labels.get(key, key) for key in program.angles}, Columns()
     for name, values in futures.items():
         if not np.isfinite(values).all():
             raise ValueError(
@@ -145,8 +145,7 @@ def _moments(program: Program, futures: Columns) -> Columns:
         mean = np.angle(np.exp(1j * values).mean(axis=0)) if name in angles else values.mean(axis=0)
         offsets = wrap(values - mean) if name in angles else values - mean
         moments |= {name: mean, f"{name}_sd": np.sqrt((offsets**2).mean(axis=0))}
-    for key, values in program.structure.categories.items():
-        codes = np.arange(len(values)) if isinstance(values[0], str) else np.asarray(values)
+    for key, codes in program.structure.codes.items():
         moments[f"{program.labels[key]}_probability"] = (
             futures[program.labels[key]][..., None] == codes
         ).mean(axis=0)

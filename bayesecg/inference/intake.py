@@ -59,7 +59,7 @@ def used_columns(bound: Program, columns: Columns) -> Columns:
     The parts of a sum may have their own sites of one name in one array, with a column for each part.
     """
     for shared, names in bound.side_by_side.items():
-        if np.shape(columns.get(shared))[1:2] == (len(names),):
+        if shared in columns and columns[shared].shape[1:2] == (len(names),):
             columns = {name: columns[shared][:, k] for k, name in enumerate(names.values())} | columns
     for name, site in bound.observed.items():
         if name not in columns:

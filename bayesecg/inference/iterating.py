@@ -45,7 +45,7 @@ def iterate(fresh: Callable[[], Forward], data: Columns) -> tuple[Columns, Colum
         about = dict(zip(NOW + BEFORE, (mean, cov, *earlier), strict=True))
     else:
         warnings.warn(
-            f"the iterated smoother still moves by {last:.2g} standard deviations after {_MOST_PASSES} passes, "
+            f"the iterated smoother still moves by {last:.2g} SD after {_MOST_PASSES} passes, "
             "so the posterior may have several modes: use method='pf'",
             stacklevel=2,
         )

@@ -65,8 +65,8 @@ def _checked(setup: Setup, params: Tree, data: Columns) -> Setup:
         sound = vetted(setup, params, data)
     if sound.method != setup.method:
         warnings.warn(
-            f"this likelihood is {sound.method}'s, since {sound.reason}. Under jit, grad or vmap that cannot be "
-            f"seen, and {setup.method} would run: pass method={sound.method!r}",
+            f"this likelihood is {sound.method}'s, since {sound.reason}. Under jit, grad or vmap "
+            f"that cannot be seen, and {setup.method} would run: pass method={sound.method!r}",
             stacklevel=3,
         )
     return sound
@@ -116,7 +116,9 @@ def _in_turn(function: Callable[..., Any]) -> Callable[..., Any]:
         (leaves, tree), flags = jax.tree.flatten(arguments), jax.tree.leaves(batched)
 
         def one(items: dict[int, Array]) -> Any:
-            return call(*tree.unflatten(items.get(index, leaf) for index, leaf in enumerate(leaves)))
+            return call(
+                *jax.tree.unflatten(tree, [items.get(index, leaf) for index, leaf in enumerate(leaves)])
+            )
 
         with jax.enable_x64(True):
             results = lax.map(one, {index: leaf for index, leaf in enumerate(leaves) if flags[index]})

@@ -32,7 +32,7 @@ def stored_name(name: str) -> str:
 
 
 def as_tree(value: Any) -> Any:
-    """A fit that `to_arviz` turned into ArviZ 0.23's `InferenceData`, as a tree again; anything else as it is."""
+    """ArviZ 0.23's `InferenceData`, as `to_arviz` gives it, as a tree again; anything else as it is."""
     if type(value).__name__ != "InferenceData":
         return value
     groups = {group: value[group] for group in value.groups()}
@@ -67,13 +67,13 @@ def parameters_of(params: Any) -> dict[str, np.ndarray]:
 def _of_fit(fit: xr.DataTree, count: int, matched: bool) -> list[dict[str, Any]]:
     if "posterior" not in fit.children:
         raise ValueError("params is a DataTree with no posterior group; it should come from bayesecg.fit")
-    fixed = fit["fixed_parameters"].dataset if "fixed_parameters" in fit.children else {}
+    fixed: Any = fit["fixed_parameters"].dataset if "fixed_parameters" in fit.children else {}
     posterior = fit["posterior"].to_dataset()
     if "record" in posterior.dims:
         raise ValueError("this fit is of several records: choose one, as in fit.sel(record=...)")
     total = posterior.sizes["chain"] * posterior.sizes["draw"]
     names = fit.attrs["parameter_names"].split() if "parameter_names" in fit.attrs else list(posterior)
-    stored = {name: stored_name(str(name)) for name in names}
+    stored = {str(name): stored_name(str(name)) for name in names}
     fixed = {name: fixed[key] for name, key in stored.items() if key in fixed} | dict(fixed)
     stacked = {
         n: posterior[key].transpose("chain", "draw", ...).values
@@ -88,7 +88,7 @@ def _of_fit(fit: xr.DataTree, count: int, matched: bool) -> list[dict[str, Any]]
 
 
 def _matched(draws: np.ndarray, picks: np.ndarray) -> np.ndarray:
-    """Exchange each pick for the draw that brings the picks' means and covariances nearest to those of all."""
+    """Exchange each pick for the draw that brings their means and covariances nearest to those of all."""
     draws = draws[:, np.ptp(draws.astype(float), axis=0) > 0]
     standard = (draws - draws.mean(axis=0)) / draws.std(axis=0)
     size = standard.shape[1]

@@ -86,7 +86,7 @@ def _warn_if_merged(problem: Problem, columns: Columns, draws: int) -> None:
         distinct = 1 + (np.diff(np.sort(tried, axis=0), axis=0) != 0).sum(axis=0)
         if np.quantile(distinct, 0.25) < least:
             warnings.warn(
-                f"the paths of {program.labels[key]!r} share few values, as where noise does not renew a state, "
+                f"the paths of {program.labels[key]!r} share few values, as where no noise renews a state, "
                 "so their spread is too narrow: use more particles=",
                 stacklevel=3,
             )

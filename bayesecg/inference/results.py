@@ -79,7 +79,7 @@ class Labels:
         leading: tuple[str, ...] = ("time",),
         start: int = 0,
     ) -> xr.Dataset:
-        """`start` is the number of the first step. A value of only one of the moves is NaN under the other."""
+        """`start` is the first step's number. A value that only one move has is NaN under the other."""
         variables, columns = {}, dict(columns)
         for name in self.partial.keys() & columns.keys():
             first = (start + np.arange(len(time)) == 0).reshape(-1, *(1,) * len(self.described[name][0]))

@@ -93,7 +93,7 @@ def check_generative(program: Program) -> None:
         raise DeclarationError(f"{program.model} has a state and an observed site both named {clash[0]!r}")
     if factors := program.structure.uncertain_factors():
         raise DeclarationError(
-            f"{program.model} cannot be run forward: its factor {factors[0]!r} weighs states, and does not draw them"
+            f"{program.model} cannot be run forward: its factor {factors[0]!r} weighs states"
         )
 
 

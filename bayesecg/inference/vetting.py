@@ -97,8 +97,8 @@ def warn_of_collapse(setup: Setup, result: Columns, first_step: int = 0) -> None
     )
     if len(starved := np.flatnonzero(result["ess"] < _FEWEST_PARTICLES)):
         warnings.warn(
-            f"at {len(starved)} steps, the first being {first_step + starved[0]}, hardly a particle fits the data, "
-            f"so the estimates and the likelihood may be far off: {advice}",
+            f"at {len(starved)} steps, the first being {first_step + starved[0]}, hardly a particle fits "
+            f"the data, so the estimates and the likelihood may be far off: {advice}",
             stacklevel=4,
         )
         return
@@ -107,7 +107,7 @@ def warn_of_collapse(setup: Setup, result: Columns, first_step: int = 0) -> None
         merged = (sd <= 1e-12 * abs(mean)).reshape(len(sd), sd[0].size)
         if program.states[key].dtype.kind == "f" and (merged[len(sd) // 2 :].all(0) & ~merged[0]).any():
             warnings.warn(
-                f"the particles have merged into one value of {program.labels[key]!r}, which no noise renews, "
+                f"the particles are down to one value of {program.labels[key]!r}, which no noise renews, "
                 f"so its band is lost: {advice}",
                 stacklevel=4,
             )

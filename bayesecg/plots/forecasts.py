@@ -17,7 +17,7 @@ def shown(forecast: xr.Dataset) -> list[str]:
 
 
 def draw(figure: FigureBase, forecast: xr.Dataset, past: Any) -> None:
-    """`past` maps names to series, as data and smoothed results do. With draws, the band is their quantiles."""
+    """`past` maps names to series, as data and results do. With many draws, the band is their quantiles."""
     if past is not None and not hasattr(past, "keys"):
         raise ValueError("a forecast is drawn after its data: a dict or a Dataset of series by name")
     names, time = shown(forecast), forecast["time"].values

@@ -129,7 +129,7 @@ def site_sources(
 def rewritten(
     model: Model, traces: Mapping[str, Trace], params: Named, state: Values, row: Named
 ) -> Declaration:
-    """From a trace of each method. A site of `observe` is hidden if it has no data, and a later one reads it."""
+    """From a trace of each method. A site of `observe` is hidden if it has no data and another reads it."""
     seen, latent, title = traces["observe"], [], type(model).__name__
     if len(seen.sites) > 1 and not set(seen.sites) <= row.keys():
         sources = site_sources(model, seen, params, state, row)
@@ -143,7 +143,7 @@ def rewritten(
                 )
             if name in state:
                 raise DeclarationError(f"{title} has a state and a site with no data both named {name!r}")
-    replayed, kept = {}, {}
+    replayed, kept = {}, dict[str, jax.ShapeDtypeStruct]()
     for method in MOVES:
         trace = traces[method]
         names = tuple(name for name, value in trace.derived.items() if trace.result.get(name) is not value)

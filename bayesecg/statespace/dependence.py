@@ -43,7 +43,7 @@ class Graph:
     """A function from named sources, and any other arguments, to named outputs."""
 
     def __init__(self, function: Callable[..., dict[str, Any]], sources: dict[str, Any], *rest: Any) -> None:
-        self._traced = function, sources, *rest
+        self._traced: Any = function, sources, *rest
         self.jaxpr, outputs = jax.make_jaxpr(function, return_shape=True)(sources, *rest)
         self.sources, self.outputs = sorted(sources), sorted(outputs)
 

@@ -26,12 +26,12 @@ def identity(model: Model) -> Hashable:
 
 
 class _Walk:
-    """`strict` is off for what a function reads from outside. There, a thing such as a log stands for itself."""
+    """`strict` is off outside the model's own attributes. There, a thing such as a log stands for itself."""
 
     def __init__(self) -> None:
         self.seen: dict[int, tuple[int, Any]] = {}
 
-    def key(self, value: Any, strict: bool) -> Hashable:
+    def key(self, value: Any, strict: bool) -> Any:
         if isinstance(value, float | complex):
             return type(value), repr(value)
         if isinstance(

@@ -111,7 +111,7 @@ class _Successors:
             return flat.compute(flat.outputs, {flat.inputs[0]: row, flat.inputs[1]: option} | given)[0]
 
         def every(rows: Array) -> Array:
-            cases = np.array(list(itertools.product((False, True), repeat=len(self.conditions))), bool)
+            cases = jnp.array(list(itertools.product((False, True), repeat=len(self.conditions))), bool)
             by_truth = jax.vmap(one, (None, None, 0))
             by_option = jax.vmap(by_truth, (None, 0, None))
             return jax.vmap(by_option, (0, None, None))(rows, jnp.arange(structure.options(method)), cases)

@@ -113,8 +113,8 @@ class _Intercept(Messenger):
                 scaled or isinstance(base(fn), MaskedDistribution)
             ):
                 raise ValueError(
-                    f"the hidden site {name!r} is under handlers.{'scale' if scaled else 'mask'}, which leaves it "
-                    "no distribution to be drawn from: use numpyro.factor, or jnp.where on its value"
+                    f"the hidden site {name!r} is under handlers.{'scale' if scaled else 'mask'}, so it "
+                    "cannot be drawn: use numpyro.factor, or jnp.where on its value"
                 )
             fn = Scaled(fn, weight) if scaled else fn
             shape = msg["kwargs"]["sample_shape"]

@@ -2,8 +2,9 @@
 
 import itertools
 import math
+from collections.abc import Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,10 +13,9 @@ from jax import Array
 from bayesecg.statespace.declaration import HIDDEN, MOVES
 from bayesecg.statespace.dependence import Graph, joined
 from bayesecg.statespace.distributions import arguments, gaussian
+from bayesecg.statespace.outline import Shapes, Site
+from bayesecg.statespace.sites import Trace
 from bayesecg.statespace.vector import Vector
-
-if TYPE_CHECKING:
-    from bayesecg.statespace.program import Program
 
 MOST_OPTIONS = 4096
 
@@ -43,6 +43,27 @@ def _derived(name: str) -> str:
 _ODDS = "the probability of a discrete site"
 
 
+class Traced(Protocol):
+    """What is read of a `Program`."""
+
+    model: Any
+    params: Shapes
+    states: Shapes
+    derived: Shapes
+    inputs: Shapes
+    sites: Mapping[str, Mapping[str, Site]]
+    observed: Mapping[str, Site]
+    factors: tuple[str, ...]
+    labels: dict[str, str]
+    angles: set[str]
+
+    def move(
+        self, method: str, params: Any, state: Any, row: Any, given: Any
+    ) -> tuple[dict[str, Array], Array]: ...
+
+    def look(self, params: Any, state: Any, row: Any) -> Trace: ...
+
+
 class Structure:
     """Facts about a program that hold for all values of its parameters.
 
@@ -54,7 +75,7 @@ class Structure:
         curving: where in their vector the states lie that those read.
     """
 
-    def __init__(self, program: "Program") -> None:
+    def __init__(self, program: Traced) -> None:
         self.program = program
         self._graphs = {method: self._move_graph(method) for method in MOVES} | {
             "observe": self._look_graph()
@@ -189,6 +210,13 @@ class Structure:
             for name, like in program.states.items()
             if like.dtype.kind != "f" and (name in found or name in program.model.coords)
             if name in program.labels
+        }
+
+    @property
+    def codes(self) -> dict[str, np.ndarray]:
+        """The `categories` as numbers. Labels in place of values stand for 0, 1, 2 and so on."""
+        return {
+            n: np.arange(len(v)) if isinstance(v[0], str) else np.array(v) for n, v in self.categories.items()
         }
 
     def random_factors(self) -> list[str]:

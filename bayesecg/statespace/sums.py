@@ -112,7 +112,7 @@ class Sum(Model):
 
 
 def side_by_side(model: Model, observed: Iterable[str]) -> dict[str, dict[str, str]]:
-    """For each site that several parts of a sum have as their own: each of those parts, and its name for it."""
+    """For each site that several parts of a sum have as their own: those parts, and their names for it."""
     found: dict[str, dict[str, str]] = defaultdict(dict)
     for part, own in model.parts.items() if isinstance(model, Sum) else ():
         for site in own.own_sites:

@@ -1,11 +1,11 @@
-"""A rhythm that switches into atrial fibrillation and out of it, from the RR intervals alone. A step is a beat.
+"""A rhythm that switches into atrial fibrillation and back, from the RR intervals alone. A step is a beat.
 
     data = series(r_peak_seconds)
     result = bayesecg.smooth(Fibrillation(), data, bayesecg.fit(Fibrillation(), data))
 
 In an organised rhythm each interval nearly repeats one of the last few: the last in sinus rhythm, an earlier
-one in bigeminy or after an ectopic beat. In fibrillation it repeats none. The states are finite, so inference is
-exact, and `fibrillating` is the probability of fibrillation at each beat.
+one in bigeminy or after an ectopic beat. In fibrillation it repeats none. The states are finite, so inference
+is exact, and `fibrillating` is the probability of fibrillation at each beat.
 """
 
 import jax.numpy as jnp

@@ -46,6 +46,6 @@ class QtLag(bayesecg.Model):
 
 
 def series(marks):
-    """The data from a result of `delineate`. What came before the record is taken to be like its first 30 beats."""
+    """From a result of `delineate`. What came before the record is taken to be like its first 30 beats."""
     rr, qt = np.diff(marks["r_peak"].values), marks["qt"].values[1:]
     return {"qt": qt, "rr": rr, "recent_rr": np.full(len(rr), rr[:30].mean())}

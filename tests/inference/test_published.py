@@ -1,4 +1,4 @@
-"""Figures from Durbin and Koopman's book (2012) and from Hamilton (1989), on the data that statsmodels ships."""
+"""Figures of Durbin and Koopman (2012) and of Hamilton (1989), on the data that statsmodels ships."""
 
 import warnings
 

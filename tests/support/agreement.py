@@ -32,7 +32,7 @@ SAMPLING = 4 / PATHS**0.5
 
 
 class Trial:
-    """One generated model with its data. `faults` lists its silent disagreements, and `tally` all outcomes."""
+    """A generated model with its data. `faults` lists its silent disagreements, and `tally` all outcomes."""
 
     def __init__(self, model, rng):
         self.model, self.linear = model, isinstance(model, Linear)

@@ -21,7 +21,7 @@ class Answer(NamedTuple):
 
 
 def sequences(model, params, inputs):
-    """Each possible history: its probability, the regimes that move the state, and those that it is seen in."""
+    """The probability of each history: the regimes that move the state, and those that it is seen in."""
     steps, every = len(inputs["u"]), range(model.regimes)
     if model.regimes == 1:
         return {((0,) * steps, (0,) * steps): 1.0}

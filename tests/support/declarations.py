@@ -19,7 +19,7 @@ WIRINGS = ("markov", "cyclic", "passing", "in observe", "held", "lagged")
 
 @dataclass(frozen=True)
 class Linear(bayesecg.Model):
-    """x' = A[k] x + B[k] w + c[k] u and y = H[k] x + d[k] + L[k] v, where k is a regime if there are several."""
+    """x' = A[k] x + B[k] w + c[k] u and y = H[k] x + d[k] + L[k] v, in the regime k."""
 
     states: int
     rank: int

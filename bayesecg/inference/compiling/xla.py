@@ -25,7 +25,7 @@ _LARGE = 2**14  # numbers in an array that is not worth copying
 
 
 def briefly(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`jax.jit`, with a static first argument, for code that is mostly glue: XLA's older emitters compile it sooner."""
+    """`jax.jit` with a static first argument, for glue, which XLA's older emitters compile sooner."""
     jitted = cache(lambda: jax.jit(function, static_argnums=0, compiler_options=_brief_options()))
     return wraps(function)(lambda *arguments: jitted()(*arguments))
 

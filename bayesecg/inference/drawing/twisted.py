@@ -24,7 +24,6 @@ from bayesecg.inference.engines.particles import effective_size, picked, systema
 from bayesecg.inference.engines.sketch import Sketch
 from bayesecg.inference.options import Setup
 from bayesecg.inference.passes import Columns, length, on_host, padded
-from bayesecg.statespace.declaration import MOVES
 from bayesecg.statespace.model import Values
 from bayesecg.statespace.roots import safe_sqrt
 from bayesecg.statespace.vector import Vector
@@ -132,7 +131,7 @@ def _filter(
                 move, zero = sketcher.engine.steps.mover(method, params, known, row, {})
                 return move(state, Vector(zero, set()).split(noise))[0]
 
-            return jnp.where(index == 0, *map(by, MOVES))
+            return jnp.where(index == 0, by("initial"), by("transition"))
 
         def one(state: Array, standard: Array) -> tuple[Array, Array, Array]:
             offset = random.wrap(moved(state, 0 * standard) - sketch.belief.mean + sketch.change)

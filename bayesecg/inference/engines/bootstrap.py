@@ -56,7 +56,7 @@ class Bootstrap(Particles):
     def _moved(
         self, method: str, params: Values, members: Arrays, row: Values, shared: Array, own: Array
     ) -> tuple[Arrays, Arrays]:
-        """The next states, and what was drawn: each Gaussian site's standard noise, and the others' values."""
+        """The next states, and what was drawn: a Gaussian site's standard noise, and any other's value."""
         sites = self.program.sites[method]
         noises = Vector({name: site.like for name, site in sites.items() if site.kind == "gaussian"}, set())
 

@@ -193,7 +193,7 @@ class Marginalized(Particles):
         return Proposal(odds + fits, exactly, *mixture(weights @ jnp.exp(odds), means, variances))
 
     def components(self, cloud: Cloud) -> tuple[Array, Belief, Arrays]:
-        return cloud.log_weights, *cloud.members
+        return cloud.log_weights, cloud.members.belief, cloud.members.known
 
     def member_end(self, member: Member) -> Belief:
         return Belief(jnp.zeros_like(member.belief.mean), member.belief.cov)

@@ -28,9 +28,7 @@ def described(program: Program, weights: Array, means: Arrays, variances: Arrays
     """Each quantity with its SD, and each discrete state's probabilities, from those of the components."""
     mixed = {key: mixture(weights, means[key], variances[key], key in program.angles) for key in means}
     named = report(program, {key: m[0] for key, m in mixed.items()}, {key: m[1] for key, m in mixed.items()})
-    for key, values in program.structure.categories.items():
-        # Labels in place of values stand for 0, 1, 2 and so on.
-        codes = np.arange(len(values)) if isinstance(values[0], str) else np.asarray(values)
+    for key, codes in program.structure.codes.items():
         holds = (means[key][..., None] == codes).astype(float)
         named[f"{program.labels[key]}_probability"] = jnp.tensordot(weights, holds, 1)
     return named

@@ -90,7 +90,7 @@ def differences(
 
 
 def second_order(function: Callable[[Array], Array], belief: Belief, outputs: Vector) -> tuple[Array, Array]:
-    """The mean and the variances of the outputs, exact for a quadratic: `differences`, and those across axes."""
+    """The outputs' means and variances, exact for a quadratic: `differences`, and those across axes."""
     factor, size = root(belief.cov), len(belief.mean)
     mean, first, second, _ = differences(lambda x, _: (function(x), ()), belief.mean, factor, {}, outputs)
     one, other = (np.eye(size)[axes] for axes in np.triu_indices(size, 1))

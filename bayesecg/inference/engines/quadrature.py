@@ -6,7 +6,7 @@ trapezoid rule converges geometrically.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -75,7 +75,7 @@ def summit(log_likelihood: Callable[[Array], Array], guess: Array) -> tuple[Arra
         value, gradient = jax.value_and_grad(height)(point)
         return gradient, (value, gradient)
 
-    def trial(search: tuple[Array, ...]) -> tuple[Array, ...]:
+    def trial(search: Any) -> Any:
         point, value, step, cov, _, turn = search
         hessian, (higher, gradient) = jax.jacfwd(slope, has_aux=True)(point + step)
         inverse = _inverse(-hessian)

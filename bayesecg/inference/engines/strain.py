@@ -9,6 +9,8 @@ from bayesecg.inference.engines.algebra import Belief
 from bayesecg.inference.engines.iterated import Iterated
 from bayesecg.inference.engines.kalman import Carry, Kalman
 from bayesecg.inference.engines.moments import Function
+from bayesecg.inference.engines.steps import choose
+from bayesecg.statespace.declaration import MOVES
 from bayesecg.statespace.model import Values
 from bayesecg.statespace.program import Arrays
 from bayesecg.statespace.roots import diagonal, root
@@ -24,8 +26,7 @@ def strain(engine: Kalman, params: Values, before: Carry, now: Carry, row: Value
     """The larger of the transition's and the observation's, where 1 is too much."""
     steps, structure, found = engine.steps, engine.program.structure, [jnp.zeros(())]
     iterated = isinstance(engine, Iterated)
-    moments = [engine.predict(method, params, before, row) for method in ("initial", "transition")]
-    predicted = Belief(*(jnp.where(first, *both) for both in list(zip(*moments, strict=True))[:2]))
+    predicted = choose(first, *(Belief(*engine.predict(move, params, before, row)[:2]) for move in MOVES))
     for method, active in (("initial", first), ("transition", ~first)):
         if structure.nonlinear[method]:
             move, zero = steps.mover(method, params, before.known, row, {})

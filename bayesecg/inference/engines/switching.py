@@ -108,7 +108,7 @@ class Switching(Chain):
         said = take(jax.vmap(_said_later)(filtered, smoothed), there)
         shifted = jax.vmap(Information.shifted)(said, branches.beliefs.mean - filtered.mean[there])
         change, cov, fit = jax.vmap(absorb)(branches.beliefs.cov, shifted)
-        # Where later data widen a regime, a wide branch may be left with no distribution. Then all keep Kim's.
+        # Where later data widen a regime, a branch may be left with no distribution. Then all keep Kim's.
         variances = jax.vmap(diagonal)(cov), jax.vmap(diagonal)(branches.beliefs.cov + smoothed.cov[there])
         proper = jnp.isfinite(fit) & (variances[0] <= _MOST_WIDENING * variances[1]).all(1)
         plain = Belief(smoothed.mean[there] - branches.beliefs.mean, smoothed.cov[there]), jnp.zeros_like(fit)
@@ -151,7 +151,7 @@ class Switching(Chain):
 
 
 def _said_later(filtered: Belief, smoothed: Belief) -> Information:
-    """What later data say of the state in one regime: the smoothed density over the filtered, about its mean."""
+    """What later data say of a regime's state: the smoothed density over the filtered, about its mean."""
     after, before = (
         eliminate(belief.cov, jnp.eye(len(belief.cov))).solution for belief in (smoothed, filtered)
     )

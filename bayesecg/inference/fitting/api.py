@@ -99,7 +99,13 @@ def fit(
         _check_one_step(cases, setup, wanted)
         found = approach(cases, setup, ties, rng, progress)
         found = most_likely(found, cases, rng) if method == "mle" else found
-        posterior, near, setup, doubts, about = found.posterior, found.near, found.setup, found.doubts, {}
+        posterior, near, setup, doubts, about = (
+            found.posterior,
+            found.near,
+            found.setup,
+            found.doubts,
+            dict[str, Any](),
+        )
         _check_one_step(cases, setup, wanted)
         result = Groups(cases, np.arange(len(cases)) if len(cases) > 1 else None, ties, found, progress)
         if method == "nuts" and not posterior.differentiable:

@@ -49,12 +49,12 @@ class Approach:
 def approach(
     cases: Sequence[Case], setup: Setup, ties: Ties, rng: np.random.Generator, progress: bool
 ) -> Approach:
-    """An approximation is tried at the mode, and "auto" turns to particles if it fails there and they do not."""
+    """An approximation is tried at the mode. If it fails there and particles do not, "auto" takes those."""
     with progress_bar(progress, "finding the mode", "runs") as bar:
         found = _steady(cases, setup, ties, rng, bar.update)
         alone = cases[0].posterior(found.setup, 0)
         at_mode, at_start = (alone.values(point) for point in (found.alone[0].mean, cases[0].start()))
-        # Kim's filter is left to the correction. Another may have explained away as noise all that it cannot see.
+        # Kim's filter is left to the correction. At its mode, another may call noise all that it cannot see.
         why = "" if setup.method == "kim" else doubt(found.setup, at_mode, cases[0].data)
         hint = (
             setup.method != "kim"
@@ -90,7 +90,7 @@ def _steady(
 
 
 def most_likely(found: Approach, cases: Sequence[Case], rng: np.random.Generator) -> Approach:
-    """The likelihood's maximum, within the priors' supports: climbed from the mode and from the prior's draws."""
+    """The likelihood's maximum within the priors' supports, climbed from the mode and the prior's draws."""
     posterior, scale = found.posterior.without_priors(), _WIDER * found.near.root
     if not posterior.differentiable:
         rough = "the maximum of a particle filter's likelihood is found only roughly"

@@ -76,7 +76,7 @@ class Correction:
         return total if np.isfinite(total) else -np.inf
 
     def _steadied(self, values: Columns) -> str:
-        """Add particles until the estimate at the mode is steady. Its variance falls as one over their number."""
+        """Add particles until the estimate at the mode is steady: its variance is one over their number."""
         drawn = sum(site.like.size for site in self.setup.program.sites["transition"].values())
         affordable = _MOST_WORK / sum(length(case.data) for case in self.cases) / max(drawn, 1)
         most = int(np.clip(2 ** np.floor(np.log2(affordable)), _FIRST_PARTICLES, _MOST_PARTICLES))
@@ -109,7 +109,7 @@ class Correction:
         return self.logs  # type: ignore[return-value]
 
     def __call__(self, draws: Draws) -> tuple[Draws, dict[str, Any]]:
-        """The corrected draws, and attributes that say how far off the others were. On failure, those others."""
+        """The draws, corrected unless that fails, and attributes that say how far off they were."""
         if self.failure:
             return draws, {"correction": "failed"}
         logs = self._weigh(draws)
@@ -144,6 +144,6 @@ class Correction:
             return []
         method, exact = self.setup.method, self.setup.exact_method
         return [
-            f"this posterior is {method}'s approximation, and could not be corrected: {self.failure}. A shorter "
-            f"record, or engine={exact!r}, may give the exact one; correct=False skips the attempt"
+            f"this posterior is {method}'s approximation, and could not be corrected: {self.failure}. "
+            f"A shorter record, or engine={exact!r}, may give the exact one; correct=False skips the attempt"
         ]

@@ -91,7 +91,7 @@ class Groups:
         return groups | (self._one_step(points, rng) if "one_step" in wanted else {})
 
     def _one_step(self, points: np.ndarray, rng: np.random.Generator) -> dict[str, xr.Dataset]:
-        """For every draw, each datum drawn given those before it, and its log density: what LOO-PIT compares."""
+        """For LOO-PIT: under every draw, each datum drawn given those before it, and its log density."""
         values, case = self.found.posterior.values(points), self.cases[0]
         (site,), seeds = case.program.observed, np.zeros(points.shape[:2], int)
         terms, replicas = np.empty((2, *seeds.shape, length(case.data)))

@@ -47,7 +47,7 @@ def polished(posterior: Posterior, near: Gaussian) -> Gaussian:
 
     def depth(offset: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = posterior.value_and_gradient(near.at(offset))
-        return min(-value, np.finfo(np.float32).max), -gradient @ near.root
+        return min(-value, float(np.finfo(np.float32).max)), -gradient @ near.root
 
     found = optimize.minimize(
         depth, np.zeros(len(near.mean)), jac=True, method="BFGS", options={"gtol": 1e-6, "maxiter": _STEPS}

@@ -34,7 +34,7 @@ CENTRE, SPREAD, EFFECT = "_population", "_spread", "_effect"
 
 
 class Ties(NamedTuple):
-    """What joins the records: the sites that are pooled, those that are shared, and a value a record by name."""
+    """What joins the records: the sites that are pooled or shared, and each covariate's values."""
 
     pooled: tuple[str, ...] = ()
     shared: tuple[str, ...] = ()
@@ -90,7 +90,7 @@ class Population:
         )
 
     def _records(self, point: Array, cohort: Cohort) -> tuple[Array, Array, Array]:
-        """Each record's point; the log prior of the population's parameters; and what else no record's density has."""
+        """Each record's point, the log prior of the population's parameters, and the pooled ones'."""
         (centre, log_spread, effects, points), columns = self._parts(point, cohort), self.columns(self.pooled)
         spread, expected = jnp.exp(log_spread), centre + _standard(cohort.covariates) @ effects
         variance = 1 / (spread**-2 + cohort.precision)

@@ -21,7 +21,7 @@ def checked_ties(cases: Sequence[Case], pooled: Any, shared: Any, covariates: An
     own = _sites("pooled", by_default if pooled is None else pooled, found.free)
     if not (own or common):
         raise ValueError(
-            f"pooled must name the sites that the records share, from among {', '.join(found.free)}; or use shared="
+            f"pooled must name the sites that the records share, from among {', '.join(found.free)}"
         )
     if both := set(own) & set(common):
         raise ValueError(f"{min(both)!r} cannot be both pooled and shared")
