@@ -41,5 +41,5 @@ class BeatTypes(bayesecg.Model):
         return {"odd": odd, "departure": kept * state["departure"] + fresh}
 
     def observe(self, params, state, inputs):
-        ecg = (1 - state["odd"]) * inputs["template"] + state["departure"]
+        ecg = (1 - state["odd"]) * inputs["usual_template"] + state["departure"]
         numpyro.sample("y", dist.Normal(numpyro.deterministic("ecg", ecg), params["noise"]))
