@@ -5,24 +5,24 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, special
+from scipy import special
 
 from bayesecg.beats.analysis import find_beats
+from bayesecg.beats.detect import Detection, _distinct
 from bayesecg.beats.found import FoundBeats
-from bayesecg.beats.segments import Piece, pieces
+from bayesecg.beats.looks import FAINTEST
+from bayesecg.beats.segments import Piece, beatless, pieces
+from bayesecg.beats.stretches import stretches
 from bayesecg.fetal.combining import Combiner
 from bayesecg.fetal.mother import her_beats, quietly, tall_fetus, without_mother
-from bayesecg.fetal.presence import is_fetus, signs
+from bayesecg.fetal.presence import is_clear, is_fetus, signs
 from bayesecg.fetal.search import Train, complexes, refined, search
 from bayesecg.models.fetal import TIME_SCALE
 from bayesecg.recording.intake import Recording
 
 HEART_RATE = (90.0, 250.0)  # beats a minute: the range whose time scale is the fetus's
 SHORTEST = 3.0  # s of signal, in which a fetus is sought
-CLEAR = 6.0  # standard deviations of the noise; the height at which a beat is shown to the detector
-LOUDEST = 2.5  # likewise, the bound on all else, such as the filter's ringing about a clear beat
-PULSE = 0.006  # s; the standard deviation of its width there
-SAME_BEAT = 0.03  # s
+OVERLAP = 0.4  # a piece reports events wherever it has this weight, so that both report one at their seam
 
 
 class Hearts(NamedTuple):
@@ -53,10 +53,10 @@ def both_hearts(recording: Recording) -> Hearts:
     lefts, trains = [without_mother(piece, mother, so_far[piece.span]) for piece in parts], []
     for piece, left, (first, _) in zip(parts, lefts, firsts, strict=True):
         hers = mother.within(piece.span).position
-        train = first and refined(Combiner(left, fs, hers, so_far[piece.span]), first)
+        train = first and refined(Combiner(left, fs, hers, so_far[piece.span]), first.position, first.chance)
         if train and is_fetus(signs(train, hers, fs)):
             trains.append((piece, train))
-    return Hearts(mother, _listed(trains, np.isnan(values).all(axis=1), fs), _joined(parts, lefts))
+    return Hearts(mother, _listed(trains, values, fs), _joined(parts, lefts))
 
 
 def _joined(parts: list[Piece], signals: Iterable[np.ndarray]) -> np.ndarray:
@@ -68,55 +68,48 @@ def _joined(parts: list[Piece], signals: Iterable[np.ndarray]) -> np.ndarray:
 
 
 def _first_account(piece: Piece, mother: FoundBeats, so_far: np.ndarray) -> tuple[Train | None, np.ndarray]:
-    """The best train that may be a fetus's, and its QRS complexes (time, lead)."""
-    fs, hers = mother.fs, mother.within(piece.span).position
-    if np.isfinite(piece.values).sum(axis=0).max() >= SHORTEST * fs:
-        combiner = Combiner(without_mother(piece, mother, so_far), fs, hers)
-        for train in search(combiner):
-            if is_fetus(signs(train, hers, fs), is_first=True):
-                return train, complexes(combiner, train)
-    return None, np.zeros(piece.values.shape)
+    """The best train that may be a fetus's, and its QRS complexes (time, lead).
 
-
-def _listed(trains: list[tuple[Piece, Train]], missing: np.ndarray, fs: float) -> FoundBeats | None:
-    """The detector's beats in the combined lead, which is missing in pieces that have no train."""
-    lead, seen, peaks = np.zeros(len(missing)), np.zeros(len(missing), bool), []
-    for piece, train in trains:
-        lead[piece.span] += piece.weight * _combined_lead(train, fs)
-        seen[piece.span] |= piece.weight > 0
-        own = piece.weight[train.position.astype(int)] > 0
-        peaks.append(np.stack([train.position + piece.span.start, special.expit(train.odds)])[:, own])
-    if not trains:
-        return None
-    found = quietly(np.where(seen & ~missing, lead, np.nan), fs, HEART_RATE)
-    return _at_peaks(found, *np.concatenate(peaks, axis=1)) or None
-
-
-def _combined_lead(train: Train, fs: float) -> np.ndarray:
-    """The matched filter's output, with each peak raised as far as it is probable.
-
-    Where noise or the mother hides a beat the output is small, and the detector could not know why.
+    The detector looks at the leads first. If it finds no clear fetus, combinations of them are searched.
     """
-    match, width = train.match, PULSE * fs
-    raised = np.bincount(np.round(train.position).astype(int), special.expit(train.odds), len(match.pull))
-    raised = ndimage.gaussian_filter1d(raised, width) * width * (2 * np.pi) ** 0.5
-    return LOUDEST * np.tanh(match.score / LOUDEST) + CLEAR * raised
+    fs, hers = mother.fs, mother.within(piece.span).position
+    if np.isfinite(piece.values).sum(axis=0).max() < SHORTEST * fs:
+        return None, np.zeros(piece.values.shape)
+    left = without_mother(piece, mother, so_far)
+    combiner, found = Combiner(left, fs, hers), quietly(left, fs, HEART_RATE)
+    trains = [refined(combiner, found.position, found.probability)]
+    if not is_clear(signs(trains[0], hers, fs)):
+        trains = sorted(trains + search(combiner), key=lambda each: -each.evidence)
+    train = next((each for each in trains if is_fetus(signs(each, hers, fs), is_first=True)), None)
+    return train, complexes(combiner, train) if train else np.zeros(left.shape)
 
 
-def _at_peaks(found: FoundBeats, position: np.ndarray, chance: np.ndarray) -> FoundBeats:
-    """Each beat at the matched filter's own peak, which is timed best, and no surer than that peak is."""
-    order, reach = np.argsort(position), SAME_BEAT * found.fs
-    position, chance = position[order], chance[order]
-    spans = np.searchsorted(position, found.position[:, None] + [-reach, reach])
-    best = np.array([a + chance[a:b].argmax() if b > a else -1 for a, b in spans], int)
-    probability = np.where(best < 0, 0.0, np.minimum(found.probability, chance[best]))
-    listed = probability > 0.5
-    doubtful = np.setdiff1d(np.flatnonzero((chance > 0.05) & (chance <= 0.5)), best[listed])
-    return dataclasses.replace(
-        found,
-        position=position[best[listed]],
-        kind=np.zeros(listed.sum(), found.kind.dtype),
-        probability=probability[listed],
-        doubtful_position=position[doubtful],
-        doubtful_probability=chance[doubtful],
+def _listed(trains: list[tuple[Piece, Train]], values: np.ndarray, fs: float) -> FoundBeats | None:
+    """The pieces' events as one list. None is listed in a gap in every lead."""
+    events, rate = [np.zeros((2, 0))], fs * TIME_SCALE
+    for piece, train in trains:
+        at = train.position.astype(int)
+        own = (
+            (piece.weight[at] > OVERLAP)
+            & np.isfinite(piece.values[at]).any(axis=1)
+            & (train.chance > FAINTEST)
+        )
+        events.append(np.stack([train.position + piece.span.start, train.odds])[:, own])
+    position, odds = _distinct(np.concatenate(events, axis=1), len(values), rate)
+    found = dataclasses.replace(Detection.certain(position.astype(int)), probability=special.expit(odds))
+    listed = found.probable
+    if not listed.any():
+        return None
+    named = stretches(found, values, rate)
+    return FoundBeats(
+        fs=fs,
+        position=position[listed],
+        kind=np.zeros(listed.sum(), int),
+        probability=found.probability[listed],
+        doubtful_position=position[~listed],
+        doubtful_probability=found.probability[~listed],
+        beatless=beatless(found.sample[listed], len(values), rate),
+        too_noisy=named.too_noisy,
+        not_ecg=named.not_ecg,
+        time_scale=TIME_SCALE,
     )

@@ -50,7 +50,11 @@ def tall_fetus(piece: Piece, mother: FoundBeats) -> np.ndarray:
             if len(train.beats) >= FEWEST and (rate := _rate(train.beats, fs)) > SLOWEST_FETUS:
                 own = complexes(combiner, train)
                 hers = her_beats(piece.values - own, fs).position
-                if len(hers) > 3 and _rate(hers, fs) < SLOWER * rate and is_fetus(signs(train, hers, fs), is_first=True):
+                if (
+                    len(hers) > 3
+                    and _rate(hers, fs) < SLOWER * rate
+                    and is_fetus(signs(train, hers, fs), is_first=True)
+                ):
                     return own
     return np.zeros(piece.values.shape)
 

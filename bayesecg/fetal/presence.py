@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, ndimage, special
+from scipy import fft, ndimage
 
 from bayesecg.fetal.search import Train
 
@@ -38,7 +38,7 @@ def signs(train: Train, mother: np.ndarray, fs: float) -> Signs:
         return Signs(0.0, 0.0, 0.0, 0.0, 0.0)
     power = np.sum(np.abs(fft.rfft(train.shape, 256, axis=0)) ** 2, axis=1)
     return Signs(
-        evidence=train.evidence / special.expit(train.odds).sum(),
+        evidence=train.evidence / train.chance.sum(),
         steadiness=steadiness(beats, IN_STEP),
         freedom=1 - _locked(beats, mother / fs),
         sharpness=float(np.average(fft.rfftfreq(256, 1 / fs), weights=power + np.finfo(float).tiny)),
@@ -56,6 +56,11 @@ def steadiness(beats: np.ndarray, tolerance: float) -> float:
 def is_fetus(seen: Signs, is_first: bool = False) -> bool:
     least = np.array([SHARP, BLUNT]) * (FIRST if is_first else 1)
     return bool((np.array(seen) >= least).all(axis=1).any()) and seen.rate <= FASTEST
+
+
+def is_clear(seen: Signs) -> bool:
+    """Whether a first account is so good that no better need be sought."""
+    return is_fetus(seen) and seen.evidence >= BLUNT.evidence and seen.steadiness >= BLUNT.steadiness
 
 
 def _locked(beats: np.ndarray, mother: np.ndarray) -> float:

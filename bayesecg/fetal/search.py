@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, ndimage, signal, special
 
+from bayesecg.beats.evidence import TINY
 from bayesecg.beats.rhythm import Rhythm, odds, period
 from bayesecg.beats.windows import Windows
 from bayesecg.fetal.combining import FRAME, Combiner, Match
@@ -24,6 +25,8 @@ LARGEST = 1.3  # times the usual size; a larger event is no more likely to be a 
 SAME_HEART = 0.85  # the share of beats that two accounts of one heart have in common
 PEAKS_APART, CANDIDATES = 0.02, 9.0  # s, and how many peaks a second the rhythm is asked about
 FOLDS, FOLD = 4, 1.5  # groups of stretches of this many seconds
+UNLIKELY = 0.2  # an event less probable than this has no say in the filter
+LEAST_SIZE = 0.2  # the least share of the filter's own beat that others are taken to have
 ROUNDS = 2  # of refining
 
 
@@ -34,19 +37,26 @@ class Train(NamedTuple):
     odds: np.ndarray  # logarithms
     evidence: float  # nats for a heart, against noise alone
     shape: np.ndarray
-    match: Match
 
     @property
     def beats(self) -> np.ndarray:
         return self.position[self.odds > 0]
 
+    @property
+    def chance(self) -> np.ndarray:
+        return special.expit(self.odds)
+
+
+NOTHING = Train(np.zeros(0), np.zeros(0), -np.inf, np.zeros((1, 1)))
+
 
 def search(combiner: Combiner) -> list[Train]:
     """Rival accounts of a second heart, the best first."""
-    trains = [weighed(shape, combiner.match(shape), combiner.fs) for shape in _proposals(combiner)]
+    trains = [_weighed(shape, combiner.match(shape), combiner.fs) for shape in _proposals(combiner)]
     for _ in range(ROUNDS):
         trains = sorted(
-            (refined(combiner, each) for each in _distinct(trains)), key=lambda each: -each.evidence
+            (refined(combiner, each.position, each.chance) for each in _distinct(trains)),
+            key=lambda each: -each.evidence,
         )
     return trains
 
@@ -71,28 +81,25 @@ def _same_heart(beats: np.ndarray, others: np.ndarray, reach: int) -> bool:
     return bool(shared > SAME_HEART * max(len(beats), len(others)))
 
 
-def refined(combiner: Combiner, train: Train) -> Train:
-    """With the filter that the train's own beats give."""
-    chance, fs = special.expit(train.odds), combiner.fs
-    at, chance = train.position[chance > 0.2], chance[chance > 0.2]
+def refined(combiner: Combiner, position: np.ndarray, chance: np.ndarray) -> Train:
+    """With the filter that events at these samples give, each as far as it is probable."""
+    at, chance, fs = position[chance > UNLIKELY], chance[chance > UNLIKELY], combiner.fs
     if len(at) < 2 * FOLDS:
-        return train._replace(evidence=-np.inf)
+        return NOTHING
     # The R peak is the beat's largest deflection.
-    size = np.sum(combiner.shapes(at, chance[None])[0] ** 2, axis=1)
-    at = (at + size.argmax() - combiner.reach).clip(0, combiner.length - 1)
+    height = np.sum(combiner.shapes(at, chance[None])[0] ** 2, axis=1)
+    at = (at + height.argmax() - combiner.reach).clip(0, combiner.length - 1)
     fold = (np.arange(combiner.length) // (FOLD * fs)).astype(int) % FOLDS
-    whole, *shapes = combiner.shapes(
-        at, np.vstack([chance, chance * (fold[at.astype(int)] != np.c_[:FOLDS])])
-    )
+    others = fold[at.astype(int)] != np.c_[:FOLDS]
+    whole, *shapes = combiner.shapes(at, np.vstack([chance, chance * others]))
     pull = np.choose(fold, [combiner.pull(shape) for shape in shapes])
-    match = Match(pull, combiner.information(whole))
+    information, peaks = combiner.information(whole), np.round(at).astype(int)
     # A filter learned from few beats holds their noise, so other beats answer it less than in full.
-    usual = np.average(pull[np.round(at).astype(int)], weights=chance)
-    size = np.clip(usual / np.average(match.information[at.astype(int)], weights=chance), 0.2, 1.0)
-    return weighed(whole, Match(size * pull, size**2 * match.information), fs, train.beats)
+    size = np.clip(chance @ pull[peaks] / (chance @ information[peaks] + TINY), LEAST_SIZE, 1.0)
+    return _weighed(whole, Match(size * pull, size**2 * information), fs, at[chance > 0.5])
 
 
-def weighed(shape: np.ndarray, match: Match, fs: float, beats: np.ndarray | None = None) -> Train:
+def _weighed(shape: np.ndarray, match: Match, fs: float, beats: np.ndarray | None = None) -> Train:
     """The peaks of a match, under the rhythm of earlier `beats` or under one that is read off the match."""
     score, rate = match.score, fs * TIME_SCALE
     at = signal.find_peaks(score, height=0.5, distance=max(PEAKS_APART * fs, 1))[0]
@@ -101,14 +108,14 @@ def weighed(shape: np.ndarray, match: Match, fs: float, beats: np.ndarray | None
     kept = np.sort(np.argsort(-ratio)[: round(CANDIDATES * len(score) / fs)])
     at, ratio = at[kept], ratio[kept]
     if not len(at):
-        return Train(np.zeros(0), np.zeros(0), -np.inf, shape, match)
+        return NOTHING
     before, top, after = score[at + np.c_[-1:2]]
-    position = at + (after - before) / (2 * (2 * top - before - after) + 1e-12)
+    position = at + (after - before) / (2 * (2 * top - before - after) + TINY)
     starts = [Rhythm.steady(period(_events(score), rate))]
     starts += [] if beats is None else [Rhythm.of(beats / rate)]
     found = max((odds(position / rate, ratio, rhythm) for rhythm in starts), key=lambda pair: pair[1])
     found = odds(position / rate, ratio, Rhythm.of(position[found[0] > 0] / rate))
-    return Train(position, *found, shape, match)
+    return Train(position, *found, shape)
 
 
 def _events(score: np.ndarray) -> np.ndarray:
@@ -130,13 +137,13 @@ def _proposals(combiner: Combiner) -> list[np.ndarray]:
         tops = tops[np.argsort(-strength[tops])][: round(USUAL_RATE * combiner.length / fs)]
         for direction in directions[tops[:: 1 + len(tops) // PROPOSALS]]:
             for _ in range(2):  # toward the mean of the events that it picks out
-                score = pulls @ direction / np.sqrt(information @ direction @ direction + 1e-12)[frame]
+                score = pulls @ direction / np.sqrt(information @ direction @ direction + TINY)[frame]
                 like = tops[np.argsort(-score[tops])[: 1 + len(tops) // 3]]
                 weight = 1 / np.maximum(strength[like], np.median(strength[like])) ** 0.5
                 direction = np.linalg.solve(
                     np.tensordot(weight, information[frame[like]], 1), weight @ pulls[like]
                 )
-            outputs.append(pulls @ direction / np.sqrt(information @ direction @ direction + 1e-12)[frame])
+            outputs.append(pulls @ direction / np.sqrt(information @ direction @ direction + TINY)[frame])
             shapes.append(np.outer(wave, direction))
     chosen: list[int] = []
     for index in np.argsort([-_repetition(each, step) for each in outputs]):
@@ -156,4 +163,4 @@ def _repetition(score: np.ndarray, step: int) -> float:
     rows = np.lib.stride_tricks.sliding_window_view(events, width)[:: width // 2]
     lagged = fft.irfft(np.abs(fft.rfft(rows, 1024)) ** 2)
     first, last = (round(interval / FRAME) for interval in INTERVALS)
-    return float(np.mean(lagged[:, first:last].max(axis=1) / (lagged[:, 0] + 1e-9)))
+    return float(np.mean(lagged[:, first:last].max(axis=1) / (lagged[:, 0] + TINY)))

@@ -26,6 +26,10 @@ Task = Callable[[xr.DataArray], xr.Dataset]
 WHOLE_SECONDS, WHOLE_VALUES = 2100.0, 1_400_000  # up to both of these, a record is one block
 BLOCK_SECONDS, BLOCK_VALUES = 900.0, 700_000
 MARGIN_SECONDS, FADE_SECONDS = 12.0, 4.0
+EVENTS = {
+    "r_peak": "beat",
+    "fetal_r_peak": "fetal_beat",
+}  # the times of each list of beats, and its dimension
 
 
 def boundaries(record: Record, seconds: float | None = None) -> list[int]:
@@ -40,13 +44,13 @@ def boundaries(record: Record, seconds: float | None = None) -> list[int]:
 
 
 def pieces(task: Task, record: Record, edges: list[int], beats_only: bool) -> Iterator[xr.Dataset]:
-    """Consecutive pieces of the result, which laid end to end along `time` and `beat` are the whole of it.
+    """Consecutive pieces of the result, which laid end to end along `time` and the beats are the whole of it.
 
     A block that the task refuses, such as an hour with the electrodes off, gives a warning, and has
     only `quality`, or nothing if the task gives `beats_only`.
     """
     margin, half = round(MARGIN_SECONDS * record.fs), round(FADE_SECONDS * record.fs / 2)
-    refusals, tail, cut = [], None, -np.inf
+    refusals, tail, cuts = [], None, dict.fromkeys(EVENTS, -np.inf)
     for start, stop in itertools.pairwise(edges):
         first = max(start - half - margin, 0)
         signal = record.read(first, stop + half + margin)
@@ -56,11 +60,12 @@ def pieces(task: Task, record: Record, edges: list[int], beats_only: bool) -> It
             refusals.append((float(record.time(start)), str(error)))
             result = xr.Dataset() if beats_only else _only_quality(signal)
         is_last = stop == edges[-1]
-        if "r_peak" in result.variables:
-            peaks = result["r_peak"].values
-            next_cut = np.inf if is_last else _between_beats(peaks, float(record.time(stop)))
-            result = result.isel(beat=np.flatnonzero((peaks >= cut) & (peaks < next_cut)))
-        cut = next_cut if "r_peak" in result.variables else float(record.time(stop))
+        for name, dim in EVENTS.items():
+            cut, cuts[name] = cuts[name], float(record.time(stop))
+            if name in result.variables:
+                peaks = result[name].values
+                cuts[name] = np.inf if is_last else _between_beats(peaks, cuts[name])
+                result = result.isel({dim: np.flatnonzero((peaks >= cut) & (peaks < cuts[name]))})
         if "time" in result.dims:
             begin, end = max(start - half, 0) - first, None if is_last else stop - half - first
             piece = result.isel(time=slice(begin, end)).copy(deep=True)
@@ -78,7 +83,7 @@ def pieces(task: Task, record: Record, edges: list[int], beats_only: bool) -> It
 def _only_quality(signal: xr.DataArray) -> xr.Dataset:
     recording = describe(signal)
     recording.quality[:] = np.stack([screen(lead, recording.fs) for lead in recording.values.T], axis=1)
-    recording.quality[:] |= np.uint8(Quality.NO_BEATS)
+    recording.quality[:] |= np.uint16(Quality.NO_BEATS)
     return recording.dataset({}, {})
 
 
