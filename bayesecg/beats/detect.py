@@ -100,7 +100,7 @@ def _settled(leads: Leads, weights: Weights) -> tuple[Look, list[Evidence | None
         old, new = (special.expit(each.frames[:, BEAT]) for each in (earlier, seen))
         if np.sum(np.abs(new - old) > 0.4) <= SETTLED * new.sum():
             break
-    return doubted(seen, leads), filters
+    return doubted(seen, leads, filters[0]), filters
 
 
 def _marked(
@@ -115,7 +115,7 @@ def _marked(
         usual = peaks[(shape == USUAL) & ~marker.is_cut_off(peaks)]
         for index in np.flatnonzero(marker.is_cut_off(sample)) if len(usual) else ():
             if (place := marker.at_edge(sample[index], usual)) is not None:
-                # A beat whose peak is beyond the edge cannot be listed, but as a doubtful one it widens bands.
+                # A beat whose peak is beyond the edge cannot be listed, but as doubtful it widens bands.
                 sample[index] = np.clip(place, 0, len(marker.values) - 1)
                 odds[index] = max(odds[index], CUT_OFF) if sample[index] == place else -CUT_OFF
     return sample, odds

@@ -4,10 +4,13 @@ import numpy as np
 from scipy import ndimage, special
 
 from bayesecg.beats.cues import BLOCK, Leads
+from bayesecg.beats.evidence import Evidence
 from bayesecg.beats.looks import Look
 from bayesecg.beats.network import FLUTTER, NOT_ECG
 
-CLEAR, FEWEST_CLEAR = 0.9, 0.1  # a probability, and the share of beats that reach it if there is a heart
+CLEAR = (0.9, 0.98)  # the probability of a clear beat; the second if the matched filter is weak
+WEAK = 4.0  # standard deviations of its noise; the peaks of noise alone can make such a template
+FEWEST_CLEAR = 0.1  # the share of the beats that are clear, if there is a heart
 FAINT, FULL = 0.3, 0.6  # of the size of the beats in the minutes around
 BLUNT = 0.72  # of the sharpness of the full-sized beats; a P wave has about half
 SHARPEST = 65.0  # 1/s; that of a narrow QRS complex, beyond which the full-sized beats do not count
@@ -15,11 +18,12 @@ SURE = 0.99  # the probability of a beat that others are measured by
 REACH = 0.08  # s; half a QRS complex, at most
 
 
-def doubted(seen: Look, leads: Leads) -> Look:
+def doubted(seen: Look, leads: Leads, usual: Evidence | None) -> Look:
     """The look, with no beats where the segment holds no heart, or only its P waves."""
     chance, frames = special.expit(seen.odds), seen.frames.copy()
     # Noise too has peaks that are like their own average and come in step, but hardly any is clear.
-    if np.sum(chance > CLEAR) < max(1, FEWEST_CLEAR * chance.sum()):
+    is_weak = usual is not None and np.median(usual.level / usual.noise) < WEAK
+    if np.sum(chance > CLEAR[int(is_weak)]) < max(1, FEWEST_CLEAR * chance.sum()):
         frames[:, NOT_ECG] = np.maximum(frames[:, NOT_ECG], -frames[:, FLUTTER])
         suspect = np.ones(len(chance), bool)
     else:

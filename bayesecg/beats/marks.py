@@ -11,6 +11,7 @@ SLIDE = 0.05  # s; how far a matched filter may move a beat from where the netwo
 REACH = 0.08  # s; half a QRS complex, at most
 EDGE = 0.1  # s; nearer than this to the record's end, part of a QRS complex may be cut off
 MISFIT = 0.3  # the share of a beat's energy that its shape may leave unexplained, noise apart
+HIDDEN = 2.0  # standard deviations of a matched filter's noise, under which a beat's shape cannot be judged
 MOST_AVERAGED = 200  # beats; more would cost time and add nothing
 LOYALTY = 1.3  # how much larger another deflection or clearer another lead must be, for the mark to move
 
@@ -28,6 +29,8 @@ def families(
             best = nearby[np.arange(len(position)), match.output[nearby].argmax(axis=1)]
             fits = own & _is_like(leads, best, own)
             position[fits], shape[fits] = (best + _vertex(match.output, best))[fits], family
+            # Where noise hides the shape, its own largest deflection would be the noise's.
+            shape[own & (match.level[best] < HIDDEN * match.noise[best])] = family
     return position, shape
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 FLAT_SECONDS = 2.0
 SPIKE_SECONDS = 0.003
+WIDEST_SPIKE_SECONDS = 0.016
 EDGE_SECONDS = 0.012
 
 
@@ -146,4 +147,10 @@ def _spikes(x: np.ndarray, fs: float, quantum: float) -> np.ndarray:
     unrest = np.percentile(np.maximum(slope[around], height[around]), 75, axis=1)
     for sample in found[height[found] > 5 * unrest]:
         spikes[max(sample - 1, 0) : sample + 2] = True
+        # A wide pulse survives the median filter, and shows only by its ragged top: follow it to its ends.
+        first = max(sample - 8 * half, 0)
+        offset = x[first : sample + 8 * half + 1] - np.median(x[first : sample + 8 * half + 1])
+        for start, stop in runs(offset * offset[sample - first] > 0.5 * offset[sample - first] ** 2) + first:
+            if start <= sample < stop and stop - start <= WIDEST_SPIKE_SECONDS * fs:
+                spikes[max(start - 1, 0) : stop + 1] = True
     return spikes

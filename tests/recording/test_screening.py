@@ -50,3 +50,12 @@ def test_a_flat_stretch_and_values_that_are_not_numbers():
 def test_a_holter_recorders_calibration_train(shared_data):
     quality = screen(bayesecg.read(shared_data / "nsrdb/19088m.mat").values[:, 0], 128)
     assert (quality[: 33 * 128] == Quality.CALIBRATION).all() and not quality[35 * 128 :].any()
+
+
+def test_a_wide_ragged_pacing_pulse_is_flagged_whole():
+    time = np.arange(5000) / 500
+    lead = 0.1 * np.exp(-0.5 * ((time % 1 - 0.5) / 0.015) ** 2) + np.random.default_rng(0).normal(
+        0, 0.001, 5000
+    )
+    lead[2210:2216] = [-0.71, -0.53, -0.7, -0.71, -0.71, -0.7]
+    assert (screen(lead, 500)[2210:2216] == Quality.SPIKE).all()
