@@ -15,8 +15,8 @@ from functools import partial
 import numpy as np
 
 import bayesecg
+from bayesecg.waves.error_bars import INTERVALS
 from bayesecg.waves.marks import MARKS
-from bayesecg.waves.table import INTERVALS
 from benchmarks import waves_data as data
 from benchmarks.common import table
 

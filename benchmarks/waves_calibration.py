@@ -25,6 +25,7 @@ from bayesecg.waves import learned
 from bayesecg.waves.atrial import ENOUGH
 from bayesecg.waves.default import delineate_default
 from bayesecg.waves.error_bars import INTERVALS, doubts
+from bayesecg.waves.grid import windows
 from bayesecg.waves.lin import LinFilter
 from bayesecg.waves.marks import MARKS, Beats
 from bayesecg.waves.options import checked
@@ -37,7 +38,7 @@ from benchmarks.waves_data import FOLDS, Excerpt, Strip
 from benchmarks.waves_regressions import Coefficients, Errors, fit_error_bars, fit_presence
 
 Regressions = dict[str, Coefficients]
-PRESENT_SHARE = 0.85
+PRESENT_SHARE = 0.9
 """The prior probability of P waves in a group of beats."""
 LIN_PARTICLES, LIN_BEATS = 10, 40  # its errors hardly change with more particles
 
@@ -78,12 +79,16 @@ def presence_lessons(case: Case) -> Iterator[tuple[str, int, dict[str, float], b
             yield source.database, source.fold, group.signs, present, known / total
 
 
-def without_p(case: Case) -> Case:
-    """The same beats with their P waves cut out, as in a junctional rhythm, of which the databases have none."""
+def without_p(case: Case, dissociated: bool) -> Case:
+    """The same beats with no P waves of their own, as in rhythms of which the databases have few.
+
+    The waves are cut out; or, if `dissociated`, played at a pace of their own.
+    """
     scene, truth = case.scene, data.by_beat(case.source.marks, case.scene.r_peaks)
     start, stop = (np.nanmedian(truth[mark] - scene.r_peaks) for mark in ("p_onset", "qrs_onset"))
     since = np.arange(len(scene.ecg))[:, None] / scene.rate - scene.r_peaks
     ecg = bridged(np.where(((since > start - 0.02) & (since < stop)).any(axis=1)[:, None], np.nan, scene.ecg))
+    ecg += dissociated * np.nan_to_num(windows(scene.ecg - ecg, np.arange(len(ecg)) * 1.17 % (len(ecg) - 1)))
     source = replace(case.source, marks=case.source.marks | {"p_peak": np.zeros(0)})
     return Case(source, replace(scene, ecg=ecg, measured=scene.measured - scene.ecg + ecg))
 
@@ -133,7 +138,8 @@ def calibrated(every: Sequence[Case]) -> Regressions:
     sinus = [
         case for case in every if case.source.database == "ludb" and len(case.source.marks["p_onset"]) > 5
     ]
-    lessons = [x for case in (*every, *map(without_p, sinus[::3])) for x in presence_lessons(case)]
+    made = [without_p(case, n % 2 == 0) for n, case in enumerate(sinus[::3])]
+    lessons = [x for case in (*every, *made) for x in presence_lessons(case)]
     chosen = checked(None, "mpf", None, None, 0)
     held_out = [presence([x for x in lessons if x[1] != fold]) for fold in range(FOLDS)]
     results = [

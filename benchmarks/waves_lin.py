@@ -12,7 +12,8 @@ import numpy as np
 import xarray as xr
 
 import bayesecg
-from bayesecg.beats.detect import find_r_peaks
+from bayesecg.beats.analysis import find_beats
+from bayesecg.recording.intake import prepare
 from bayesecg.waves.lin import without_median_baseline
 from benchmarks import waves_data as data
 from benchmarks.common import table
@@ -32,7 +33,7 @@ SECONDS = 30
 
 def shortened(excerpt: data.Excerpt) -> tuple[data.Excerpt, np.ndarray]:
     """The R peaks to be filtered, and the excerpt with only the marks among them."""
-    peaks, first = find_r_peaks(excerpt.signal, excerpt.fs), excerpt.marks["qrs_peak"][0]
+    peaks, first = find_beats(prepare(excerpt.signal, excerpt.fs)).peaks, excerpt.marks["qrs_peak"][0]
     marks = {name: times[times < first + SECONDS - 2] for name, times in excerpt.marks.items()}
     return replace(excerpt, marks=marks), peaks[
         (peaks / excerpt.fs > first - 5) & (peaks / excerpt.fs < first + SECONDS)

@@ -7,12 +7,14 @@ not; and it goes with a rhythm that repeats itself, and is not too fast.
 import numpy as np
 from scipy import ndimage, signal
 
+from bayesecg.recording.filters import bridged
 from bayesecg.waves.grid import TINY, blurred
 from bayesecg.waves.groups import USUAL_RR, Rhythm
 from bayesecg.waves.network import OFFSETS
 from bayesecg.waves.outlines import Outline
 
 SURE = 4.0  # log odds, beyond which the network's certainty counts for less and less
+QUIET = 0.006  # ripples of 4 to 12 Hz, over the height of the QRS, that begin to hide a P wave
 MARGIN = 4  # samples beside a wave on which beats are compared
 SAME_RR, SOON, CHANCE_RECURRENCE = 0.06, 8, 0.02
 """Intervals within this share are alike; this many beats ahead are searched; and the logarithm's floor."""
@@ -28,10 +30,12 @@ def signs_of_p(p: Outline, seen: np.ndarray, rhythm: Rhythm, beats: np.ndarray) 
     """`seen` (beat, offset) is the clearest lead of `beats`, as measured."""
     onset, _, end = np.clip(np.rint(p.marks - OFFSETS[0]).astype(int), MARGIN, None)
     waves = seen[:, onset - MARGIN : end + MARGIN + 1]
+    likeness = _likeness(waves[np.isfinite(waves).all(axis=1)])
     return {
         "constant": 1.0,
         "network": float(np.arcsinh(p.log_odds / SURE)),
-        "likeness": _likeness(waves[np.isfinite(waves).all(axis=1)]),
+        "likeness": likeness,
+        "likeness in quiet": (likeness - 1) * _quiet(seen),
         "recurrence": _recurrence(rhythm.before[max(beats[0] - 3, 0) : beats[-1] + 4]),
         "slowness": float(np.log(min(np.median(rhythm.before[beats]) / USUAL_RR, 1))),
     }
@@ -44,6 +48,15 @@ def _likeness(waves: np.ndarray) -> float:
     waves = signal.detrend(blurred(waves.T, 1.5), axis=0)
     waves = waves / (np.linalg.norm(waves, axis=0) + TINY)
     return float(((waves.sum(axis=1) ** 2).sum() - (waves**2).sum()) / (count * (count - 1)))
+
+
+def _quiet(seen: np.ndarray) -> float:
+    """From 0 to 1: how plainly a P wave would show in a usual beat. In noise, unlike waves say little."""
+    beats = bridged(seen.T)
+    mean = np.median(beats, axis=1, keepdims=True)
+    ripples = (blurred(beats - mean, 2.5) - blurred(beats - mean, 9))[np.abs(OFFSETS) < 100]
+    noise = np.median(np.abs(ripples)) / (np.ptp(mean[np.abs(OFFSETS) < 20]) + TINY)
+    return float(1 / (1 + (noise / QUIET) ** 2))
 
 
 def _recurrence(rr: np.ndarray) -> float:

@@ -22,17 +22,37 @@ from bayesecg.waves.survey import Group, survey
 from bayesecg.waves.tracking import Stretches, Track
 
 PARTICLES = 48
+Tracks = dict[str, list[Track]]
 
 
 def delineate_default(scene: Scene, learned: Learned, params: Mapping[str, Any], **engine: Any) -> Beats:
-    """All groups and waves are smoothed in one run."""
+    """The waves of a scene's beats. `params` are those of `Waves`, and `engine` goes to its smoother."""
     groups, plain = survey(scene, learned), np.zeros(len(scene.r_peaks), bool)
     for group in groups:
         plain[group.beats] = group.outlines["p"].present > 0.5 and group.signs["likeness"] > PLAIN
     tracks = _tracks(scene, groups)
     atria = conduction(tracks, plain, learned)
+    waves = _followed(scene, tracks, atria.relined, params, engine)
+    _onto_turns(waves["t"], tracks["t"], scene.measured)
+    waves["p"].present[atria.dissociated()] = 0
+    p_peaks = np.where(waves["p"].present >= 0.5, waves["p"].marks[:, 1], np.nan)
+    missing = np.isnan(scene.measured)
+    blind = np.asarray(missing.all(axis=1))
+    unconducted = atria.unconducted(p_peaks, waves["qrs"].marks[:, 0], blind)
+    unconducted[:, :2] /= scene.rate
+    for wave in waves.values():
+        wave.marks, wave.doubts = wave.marks / scene.rate, wave.doubts / scene.rate
+        _blank_heights(wave, missing, scene.rate)
+        wave.marks[cut_off(wave.marks, blind, scene.rate)] = np.nan
+    return Beats("waves", scene.r_peaks, scene.rr, waves, {}, unconducted)
+
+
+def _followed(
+    scene: Scene, tracks: Tracks, later: list[Track], params: Mapping[str, Any], engine: Mapping[str, Any]
+) -> dict[str, Wave]:
+    """Each wave in every beat, on the grid, from one run of the smoother. `later` tracks overrule."""
     usual = {name: max(each, key=lambda track: len(track.beats)).scatter for name, each in tracks.items()}
-    every = [track for each in tracks.values() for track in each] + atria.relined
+    every = [track for each in tracks.values() for track in each] + later
     pieces = [track.inputs(scene.rhythm.before, usual[track.name]) for track in every]
     data = {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]}
     posterior = estimate(Waves(), data, params, **engine)
@@ -46,19 +66,10 @@ def delineate_default(scene: Scene, learned: Learned, params: Mapping[str, Any],
         wave.doubts[beats, :, 0] = track.outline.spreads
         wave.amplitude[beats], wave.amplitude_sd[beats] = track.amplitudes(own, scatter) * scene.size
         wave.waveform[beats], wave.waveform_sd[beats] = track.waveforms(own, scatter, scene.rate) * scene.size
-    _onto_turns(waves["t"], tracks["t"], scene.measured)
-    waves["p"].present[atria.dissociated()] = 0
-    p_peaks = np.where(waves["p"].present >= 0.5, waves["p"].marks[:, 1], np.nan)
-    missing = np.isnan(scene.measured)
-    unconducted = atria.unconducted(p_peaks, waves["qrs"].marks[:, 0], missing.all(axis=1))
-    unconducted[:, :2] /= scene.rate
-    for wave in waves.values():
-        wave.marks, wave.doubts = wave.marks / scene.rate, wave.doubts / scene.rate
-        _blank_gaps(wave, missing, scene.rate)
-    return Beats("waves", scene.r_peaks, scene.rr, waves, {}, unconducted)
+    return waves
 
 
-def _tracks(scene: Scene, groups: list[Group]) -> dict[str, list[Track]]:
+def _tracks(scene: Scene, groups: list[Group]) -> Tracks:
     """By wave, a track for each group. Heights are from the PQ segments, as a clinician takes them."""
     anchors, (onsets, ends) = scene.rhythm.anchors.copy(), np.empty((2, len(scene.r_peaks)))
     for group in groups:
@@ -75,27 +86,17 @@ def _tracks(scene: Scene, groups: list[Group]) -> dict[str, list[Track]]:
         group_mean(*(rhythm.views(values, group.beats, OFFSETS) for values in (ecg, measured)))
         for group in groups
     ]
-    tracks = {
-        name: [
-            Track(
-                name,
-                group.beats,
-                group.outlines[name],
-                Stretches(measured, anchors, *limits),
-                mean,
-                len(group.beats),
+    tracks: Tracks = {name: [] for name in bounds}
+    for group, mean in zip(groups, averages, strict=True):
+        for name, limits in bounds.items():
+            within = Stretches(measured, anchors, *limits)
+            tracks[name].append(
+                Track(name, group.beats, group.outlines[name], within, mean, len(group.beats))
             )
-            for group, mean in zip(groups, averages, strict=True)
-        ]
-        for name, limits in bounds.items()
-    }
     for number, lender in enumerate(lenders([group.beats for group in groups])):
         if lender != number:
-            beats, qrs, usual_qrs = (
-                groups[number].beats,
-                *(groups[n].outlines["qrs"] for n in (number, lender)),
-            )
-            lent = tracks["p"][lender]
+            beats, lent = groups[number].beats, tracks["p"][lender]
+            qrs, usual_qrs = groups[number].outlines["qrs"], groups[lender].outlines["qrs"]
             moved = replace(lent.stretches, anchors=anchors + qrs.marks[0] - usual_qrs.marks[0])
             lacking = absence(rhythm, beats, qrs, usual_qrs)
             tracks["p"][number] = replace(lent, beats=beats, stretches=moved, absence=lacking)
@@ -113,10 +114,9 @@ def _onto_turns(wave: Wave, tracks: list[Track], measured: np.ndarray) -> None:
         wave.marks[track.beats[near], 1] = np.clip(peak, turn - OFF_TOP, turn + OFF_TOP)[near]
 
 
-def _blank_gaps(wave: Wave, missing: np.ndarray, rate: float) -> None:
-    """A lead with a gap in a wave has no heights for it, and a wave that no lead shows whole has no marks."""
+def _blank_heights(wave: Wave, missing: np.ndarray, rate: float) -> None:
+    """A lead with a gap in a wave has no heights for it."""
     for lead, holes in enumerate(missing.T):
         unseen = cut_off(wave.marks, holes, rate)
         for height in (wave.amplitude, wave.amplitude_sd, wave.waveform, wave.waveform_sd):
             height[unseen, ..., lead] = np.nan
-    wave.marks[cut_off(wave.marks, missing.all(axis=1), rate)] = np.nan

@@ -22,6 +22,7 @@ INTERVALS = {"pr": ("p_onset", "qrs_onset"), "qrs": ("qrs_onset", "qrs_end"), "q
 SHARES = ("shared", "own")
 UNIT = 0.01  # seconds
 FLOOR = 0.001  # seconds: a smaller doubt is no better
+ONE_LOBE = 0.012  # seconds: the most that a peak's spread is when there is no second lobe
 WIDEST = 0.1  # seconds: beyond this a mark says nothing
 USUAL_QRS, USUAL_HEIGHT = 0.09, 0.2  # seconds; a wave's height over the QRS's
 
@@ -56,4 +57,8 @@ def doubts(beats: Beats, name: str) -> dict[str, np.ndarray]:
 def error_bars(terms: dict[str, np.ndarray], system: str, name: str, learned: Learned) -> np.ndarray:
     """(2, beat): the shared SD and the beat's own, in seconds."""
     logs = [learned.weighed(f"{system} {name} {share}", terms) for share in SHARES]
-    return np.minimum(UNIT * np.exp(logs), WIDEST)
+    sds = UNIT * np.exp(logs)
+    if system == "waves" and name.endswith("peak"):  # the doubt between lobes is never calibrated away
+        spread = UNIT * np.exp(terms["spread"])
+        sds[0] = np.maximum(sds[0], np.sqrt(np.maximum(spread**2 - ONE_LOBE**2, 0)))
+    return np.minimum(sds, WIDEST)

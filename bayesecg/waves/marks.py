@@ -71,7 +71,8 @@ class Beats:
 
 def no_beats(system: str, leads: int) -> Beats:
     waves = {name: Wave.blank(name, 0, leads) for name in WAVEFORM_OFFSETS}
-    none, labels = np.zeros(0), {"beat_probability": np.zeros(0), "beat_quality": np.zeros(0, np.uint16)}
+    none = np.zeros(0)
+    labels: dict[str, np.ndarray] = {"beat_probability": none, "beat_quality": np.zeros(0, np.uint16)}
     if system == "lin2012":
         return Beats(system, none, none, waves, labels)
     return Beats(system, none, none, waves, {"beat_type": np.zeros(0, int)} | labels, np.zeros((0, 3)))

@@ -18,6 +18,7 @@ BATCH = 32  # beats through the network at once, which bounds its memory
 SMOOTHING = {"p": 1.5, "t": 3.0}
 """The SD in samples of the blur under which a wave turns: 30 Hz for a P wave, and 15 Hz for a T wave."""
 LONGEST_SIDE = {"p": 35, "t": 100}  # samples from a peak to a limit
+SECOND_LOBE = 30  # samples after a T peak within which a lobe is its rival, even if it was read as a U wave
 RIVALRY = 6  # a lobe's odds against the peak's are the ratio of their heights to this power
 LOBE, OFF_TOP = 6, 2.0
 """A peak is refined by the network's weight within `LOBE` samples, but moves by `OFF_TOP` at the most."""
@@ -77,14 +78,11 @@ def turning_points(shape: np.ndarray, width: float) -> np.ndarray:
     return at + slope[at] / (slope[at] - slope[at + 1])
 
 
-def _rivalry(shape: np.ndarray, turns: np.ndarray, marks: np.ndarray) -> float:
+def _rivalry(shape: np.ndarray, turns: np.ndarray, onset: float, peak: float) -> float:
     """The mean square distance to other lobes: one as tall as the peak's is as likely, whatever was read."""
-    at = np.append(turns, marks[1])
-    heights = np.abs(
-        np.interp(at, OFFSETS, shape) - np.interp(at, marks[::2], np.interp(marks[::2], OFFSETS, shape))
-    )
-    odds = np.minimum(heights[:-1] / (heights[-1] + TINY), 1) ** RIVALRY * (np.abs(turns - marks[1]) > LOBE)
-    return float(odds @ (turns - marks[1]) ** 2 / (1 + odds.sum()))
+    heights = np.abs(np.interp(np.append(turns, peak), OFFSETS, shape) - np.interp(onset, OFFSETS, shape))
+    odds = np.minimum(heights[:-1] / (heights[-1] + TINY), 1) ** RIVALRY * (np.abs(turns - peak) > LOBE)
+    return float(odds @ (turns - peak) ** 2 / (1 + odds.sum()))
 
 
 def outline_wave(
@@ -104,7 +102,8 @@ def outline_wave(
     peak = np.clip(near @ OFFSETS / near.sum(), top - OFF_TOP, top + OFF_TOP)
     onset, early = _limit(onsets, peak - LONGEST_SIDE[name], peak - 1)
     end, late = _limit(ends, peak + 1, peak + LONGEST_SIDE[name])
-    rivalry = _rivalry(shape, turns[(turns > onset) & (turns < end)], np.array([onset, peak, end]))
+    last = max(end - 2, peak + SECOND_LOBE * (name == "t"))
+    rivalry = _rivalry(shape, turns[(turns > onset) & (turns < last)], onset, peak)
     spreads = np.array([early, np.sqrt(max(chances @ (OFFSETS - peak) ** 2, rivalry)), late])
     log_odds = shares @ special.logsumexp(reading[:, :, MARKS.index(f"{name}_peak")], axis=2).mean(axis=1)
     return Outline(np.array([onset, peak, end]), spreads, float(log_odds), int(shares.argmax()))

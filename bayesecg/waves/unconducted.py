@@ -1,6 +1,6 @@
 """P waves that lead to no beat: blocked ones, and those that keep their own time.
 
-The ventricles' mean waves are taken away, which leaves the atria's in view except under the QRS. Where the
+The ventricles' usual waves are taken away, which leaves the atria's in view except under the QRS. Where the
 beats have P waves, more of that shape are sought between them. Where no wave clearly repeats before the
 beats, a steady train of any one small wave is sought. It must stand clear of what lies between its waves, as
 fibrillation and flutter do not. The constants are set from physiology; none is fitted.
@@ -12,8 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
+from bayesecg.recording.filters import bridged
 from bayesecg.waves.atrial import ENOUGH
-from bayesecg.waves.grid import RATE, TINY, blurred
+from bayesecg.waves.grid import RATE, TINY, blurred, windows
 from bayesecg.waves.tracking import Track
 from bayesecg.waves.trains import REACH, Match, matched, mean_wave, steadiest_train
 
@@ -32,7 +33,7 @@ LEAST_WAVES, LEAST_COVER, LEAST_TRAIN_Z, LEAST_TRAIN_EXPLAINED = 5, 0.6, 3.5, 0.
 """What it takes to believe a train: its waves, the share of the stretch it spans, and a usual wave's fit."""
 LEAST_CLEAR = 0.3  # the share of a train that must lie clear of T waves, whose changes can mimic it
 STRONG, MOST_OTHERS = 0.55, 0.4
-"""A wave of this gain is reported; and if those outside the train are this share of it, it is flutter."""
+"""A wave with this gain and fit is reported. A train with this share as many again beside it is flutter."""
 LOCKED, MOST = 0.03 * RATE, 0.8
 """If this share of a train keeps this close to one lag from the beats, it is their own P, T or U wave."""
 READING = 2.0  # samples: the SD of a cardiologist's P peak on a clear wave
@@ -55,16 +56,27 @@ class Stretch:
         return np.where(possible, np.arange(len(peaks)), -1).max(axis=1, initial=-1)
 
 
+def _usual_t(track: Track, j_point: float) -> tuple[np.ndarray, np.ndarray]:
+    """Offsets, and the ST and T there, ending at zero. A median, so that stray P waves leave no mark."""
+    offsets = np.arange(np.floor(j_point) - 1, max(track.outline.marks[2], j_point) + T_TAIL)
+    views = np.ma.masked_invalid(track.stretches.masked(track.beats, offsets))
+    wave = blurred(
+        bridged(np.ma.median(views - views.mean(axis=1, keepdims=True), axis=0).filled(np.nan)), 1.0
+    )
+    return offsets, wave - wave[-1]
+
+
 def stretches(tracks: dict[str, list[Track]]) -> Iterator[Stretch]:
-    """The measured leads less each beat's mean ST and T. NaN under a QRS, and under a T that has no mean."""
+    """The measured leads less each beat's usual ST and T. NaN under a QRS, and under a T of a rare type."""
     anchors, atria = tracks["t"][0].stretches.anchors, tracks["t"][0].stretches.values.copy()
     limits, t_waves = np.empty((len(anchors), 2)), np.zeros_like(atria)
     for qrs, t in zip(tracks["qrs"], tracks["t"], strict=True):
-        limits[t.beats], last = anchors[t.beats, None] + qrs.outline.marks[::2], t.outline.marks[2] + T_TAIL
-        stops = np.minimum(anchors + last, t.stretches.stops)[t.beats].clip(0, len(atria))
+        limits[t.beats] = anchors[t.beats, None] + qrs.outline.marks[::2]
+        offsets, wave = _usual_t(t, qrs.outline.marks[2])
+        stops = np.minimum(anchors + offsets[-1], t.stretches.stops)[t.beats].clip(0, len(atria))
         for beat, stop in zip(t.beats, stops, strict=True):
             at = np.arange(max(int(limits[beat, 1]), 0), int(stop))
-            t_waves[at] = t.shape_at(at - anchors[beat]) - t.shape_at(np.array([last]))
+            t_waves[at] = windows(wave, np.maximum(at - anchors[beat] - offsets[0], 0))
             atria[at] -= t_waves[at] if len(t.beats) >= ENOUGH else np.nan
     for onset, end in limits:
         atria[max(int(onset) - MARGIN, 0) : max(int(end) + MARGIN + 1, 0)] = np.nan
@@ -138,10 +150,10 @@ def _refined(stretch: Stretch, lead: np.ndarray, peaks: np.ndarray) -> np.ndarra
     lags = (clear[:, None] - stretch.onsets).ravel()
     lags = lags[np.abs(lags) < RATE]
     locked = (np.abs(lags[:, None] - lags) < LOCKED).sum(axis=1).max(initial=0)
-    strong = (match.gain > STRONG) & (match.z > STRONG * LEAST_Z)
+    strong = (match.gain > STRONG) & (match.z > STRONG * LEAST_Z) & (match.explained > STRONG)
     others = np.setdiff1d(match.peaks(0), peaks)
     believed = (
-        strong[others].sum() < MOST_OTHERS * len(peaks)
+        (strong & (match.explained > LEAST_EXPLAINED))[others].sum() < MOST_OTHERS * len(peaks)
         and np.ptp(peaks) > LEAST_COVER * len(lead)
         and np.median(match.z[clear]) > LEAST_TRAIN_Z
         and np.median(match.explained[clear]) > LEAST_TRAIN_EXPLAINED

@@ -257,7 +257,7 @@ def test_a_peak_between_two_equal_lobes_is_on_one_and_its_interval_holds_the_oth
     result = bayesecg.delineate(x, fs=FS)
     distances = np.sort(np.abs((result.t_peak.values - truth["t_peak"])[:, None] - [-0.01, 0.09]), axis=1)
     assert distances[:, 0].max() < 0.012
-    assert result.t_peak_sd.median() > 3 * bayesecg.delineate(heart(noise=0.003)[0], fs=FS).t_peak_sd.median()
+    assert (distances[:, 1] < 1.96 * result.t_peak_sd).all()
 
 
 def test_a_mean_keeps_the_shared_error_and_a_change_loses_most_of_it(plain):
