@@ -20,7 +20,7 @@ PERIODS = RATE * np.geomspace(0.38, 1.7, 26)  # 35 to 160 a minute; anything fas
 UNSTEADINESS, LONGEST_SKIP = 0.05, 4
 """The SD of a sinus interval about the period, as a share of it; and the most periods between two waves."""
 FURTHEST = 0.35  # periods by which a wave may be early or late
-EXPECTED, MOST_EVIDENCE = 3.0, 6.0  # the z of a wave just worth reporting; the most log odds from any one
+EXPECTED, AMPLE = 3.0, 3.0  # the z of a wave just worth reporting; log odds past which one wave adds little
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ def steadiest_train(match: Match) -> tuple[np.ndarray, float]:
     peaks = match.peaks(EXPECTED / 2)
     if len(peaks) < 2:
         return peaks, -np.inf
-    evidence = np.minimum(EXPECTED * match.z[peaks] - EXPECTED**2 / 2, MOST_EVIDENCE)
+    evidence = AMPLE * np.arcsinh((EXPECTED * match.z[peaks] - EXPECTED**2 / 2) / AMPLE)
     in_view = ndimage.minimum_filter1d(match.seen, 15)
     scores, parents = np.zeros((len(peaks), len(PERIODS))), np.full((len(peaks), len(PERIODS)), -1)
     for n, peak in enumerate(peaks):
