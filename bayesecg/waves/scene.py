@@ -6,6 +6,7 @@ import numpy as np
 
 from bayesecg.beats.found import FoundBeats
 from bayesecg.heart.analysis import analyse
+from bayesecg.recording.filters import bridged
 from bayesecg.recording.intake import Recording
 from bayesecg.waves.grid import RATE, believed, on_grid
 from bayesecg.waves.groups import Rhythm
@@ -34,6 +35,16 @@ def reported_peaks(found: FoundBeats) -> np.ndarray:
     return found.position if found.given is None else found.given
 
 
+def _posterior(recording: Recording, found: FoundBeats) -> tuple[np.ndarray, np.ndarray]:
+    """The ECG and its baseline. Scraps too short to learn a heart from stand for themselves."""
+    try:
+        posterior = analyse(recording, found)
+    except ValueError:
+        filled = bridged(recording.values)
+        return filled - np.median(filled, axis=0), np.median(filled, axis=0)
+    return posterior.ecg, posterior.baseline
+
+
 def set_scene(recording: Recording, found: FoundBeats) -> Scene:
     """`found` has at least one beat."""
     values, fs = believed(recording, found.time_scale), recording.fs * found.time_scale
@@ -41,9 +52,9 @@ def set_scene(recording: Recording, found: FoundBeats) -> Scene:
     rr = intervals_before(reported, np.isnan(values).all(axis=1), fs)
     usual = np.nanmedian(rr) if np.isfinite(rr).any() else SHORTEST_CYCLE
     zoom = float(np.clip(usual / SHORTEST_CYCLE, 0.25, 1))
-    posterior = analyse(recording, found)
-    ecg = on_grid(np.where(np.isnan(values), np.nan, posterior.ecg), fs * zoom)
-    measured = on_grid(values - posterior.baseline, fs * zoom)
+    mean, baseline = _posterior(recording, found)
+    ecg = on_grid(np.where(np.isnan(values), np.nan, mean), fs * zoom)
+    measured = on_grid(values - baseline, fs * zoom)
     size = float(np.nanmax(np.abs(np.diff(measured, axis=0)), initial=0)) or 1.0
     rhythm = Rhythm.of(np.clip(found.position * RATE / (fs * zoom), 0, len(ecg) - 1), np.isfinite(rr))
     return Scene(ecg / size, measured / size, size, RATE / zoom, rhythm, found.kind, reported / fs, rr)

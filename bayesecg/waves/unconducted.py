@@ -107,15 +107,18 @@ def blocked(stretch: Stretch, p_peaks: np.ndarray) -> np.ndarray:
     lead = int(np.argmax([np.median(each.z[np.rint(inside).astype(int)]) for each in matches]))
     match, shape, peaks = matches[lead], shapes[lead], matches[lead].peaks(LEAST_Z)
     gain, lag = match.gain[peaks], peaks[:, None] - conducted
-    t_wave = np.where(np.isnan(stretch.atria[:, lead]), np.nan, stretch.t_waves[:, lead])
-    changes = T_SHIFT * np.gradient(t_wave), T_GROWTH * t_wave
-    mimicked = np.hypot(*(matched(change, shape).gain[peaks] for change in changes))
-    alike = (match.explained[peaks] > LEAST_EXPLAINED) & (gain > GAINS[0] + mimicked) & (gain < GAINS[1])
+    alike = (match.explained[peaks] > LEAST_EXPLAINED) & (gain > GAINS[0]) & (gain < GAINS[1])
     near, far = np.sort([np.where(side >= 0, side, np.inf).min(axis=1) for side in (lag, -lag)], axis=0)
     usual, ratio = np.quantile(np.diff(conducted), 0.25), np.minimum(far / (near + TINY), 3.5)
     evenly = (np.abs(ratio / np.rint(ratio) - 1) < 2 * OFF_TIME) & (ratio < 3.5)
     due = evenly | np.isfinite(far) & (near + far > PAUSE * usual) | (np.abs(near / usual - 1) < OFF_TIME)
-    found = _located(stretch, peaks[alike & due & (near > REFRACTORY)], match, shape)
+    peaks = peaks[alike & due & (near > REFRACTORY)]
+    if len(peaks):
+        t_wave = np.where(np.isnan(stretch.atria[:, lead]), np.nan, stretch.t_waves[:, lead])
+        changes = T_SHIFT * np.gradient(t_wave), T_GROWTH * t_wave
+        mimicked = np.hypot(*(matched(change, shape).gain[peaks] for change in changes))
+        peaks = peaks[match.gain[peaks] > GAINS[0] + mimicked]
+    found = _located(stretch, peaks, match, shape)
     causes = stretch.leaders(found[:, 0])[np.isnan(p_peaks[stretch.beats])]  # these may have been conducted
     return np.delete(found, causes[causes >= 0], axis=0)
 

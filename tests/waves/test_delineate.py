@@ -179,6 +179,12 @@ def test_a_gap_is_not_taken_for_an_irregular_rhythm():
     assert result.p_peak.notnull().all() and result.rr.isnull().sum() == 2
 
 
+def test_a_scrap_too_short_for_the_heart_model_is_still_marked():
+    x, truth = heart(seconds=4)
+    x[: int(0.1 * FS)] = x[int(1.0 * FS) :] = np.nan
+    assert_near(bayesecg.delineate(x, fs=FS), {name: times[:1] for name, times in truth.items()})
+
+
 def test_one_missing_p_wave_is_reported(plain):
     x, truth, _ = plain
     lacking = x - 0.15 * bump(np.arange(len(x)) / FS, truth["p_peak"][9], 0.11 * np.sqrt(60 / 70))
