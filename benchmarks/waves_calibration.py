@@ -166,7 +166,7 @@ def main() -> None:
     strips = [
         x
         for n, x in enumerate(data.strips())
-        if x.database == "handheld" or x.rhythm != "sinus" or n % 4 == 0
+        if x.database == "handheld" or x.rhythm != "sinus" or n % 8 == 0
     ]
     every = list(cases([*data.qtdb(), *data.ludb(), *strips]))
     regressions = calibrated(every)
@@ -174,7 +174,7 @@ def main() -> None:
         first_leads = [
             case for case in every if isinstance(case.source, Excerpt) and case.source.lead in ("0", "ii")
         ]
-        regressions |= error_bars("lin2012", [lin_errors(case) for case in first_leads])
+        regressions |= error_bars("lin2012", [lin_errors(case) for case in first_leads[::2]])
         lines = ",\n".join(f" {json.dumps(name)}: {json.dumps(each)}" for name, each in regressions.items())
         Path(learned.__file__).with_name("calibration.json").write_text(
             f"{{\n{lines}\n}}\n", encoding="utf-8"

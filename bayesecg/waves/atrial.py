@@ -1,7 +1,7 @@
 """Whether a group of beats has P waves: the signs that a logistic regression weighs.
 
 The network sees only the mean beat. A P wave also comes before each beat alike, where fibrillatory waves do
-not; and it goes with a rhythm that repeats itself, and is not too fast.
+not; stands alone, where flutter waves do not; and goes with a rhythm that is steady or repeats itself.
 """
 
 import numpy as np
@@ -15,9 +15,12 @@ from bayesecg.waves.outlines import Outline
 
 SURE = 4.0  # log odds, beyond which the network's certainty counts for less and less
 QUIET = 0.006  # ripples of 4 to 12 Hz, over the height of the QRS, that begin to hide a P wave
-MARGIN = 4  # samples beside a wave on which beats are compared
+MARGIN, BEFORE = 4, 45  # samples beside a wave that count as its own, and before it that are searched
+STEADY = 0.03  # a change in RR from one beat to the next that is ordinary in sinus rhythm
 SAME_RR, SOON, CHANCE_RECURRENCE = 0.06, 8, 0.02
 """Intervals within this share are alike; this many beats ahead are searched; and the logarithm's floor."""
+ALLOWED, FOR_NOISE, FOR_STEADINESS = 2.0, 12.0, 3.0
+"""Log odds by which the regression may outbid the network: chosen to cost no P wave in held-out patients."""
 PLAIN = 0.7  # the likeness of P waves that plainly keep one lag from their beats
 ENOUGH = 3
 """Fewer beats cannot tell a P wave from whatever else lies before them, and look for their neighbours' P."""
@@ -36,9 +39,16 @@ def signs_of_p(p: Outline, seen: np.ndarray, rhythm: Rhythm, beats: np.ndarray) 
         "network": float(np.arcsinh(p.log_odds / SURE)),
         "likeness": likeness,
         "likeness in quiet": (likeness - 1) * _quiet(seen),
+        "alone": _alone(seen, onset, end),
+        "steadiness": -float(np.log(np.quantile(rhythm.change[beats], 0.6) / STEADY + 1)),
         "recurrence": _recurrence(rhythm.before[max(beats[0] - 3, 0) : beats[-1] + 4]),
         "slowness": float(np.log(min(np.median(rhythm.before[beats]) / USUAL_RR, 1))),
     }
+
+
+def most_log_odds(p: Outline, seen: np.ndarray, signs: dict[str, float]) -> float:
+    """The other signs cannot make a P wave that the network does not see, unless noise may be hiding it."""
+    return p.log_odds + ALLOWED + FOR_NOISE * (1 - _quiet(seen)) ** 2 + FOR_STEADINESS * signs["steadiness"]
 
 
 def _likeness(waves: np.ndarray) -> float:
@@ -57,6 +67,15 @@ def _quiet(seen: np.ndarray) -> float:
     ripples = (blurred(beats - mean, 2.5) - blurred(beats - mean, 9))[np.abs(OFFSETS) < 100]
     noise = np.median(np.abs(ripples)) / (np.ptp(mean[np.abs(OFFSETS) < 20]) + TINY)
     return float(1 / (1 + (noise / QUIET) ** 2))
+
+
+def _alone(seen: np.ndarray, onset: int, end: int) -> float:
+    """The log of the ripples at 4 to 12 Hz within the wave, over those just before it: about 0 in flutter."""
+    beats = bridged(seen.T)
+    ripples = np.abs(blurred(beats, 3) - blurred(beats, 9))
+    parts = ripples[onset - MARGIN : end + MARGIN + 1], ripples[max(onset - BEFORE, 0) : onset - MARGIN + 1]
+    within, before = (np.median(part.mean(axis=0)) + TINY for part in parts)
+    return float(np.log(np.clip(within / before, 0.7, 5)))
 
 
 def _recurrence(rr: np.ndarray) -> float:

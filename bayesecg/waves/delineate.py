@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from bayesecg.beats.analysis import find_beats
+from bayesecg.beats.species import checked_heart_rate, time_scale
 from bayesecg.hum.remove import without_hum
 from bayesecg.models.lin import Lin2012
 from bayesecg.recording.intake import prepare
@@ -64,7 +65,7 @@ def delineate(
     """
     options = checked(model, method, params, particles, seed)
     recording = without_hum(prepare(signal, fs))[0]
-    found = find_beats(recording, r_peaks, heart_rate)
+    found, scale = find_beats(recording, r_peaks, heart_rate), time_scale(checked_heart_rate(heart_rate))
     leads = list(recording.leads) if "lead" in recording.dims else recording.leads[0]
     if isinstance(options.model, Lin2012):
         lead = int(np.isfinite(recording.values).sum(axis=0).argmax())
@@ -74,11 +75,13 @@ def delineate(
         beats = no_beats(options.system, np.size(leads))
     elif isinstance(options.model, Lin2012):
         filters = LinFilter(options.model, shipped(), options.params, **options.engine)
-        values = believed(recording, found.time_scale)[:, lead]
-        beats = filters.advance(values, recording.fs * found.time_scale, reported_peaks(found))
+        values = believed(recording, scale)[:, lead]
+        beats = filters.advance(values, recording.fs * scale, reported_peaks(found))
     else:
-        beats = delineate_default(set_scene(recording, found), shipped(), options.params, **options.engine)
+        beats = delineate_default(
+            set_scene(recording, found, scale), shipped(), options.params, **options.engine
+        )
     start, attrs = float(recording.time[0]), options.attrs(recording.fs)
     beats = replace(beats, labels=beat_labels(found, typed=options.system == "waves"))
-    result = tabulate(beats, Frame(start, found.time_scale, leads, recording.units, attrs), shipped())
+    result = tabulate(beats, Frame(start, scale, leads, recording.units, attrs), shipped())
     return result.assign(r_peak=found.variables(start)["r_peak"])  # to the last bit, as `denoise` gives them

@@ -101,18 +101,22 @@ def mean_view(views: np.ndarray) -> np.ndarray:
 def group_mean(posterior: np.ndarray, measured: np.ndarray) -> np.ndarray:
     """The mean of a group's `posterior` views, with the detail given back on which its `measured` ones agree.
 
-    The heart's prior rounds a wave's corners, and limits lie at corners. So the mean residual is added, less
-    the share of it that the beats' scatter explains. A beat counts less the more of it is left over.
+    The heart's prior rounds a wave's corners, and limits lie at corners. So the mean residual is added.
     """
-    mean, residuals = mean_view(posterior), np.nan_to_num(measured - posterior)
+    return mean_view(posterior) + agreed(measured - posterior)
+
+
+def agreed(residuals: np.ndarray) -> np.ndarray:
+    """The mean of `residuals` (beat, offset, lead), less the share of it that their scatter explains."""
+    residuals = np.nan_to_num(residuals)
     if len(residuals) < 2:
-        return mean
+        return np.zeros(residuals.shape[1:])
     misfit = (residuals**2).mean(axis=1, keepdims=True) + TINY
     weights = 1 / np.maximum(misfit, np.median(misfit, axis=0))
     weights = weights / weights.sum(axis=0)
     left = (weights * residuals).sum(axis=0)
     chance = ((weights * (residuals - left)) ** 2).sum(axis=0) / (1 - (weights**2).sum(axis=0))
-    return mean + left * np.clip(1 - blurred(chance, DETAIL) / (blurred(left**2, DETAIL) + TINY), 0, 1)
+    return left * np.clip(1 - blurred(chance, DETAIL) / (blurred(left**2, DETAIL) + TINY), 0, 1)
 
 
 def qrs_centre(shape: np.ndarray) -> float:

@@ -19,7 +19,7 @@ from bayesecg.hum.remove import without_hum
 from bayesecg.io import limits
 from bayesecg.models.lin import Lin2012
 from bayesecg.recording.chunks import checked_chunk
-from bayesecg.recording.intake import Recording, prepare
+from bayesecg.recording.intake import Quality, Recording, prepare
 from bayesecg.recording.threads import one_blas_thread
 from bayesecg.waves.default import delineate_default
 from bayesecg.waves.grid import believed
@@ -33,6 +33,7 @@ from bayesecg.waves.table import Frame, beat_labels, tabulate
 HOP, WARM_UP, MEMORY, SETTLING, PAUSE = 0.5, 4.0, 20.0, 0.5, 2.5  # an adult's seconds, like those below
 SAME_BEAT = 0.12  # a peak this near the last one given out, or this soon after its last mark, is not new
 BEFORE_R = 0.04  # a T wave ends at least this long before the next R peak
+UNUSABLE = (Quality.TOO_NOISY | Quality.NOT_ECG).value
 LEAST_HOP, LEAST_WARM_UP = 0.25, 2.0  # true seconds, however small the heart
 
 
@@ -67,7 +68,7 @@ class LiveDelineator:
         self._received = self._given = 0
         self._last_peak = self._last_mark = -np.inf  # of the rows given out, in seconds from the first sample
         self._nothing: xr.Dataset | None = None
-        self._ended = False
+        self._ended = self._doubtful = False
 
     def push(self, samples: Any) -> xr.Dataset:
         """Take `(time,)` or `(time, lead)` samples, NaN where missing; return the beats now complete.
@@ -118,6 +119,11 @@ class LiveDelineator:
             return []
         beats = self._delineate(recording, found, first, stop)
         labels = {name: column[first:stop] for name, column in beat_labels(found, not self._lin).items()}
+        if (doubtful := bool(np.any(labels["beat_quality"] & UNUSABLE))) and not self._doubtful:
+            warnings.warn(
+                "beats lie in a stretch that is too noisy or no ECG: see beat_quality", stacklevel=4
+            )
+        self._doubtful = doubtful
         following = np.append(peaks, np.inf)[stop] - BEFORE_R * scale
         span = (self._last_mark - start) / scale, (following - start) / scale
         rows = tabulate(replace(beats, labels=labels), self._frame(start), shipped(), span)
@@ -130,7 +136,8 @@ class LiveDelineator:
         """A live signal goes on whatever happens: if the electrodes are off, say, there is only a warning."""
         try:
             recording = without_hum(prepare(xr.DataArray(self._window, dims=("time", "lead")), self._fs))[0]
-            return recording, find_beats(recording, None, self._heart_rate)
+            with warnings.catch_warnings(action="ignore", category=UserWarning):  # windows repeat them
+                return recording, find_beats(recording, None, self._heart_rate)
         except ValueError as refusal:
             warnings.warn(f"a stretch has no beats: {refusal}", stacklevel=4)
             return None
@@ -141,7 +148,9 @@ class LiveDelineator:
             rows = slice(first - skipped, stop - skipped)
             return self._lin.advance(values, self._fs * self._scale, found.position[skipped:], rows)
         chosen = self._options
-        beats = delineate_default(set_scene(recording, found), shipped(), chosen.params, **chosen.engine)
+        beats = delineate_default(
+            set_scene(recording, found, self._scale), shipped(), chosen.params, **chosen.engine
+        )
         return beats.rows(slice(first, stop))
 
     def _frame(self, start: float) -> Frame:

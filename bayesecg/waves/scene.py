@@ -8,10 +8,11 @@ from bayesecg.beats.found import FoundBeats
 from bayesecg.heart.analysis import analyse
 from bayesecg.recording.filters import bridged
 from bayesecg.recording.intake import Recording
-from bayesecg.waves.grid import RATE, believed, on_grid
-from bayesecg.waves.groups import Rhythm
+from bayesecg.waves.grid import RATE, believed, on_grid, windows
+from bayesecg.waves.groups import Rhythm, agreed, grouped
 from bayesecg.waves.marks import intervals_before
 
+BEFORE_R = 0.3  # the share of a cycle that comes before its R peak
 SHORTEST_CYCLE = 0.45
 """A record whose usual RR is less than this, in seconds, has short waves, and is read slowed down to it."""
 
@@ -45,16 +46,32 @@ def _posterior(recording: Recording, found: FoundBeats) -> tuple[np.ndarray, np.
     return posterior.ecg, posterior.baseline
 
 
-def set_scene(recording: Recording, found: FoundBeats) -> Scene:
-    """`found` has at least one beat."""
-    values, fs = believed(recording, found.time_scale), recording.fs * found.time_scale
+def _locked(baseline: np.ndarray, rhythm: Rhythm, groups: list[np.ndarray]) -> np.ndarray:
+    """What repeats in `baseline` with each group's beats. It is the heart's, whose waves have changed."""
+    locked = np.zeros_like(baseline)
+    for beats in groups:
+        before, after = rhythm.around(beats)
+        offsets = np.arange(-round(BEFORE_R * before), round((1 - BEFORE_R) * after))
+        views = windows(baseline, rhythm.anchors[beats, None] + offsets)
+        wave = agreed(views - np.linspace(views[:, 0], views[:, -1], len(offsets), axis=1))
+        at = np.rint(rhythm.anchors[beats, None]).astype(int) + offsets
+        inside = (at >= 0) & (at < len(locked))
+        np.add.at(locked, at[inside], np.broadcast_to(wave, (len(beats), *wave.shape))[inside])
+    return locked
+
+
+def set_scene(recording: Recording, found: FoundBeats, time_scale: float = 1.0) -> Scene:
+    """`found` has at least one beat. `time_scale` is the species', which a racing heart's own may be under."""
+    values, fs = believed(recording, found.time_scale), recording.fs * time_scale
     reported = reported_peaks(found)
     rr = intervals_before(reported, np.isnan(values).all(axis=1), fs)
     usual = np.nanmedian(rr) if np.isfinite(rr).any() else SHORTEST_CYCLE
-    zoom = float(np.clip(usual / SHORTEST_CYCLE, 0.25, 1))
+    zoom = min(float(np.clip(usual / SHORTEST_CYCLE, 0.25, 1)), found.time_scale / time_scale)
     mean, baseline = _posterior(recording, found)
     ecg = on_grid(np.where(np.isnan(values), np.nan, mean), fs * zoom)
     measured = on_grid(values - baseline, fs * zoom)
     size = float(np.nanmax(np.abs(np.diff(measured, axis=0)), initial=0)) or 1.0
     rhythm = Rhythm.of(np.clip(found.position * RATE / (fs * zoom), 0, len(ecg) - 1), np.isfinite(rr))
-    return Scene(ecg / size, measured / size, size, RATE / zoom, rhythm, found.kind, reported / fs, rr)
+    ecg, measured = ecg / size, measured / size
+    locked = _locked(on_grid(values, fs * zoom) / size - measured, rhythm, grouped(found.kind, rhythm, ecg))
+    return Scene(ecg + locked, measured + locked, size, RATE / zoom, rhythm, found.kind, reported / fs, rr)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import signal
 
-from bayesecg.waves.atrial import signs_of_p
+from bayesecg.waves.atrial import most_log_odds, signs_of_p
 from bayesecg.waves.grid import TINY
 from bayesecg.waves.groups import QRS_REACH, group_mean, grouped, mean_view, qrs_centre
 from bayesecg.waves.learned import Learned
@@ -53,8 +53,11 @@ def _outlined(scene: Scene, members: list[np.ndarray], learned: Learned) -> list
         shares = {name: _shares(mean, seen, *place) for name, place in USUAL_PLACES.items()}
         qrs = outline_qrs(reading, shares["qrs"])
         p, t = (outline_wave(name, reading, shares[name], mean, qrs) for name in "pt")
-        signs = signs_of_p(p, seen[..., shares["p"].argmax()], rhythm, beats)
-        p = replace(p, log_odds=float(learned.weighed("p_present", signs)))
+        clearest = seen[..., p.lead]
+        signs = signs_of_p(p, clearest, rhythm, beats)
+        p = replace(
+            p, log_odds=min(float(learned.weighed("p_present", signs)), most_log_odds(p, clearest, signs))
+        )
         groups.append(Group(beats, centre, {"qrs": qrs, "t": t, "p": p}, signs))
     return groups
 
