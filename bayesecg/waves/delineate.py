@@ -81,7 +81,7 @@ def delineate(
         beats = delineate_default(
             set_scene(recording, found, scale), shipped(), options.params, **options.engine
         )
-    start, attrs = float(recording.time[0]), options.attrs(recording.fs)
+    start, attrs = float(recording.time[0]), options.attrs(recording.fs) | recording.clock
     beats = replace(beats, labels=beat_labels(found, typed=options.system == "waves"))
     result = tabulate(beats, Frame(start, scale, leads, recording.units, attrs), shipped())
     return result.assign(r_peak=found.variables(start)["r_peak"])  # to the last bit, as `denoise` gives them
