@@ -150,16 +150,16 @@ def _refined(stretch: Stretch, lead: np.ndarray, peaks: np.ndarray) -> np.ndarra
     clear = peaks[~ndimage.maximum_filter1d(stretch.t_waves.any(axis=1), 2 * T_TAIL)[peaks]]
     if len(peaks) < LEAST_WAVES or len(clear) < max(ENOUGH, LEAST_CLEAR * len(peaks)):
         return none
-    lags = (clear[:, None] - stretch.onsets).ravel()
+    strong = (match.gain > STRONG) & (match.z > STRONG * LEAST_Z) & (match.explained > STRONG)
+    lags = (clear[strong[clear], None] - stretch.onsets).ravel()
     lags = lags[np.abs(lags) < RATE]
     locked = (np.abs(lags[:, None] - lags) < LOCKED).sum(axis=1).max(initial=0)
-    strong = (match.gain > STRONG) & (match.z > STRONG * LEAST_Z) & (match.explained > STRONG)
     others = np.setdiff1d(match.peaks(0), peaks)
     believed = (
         (strong & (match.explained > LEAST_EXPLAINED))[others].sum() < MOST_OTHERS * len(peaks)
         and np.ptp(peaks) > LEAST_COVER * len(lead)
         and np.median(match.z[clear]) > LEAST_TRAIN_Z
         and np.median(match.explained[clear]) > LEAST_TRAIN_EXPLAINED
-        and locked < MOST * min(len(clear), len(stretch.beats))
+        and locked < MOST * min(strong[clear].sum(), len(stretch.beats))
     )
     return _located(stretch, peaks[strong[peaks]], match, shape) if believed else none
