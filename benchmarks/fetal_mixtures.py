@@ -14,7 +14,7 @@ from bayesecg.recording.filters import zero_phase
 from benchmarks.common import DATA
 from benchmarks.corruption import high_passed
 
-FS, SECONDS = 500, 30
+FS, SECONDS, PATIENTS = 500, 30, 10
 # The fetus's power beside the mother's and beside the noise's, in dB, and the number of leads.
 CONDITIONS = ((-10, 6, 4), (-15, 0, 4), (-20, -6, 4), (-15, 0, 1), (-5, 10, 2))
 
@@ -29,7 +29,7 @@ class Mixture(NamedTuple):
 
 
 def mixture(index: int, fetus_db: float, snr: float, leads: int) -> Mixture:
-    """Each PTB patient is the mother in turn. Even ones carry the next patient's heart; odd ones, McSharry's."""
+    """Each PTB patient is the mother in turn. Even ones carry the next one's heart; odd ones, McSharry's."""
     rng, names = np.random.default_rng([index, leads]), sorted((DATA / "ptbdb").glob("*.hea"))
     mother = _leads(str(names[index % len(names)]))[: SECONDS * FS, [1, 7, 10, 8][:leads]]
     rate = rng.uniform(115, 165)
@@ -42,8 +42,11 @@ def mixture(index: int, fetus_db: float, snr: float, leads: int) -> Mixture:
     return Mixture(mother + fetus + noise * 10 ** (-snr / 20) * fetus.std(), mother, fetus, beats)
 
 
-def adults(every: int = 1) -> Iterator[tuple[str, np.ndarray, float]]:
-    """Records with no fetus: name, leads and sampling rate. Many have arrhythmias, pacemakers or noise."""
+def adults() -> Iterator[tuple[str, bool, np.ndarray, float]]:
+    """Records with no fetus: name, whether it was held out when the limits were set, leads, and sampling rate.
+
+    Many have arrhythmias, pacemakers or noise of their own. The last are mixtures with the fetus left out.
+    """
     for folder, start, seconds, channels, thinning in (
         ("mitdb", 300, 30, None, 1),
         ("qtdb", 60, 30, None, 1),
@@ -52,10 +55,14 @@ def adults(every: int = 1) -> Iterator[tuple[str, np.ndarray, float]]:
         ("ptbxl", 0, 10, [0, 1, 6, 10], 5),
         ("handheld", 0, 30, None, 5),
     ):
-        for header in sorted((DATA / folder).rglob("*.hea"))[:: every * thinning]:
+        for index, header in enumerate(sorted((DATA / folder).rglob("*.hea"))[::thinning]):
             record = wfdb.rdrecord(str(header.with_suffix("")), channels=channels)
             span = slice(round(start * record.fs), round((start + seconds) * record.fs))
-            yield f"{folder}/{header.stem}", record.p_signal[span], record.fs
+            yield f"{folder}/{header.stem}", bool(index % 2), record.p_signal[span], record.fs
+    for index in range(PATIENTS):
+        for condition in CONDITIONS[2:4]:
+            made = mixture(index, *condition)
+            yield f"mixture {index} {condition}", True, made.signal - made.fetus, FS
 
 
 @cache

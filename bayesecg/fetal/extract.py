@@ -45,8 +45,8 @@ def extract_fetal(signal: Any, *, fs: float | None = None) -> xr.Dataset:
     """
     recording = prepare(signal, fs)
     _check(recording)
-    recording, hum = without_hum(recording)
     slow, step = slowed(recording)
+    slow, hum = without_hum(slow)
     hearts = both_hearts(slow)
     separation = _mother_alone(slow, hearts.mother) if hearts.fetus is None else separate(slow.values, hearts)
     found, length = summaries.followed(hearts.fetus, len(slow.time)), len(recording.time)
@@ -57,7 +57,7 @@ def extract_fetal(signal: Any, *, fs: float | None = None) -> xr.Dataset:
     for name, mean, variance in zip(("maternal", "fetal"), parts[0:4:2], parts[1:4:2], strict=True):
         variables[name] = restored(mean, step, length)
         variables[f"{name}_sd"] = stretched(np.sqrt(variance), step, length)
-    variables |= {"baseline": restored(parts.baseline, step, length), "mains": hum}
+    variables |= {"baseline": restored(parts.baseline, step, length), "mains": restored(hum, step, length)}
     quality = recording.quality | hearts.mother.quality.repeat(step, axis=0)[:length]
     attrs = stamp(MODEL, "eks", separation.parameters)
     result = dataclasses.replace(recording, quality=quality).dataset(variables, attrs)

@@ -1,7 +1,9 @@
 """The beats of both hearts: the mother's first, then the fetus's in what she leaves, then each again."""
 
 import dataclasses
+import os
 from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
@@ -43,20 +45,28 @@ def both_hearts(recording: Recording) -> Hearts:
     so_far = _joined(parts, (tall_fetus(piece, mother) for piece in parts))
     if so_far.any():
         mother = her_beats(values - so_far, fs)
-    firsts = [_first_account(piece, mother, so_far[piece.span]) for piece in parts]
+    lefts = _lefts(parts, mother, so_far)
+    firsts = [
+        _first_account(left, mother.within(p.span).position, fs) for p, left in zip(parts, lefts, strict=True)
+    ]
     so_far = _joined(parts, (own for _, own in firsts))
 
     # A fetal beat that falls on hers has been partly taken for a change in hers. Now it is known.
     mother = find_beats(dataclasses.replace(recording, values=values - so_far))
     if not so_far.any():
         return Hearts(mother, None, so_far)
-    lefts, trains = [without_mother(piece, mother, so_far[piece.span]) for piece in parts], []
+    lefts, trains = _lefts(parts, mother, so_far), []
     for piece, left, (first, _) in zip(parts, lefts, firsts, strict=True):
         hers = mother.within(piece.span).position
         train = first and refined(Combiner(left, fs, hers, so_far[piece.span]), first.position, first.chance)
         if train and is_fetus(signs(train, hers, fs)):
             trains.append((piece, train))
     return Hearts(mother, _listed(trains, values, fs), _joined(parts, lefts))
+
+
+def _lefts(parts: list[Piece], mother: FoundBeats, fetus: np.ndarray) -> list[np.ndarray]:
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        return list(pool.map(lambda piece: without_mother(piece, mother, fetus[piece.span]), parts))
 
 
 def _joined(parts: list[Piece], signals: Iterable[np.ndarray]) -> np.ndarray:
@@ -67,15 +77,13 @@ def _joined(parts: list[Piece], signals: Iterable[np.ndarray]) -> np.ndarray:
     return whole
 
 
-def _first_account(piece: Piece, mother: FoundBeats, so_far: np.ndarray) -> tuple[Train | None, np.ndarray]:
+def _first_account(left: np.ndarray, hers: np.ndarray, fs: float) -> tuple[Train | None, np.ndarray]:
     """The best train that may be a fetus's, and its QRS complexes (time, lead).
 
     The detector looks at the leads first. If it finds no clear fetus, combinations of them are searched.
     """
-    fs, hers = mother.fs, mother.within(piece.span).position
-    if np.isfinite(piece.values).sum(axis=0).max() < SHORTEST * fs:
-        return None, np.zeros(piece.values.shape)
-    left = without_mother(piece, mother, so_far)
+    if np.isfinite(left).sum(axis=0).max() < SHORTEST * fs:
+        return None, np.zeros(left.shape)
     combiner, found = Combiner(left, fs, hers), quietly(left, fs, HEART_RATE)
     trains = [refined(combiner, found.position, found.probability)]
     if not is_clear(signs(trains[0], hers, fs)):

@@ -8,6 +8,7 @@ from scipy import fft, ndimage
 from bayesecg.fetal.search import Train
 
 FEWEST = 8  # beats
+SEARCHED = 50.0  # nats that a search among shapes, directions and rhythms can wring from noise
 IN_STEP = 0.07  # an interval within this share of its neighbours' median is a steady one
 LOCK = 0.02  # s; events as near as this to one place in the mother's cycle may be hers
 HER_CYCLE = (-0.4, 0.7)  # s about her R peak
@@ -16,7 +17,7 @@ HER_CYCLE = (-0.4, 0.7)  # s about her R peak
 class Signs(NamedTuple):
     """What tells a fetus from its mimics."""
 
-    evidence: float  # nats a beat, for a heart against noise alone
+    evidence: float  # nats a beat, for a heart against noise alone, beyond those
     steadiness: float  # the share of intervals that are steady; noise has few
     freedom: float  # 1 if its beats fall anywhere in the mother's cycle, 0 if they follow hers
     sharpness: float  # Hz; the mean frequency of its beat. Atrial waves and motion are blunter
@@ -24,11 +25,11 @@ class Signs(NamedTuple):
 
 
 # The least of each sign. A blunt beat could be an atrial wave or a tremor, so more is asked of it.
-# `python -m benchmarks.fetal signs` shows the margins on both sides, and cross-validates these limits.
-SHARP = Signs(evidence=3.0, steadiness=0.6, freedom=0.5, sharpness=18.0, rate=50.0)
-BLUNT = Signs(evidence=5.0, steadiness=0.85, freedom=0.5, sharpness=10.0, rate=105.0)
+# They lie between the signs of real fetuses and those of adults' records: see `benchmarks.fetal`.
+SHARP = Signs(evidence=1.6, steadiness=0.6, freedom=0.5, sharpness=18.0, rate=50.0)
+BLUNT = Signs(evidence=4.5, steadiness=0.85, freedom=0.5, sharpness=10.0, rate=105.0)
 FASTEST = 240.0  # beats a minute; atrial flutter is faster
-FIRST = np.array([0.35, 0.85, 1, 1, 1])  # the share of each that is asked of an account yet to be refined
+FIRST = np.array([0.2, 0.85, 1, 1, 1])  # the share of each that is asked of an account yet to be refined
 
 
 def signs(train: Train, mother: np.ndarray, fs: float) -> Signs:
@@ -38,7 +39,7 @@ def signs(train: Train, mother: np.ndarray, fs: float) -> Signs:
         return Signs(0.0, 0.0, 0.0, 0.0, 0.0)
     power = np.sum(np.abs(fft.rfft(train.shape, 256, axis=0)) ** 2, axis=1)
     return Signs(
-        evidence=train.evidence / train.chance.sum(),
+        evidence=(train.evidence - SEARCHED) / train.chance.sum(),
         steadiness=steadiness(beats, IN_STEP),
         freedom=1 - _locked(beats, mother / fs),
         sharpness=float(np.average(fft.rfftfreq(256, 1 / fs), weights=power + np.finfo(float).tiny)),

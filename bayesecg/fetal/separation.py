@@ -5,26 +5,30 @@ The engine then shares out what is left, so that where two beats coincide each b
 """
 
 import dataclasses
-from functools import lru_cache
+import os
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache, lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from bayesecg.beats.segments import Piece
 from bayesecg.fetal.hearts import Hearts, plan
+from bayesecg.heart import calibration
 from bayesecg.heart.analysis import scene_of
 from bayesecg.heart.declaration import default, example, parts_of
-from bayesecg.heart.estimation import WANDER
+from bayesecg.heart.estimation import WANDER, Estimate, Posterior
 from bayesecg.heart.leads import apart
 from bayesecg.heart.selection import Scene, Selection, Signal, select
 from bayesecg.inference.run import estimate
 from bayesecg.models.fetal import INPUTS, PREFIX, TIME_SCALE, FetalHeart
 from bayesecg.models.heart import Heart
+from bayesecg.recording.spectra import FLOOR
 from bayesecg.statespace.model import Model
 from bayesecg.statespace.sums import Sum
 
 FETAL_TIMING = 0.002  # s on an adult's scale; the error of a beat's time as the combined leads give it
-SHARED_NAMES = ("new_beat", "same_type")  # the inputs that have no unit
+UNITLESS = ("new_beat", "same_type")  # inputs
 
 
 class Parts(NamedTuple):
@@ -50,7 +54,7 @@ class Average(NamedTuple):
 class Separation(NamedTuple):
     parts: Parts
     averages: list[Average]
-    parameters: dict[str, Any]  # of the last lead and piece
+    parameters: dict[str, Any]  # of the first lead and piece
 
 
 @lru_cache(maxsize=8)
@@ -65,34 +69,44 @@ def separate(values: np.ndarray, hearts: Hearts) -> Separation:
     sums, weights = np.zeros((len(Parts._fields), *values.shape)), np.zeros(values.shape)
     averages: list[Average] = []
     parameters: dict[str, Any] = {}
-    for piece in plan(values, hearts.mother.fs):
-        for lead, parts, average, parameters in _leads(piece, hearts):  # noqa: B007
-            sums[:, piece.span, lead] += piece.weight * np.array(parts)
-            weights[piece.span, lead] += piece.weight
-            averages += [average] if average else []
+    pieces = plan(values, hearts.mother.fs)
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        for piece, leads in zip(pieces, pool.map(partial(_leads, hearts=hearts), pieces), strict=True):
+            for lead, own in leads.items():
+                sums[:, piece.span, lead] += piece.weight * np.array(own.parts)
+                weights[piece.span, lead] += piece.weight
+                averages, parameters = averages + own.averages, parameters or own.parameters
     return Separation(Parts(*(sums / np.where(weights > 0, weights, np.nan))), averages, parameters)
 
 
-def _leads(piece: Piece, hearts: Hearts) -> Any:
+def _leads(piece: Piece, hearts: Hearts) -> dict[int, Separation]:
+    """Each lead that has data in a piece."""
     mother, fetus, span = hearts.mother, hearts.fetus, piece.span
     assert fetus is not None
     hers = scene_of(span, mother, True, default(mother.fs * mother.time_scale), {})
     its = scene_of(span, fetus, True, default(fetus.fs * TIME_SCALE), {})
     if its.layout:
         its.layout.timing_sd[:] = FETAL_TIMING
-    left, leads = hearts.left[span], apart(piece.values, mother.fs)
+    leads, found = apart(piece.values, mother.fs), {}
     for signal, column in zip(leads.signals, leads.mixing.T, strict=True):
         lead, unit = int(column.argmax()), column.max()
-        own = left[:, lead] - np.nanmean(left[:, lead])
-        size = np.nanstd(own) + np.finfo(float).eps * unit
-        fetal, average = _scaled(select(Signal(own / size), its), size / unit), None
-        if its.layout and fetal.templates:
-            mean, variance = fetal.templates.types[0].shape(its.layout.bumps), fetal.doubts[0].variance()[0]
-            time = its.layout.bumps.time * TIME_SCALE
-            average = Average(lead, len(its.layout.beats), time, size * mean, size**2 * variance)
-        parts, parameters = _smoothed(signal, hers, fetal, its, declaration(mother.fs, mother.time_scale))
-        scaled = Parts(*(part * unit**power for part, power in zip(parts, (1, 2, 1, 2, 1), strict=True)))
-        yield lead, scaled._replace(baseline=scaled.baseline + leads.offset[lead]), average, parameters
+        left = hearts.left[span, lead] - np.nanmean(hearts.left[span, lead])
+        size = np.nanstd(left) + FLOOR * unit
+        fetal = select(Signal(left / size), its)
+        model = declaration(mother.fs, mother.time_scale)
+        parts, parameters = _smoothed(signal, hers, _scaled(fetal, size / unit), its, model)
+        parts = Parts(*(part * unit**power for part, power in zip(parts, (1, 2, 1, 2, 1), strict=True)))
+        parts = parts._replace(baseline=parts.baseline + leads.offset[lead])
+        found[lead] = Separation(parts, _averages(lead, fetal, its, size), parameters)
+    return found
+
+
+def _averages(lead: int, fetal: Selection, scene: Scene, size: float) -> list[Average]:
+    if scene.layout is None or fetal.templates is None:
+        return []
+    bumps, count = scene.layout.bumps, len(scene.layout.beats)
+    mean, variance = fetal.templates.types[0].shape(bumps), fetal.doubts[0].variance()[0]
+    return [Average(lead, count, bumps.time * TIME_SCALE, size * mean, size**2 * variance)]
 
 
 def _scaled(selection: Selection, size: float) -> Selection:
@@ -103,28 +117,41 @@ def _scaled(selection: Selection, size: float) -> Selection:
 def _smoothed(
     signal: np.ndarray, hers: Scene, fetal: Selection, its: Scene, model: Model
 ) -> tuple[Parts, dict[str, Any]]:
+    """One lead of unit variance. Where there are no fetal beats, the fetus is left out."""
     size = fetal.factor * (fetal.templates is not None)
     maternal = select(Signal(signal, changing=size * fetal.data["template"]), hers)
-    unit, names = maternal.factor, _heart_parameters(hers.fourier.fs)
+    unit = maternal.factor
     data = maternal.data | {
-        PREFIX + name: fetal.data[name] * (1 if name in SHARED_NAMES else size / unit) for name in INPUTS
+        PREFIX + name: fetal.data[name] * (1 if name in UNITLESS else size / unit) for name in INPUTS
     }
-    params = maternal.noise.params | {PREFIX + name: fetal.noise.params[name] for name in names}
-    found = estimate(model, data, params)
-    baseline, estimates = maternal.offset + unit * found["baseline"], []
-    for name, prefix, selection, scene in (("maternal", "", maternal, hers), ("fetal", PREFIX, fetal, its)):
-        # A residual's spectrum falls too gently to keep all wander out of it.
-        fourier, change = scene.fourier, unit * (found[name] - data[f"{prefix}template"])
-        slow = fourier.back(fourier.forward(change) * fourier.below(WANDER, 8))
-        doubt = scene.layout.variance(selection.doubts) if scene.layout and selection.doubts else 0.0
-        estimates += [
-            unit * found[name] - slow,
-            (unit * found[f"{name}_sd"]) ** 2 + selection.exposed**2 * doubt,
-        ]
-        baseline = baseline + slow
-    return Parts(*estimates, baseline=baseline), params  # type: ignore[misc]
+    params = maternal.noise.params | {PREFIX + name: fetal.noise.params[name] for name in _heart_parameters()}
+    found = {name: unit * column for name, column in estimate(model, data, params).items()}
+    mother = _posterior(found["maternal"], found["maternal_sd"], unit * data["template"], maternal, hers)
+    fetus = _posterior(found["fetal"], found["fetal_sd"], unit * data[PREFIX + "template"], fetal, its)
+    baseline = maternal.offset + found["baseline"] + mother.baseline + fetus.baseline
+    variance = fetus.state_variance + fetus.template_variance
+    hers_variance = _calibrated(signal - fetus.ecg, mother, maternal, hers)
+    return Parts(mother.ecg, hers_variance, fetus.ecg, variance, baseline), params
 
 
-@lru_cache(maxsize=8)
-def _heart_parameters(fs: float) -> list[str]:
-    return list(example(Heart(fs)))
+def _posterior(
+    ecg: np.ndarray, sd: np.ndarray, template: np.ndarray, own: Selection, scene: Scene
+) -> Posterior:
+    """A heart's, with what its states hold of the baseline: their spectrum falls too gently to keep it out."""
+    fourier = scene.fourier
+    slow = fourier.back(fourier.forward(ecg - template) * fourier.below(WANDER, 8))
+    doubt = scene.layout.variance(own.doubts) if scene.layout and own.doubts else np.zeros(len(ecg))
+    return Posterior(ecg - slow, own.plain + np.zeros(len(ecg)), slow, sd**2, own.exposed**2 * doubt)
+
+
+def _calibrated(signal: np.ndarray, heart: Posterior, selection: Selection, scene: Scene) -> np.ndarray:
+    """An adult heart's variance, corrected as that of `denoise` is."""
+    lead, nothing = Posterior(*(each[:, None] for each in heart)), np.zeros(0)
+    found = Estimate(lead, {}, nothing, nothing, None, {}, {}, selection.noise.hypothesis)
+    states, templates = calibration.factors(signal[:, None], found, scene)[..., 0]
+    return states**2 * heart.state_variance + templates**2 * heart.template_variance
+
+
+@cache
+def _heart_parameters() -> list[str]:
+    return list(example(Heart(1.0)))
