@@ -79,7 +79,7 @@ def test_particle_mcmc_samples_the_same_posterior(walk, record, exact):
 
 def test_groups_are_labelled(fitted, record):
     always = {"posterior", "sample_stats", "observed_data", "log_likelihood", "fixed_parameters", "residuals"}
-    assert set(fitted.children) == always | set(GROUPS)
+    assert set(fitted.children) == always | {"log_prior", *GROUPS}
     assert list(fitted["posterior"].data_vars) == ["drift", "noise"]
     assert fitted["fixed_parameters"]["spread"] == 1
     assert fitted["posterior"]["noise"].attrs["units"] == fitted["observed_data"]["y"].attrs["units"] == "mV"
