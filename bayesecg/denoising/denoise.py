@@ -6,8 +6,8 @@ from typing import Any
 
 import xarray as xr
 
-from bayesecg.beats.analysis import find_beats
 from bayesecg.beats.found import FoundBeats
+from bayesecg.heart.beneath import beats_beneath
 from bayesecg.heart.choosing import keeps_interference, with_addition
 from bayesecg.heart.declaration import has_heart
 from bayesecg.heart.denoise import checked_draws, denoise_heart
@@ -69,7 +69,7 @@ def denoise(
             f"draws are of the whole record's posterior, which the filter {method!r} does not give"
         )
     recording, hum = without_hum(recording, only_mains=keeps_interference(model, add))
-    beats = find_beats(recording, r_peaks, heart_rate)
+    beats = beats_beneath(recording, r_peaks, heart_rate, model, add, params)
     recording = dataclasses.replace(recording, quality=recording.quality | beats.quality)
     options = {"params": params, "draws": int(draws), "seed": int(seed)}
     if model is None or has_heart(model):

@@ -175,7 +175,7 @@ class LiveDenoiser:
             return np.full((len(window), len(TRACES), window.shape[1]), np.nan), quality, np.zeros(0, int)
         with warnings.catch_warnings():
             # These name times within the window, and would come with each one. `quality` says the same.
-            warnings.filterwarnings("ignore", message=r".*(too noisy|not an ECG|no ECG)")
+            warnings.filterwarnings("ignore", message=r".*\(Quality\.\w+\)")
             try:
                 result = denoise(recording, heart_rate=self._heart_rate, **self._options)
             except TooFewBeats:

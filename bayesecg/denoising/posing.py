@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayesecg.beats.analysis import find_beats
 from bayesecg.beats.found import FoundBeats
+from bayesecg.heart.beneath import beats_beneath
 from bayesecg.heart.choosing import keeps_interference, with_addition
 from bayesecg.heart.declaration import has_heart, parts_of
 from bayesecg.heart.denoise import fitting_problem, name_of
@@ -74,7 +74,8 @@ def pose(recording: Recording, choice: Choice, lead: int, r_peaks: np.ndarray | 
         return Posed(model, hum, _timed(columns, recording), guess, adapt=adapt)
     own = model if isinstance(model, Model) else None
     recording, _ = without_hum(recording, only_mains=keeps_interference(own, choice.add))
-    beats, named = find_beats(recording, r_peaks, choice.heart_rate), {"lead": recording.leads[lead]}
+    beats = beats_beneath(recording, r_peaks, choice.heart_rate, own, choice.add, fixed)
+    named = {"lead": recording.leads[lead]}
     if choice.has_heart:
         return _with_heart(recording, beats, lead, own, choice.add, fixed)
     if own and choice.is_own:

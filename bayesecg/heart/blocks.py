@@ -13,7 +13,7 @@ from bayesecg.heart.selection import Scene, Selection, Signal, select
 from bayesecg.inference.run import estimate
 from bayesecg.statespace.model import Values
 
-ROUNDS = 2
+ROUNDS = 2  # for a block with no spectrum, which the first templates know nothing of; others need one
 
 
 def select_with_blocks(signal: Signal, scene: Scene, given: Values) -> Selection:
@@ -21,7 +21,7 @@ def select_with_blocks(signal: Signal, scene: Scene, given: Values) -> Selection
     declaration = scene.declaration
     # At first the beats' changes are left unexplained, or they would take what is a block's.
     selection = _selected(signal, scene, given, is_plain=bool(declaration.changing))
-    for _ in range(ROUNDS if declaration.blocks else 0):
+    for _ in range(ROUNDS if declaration.changing else bool(declaration.blocks)):
         found = estimate(declaration.model, selection.data, selection.noise.params)
         shares = {name: selection.factor * found[declaration.share(name)] for name in declaration.blocks}
         changing = sum(shares[name] for name in declaration.changing)

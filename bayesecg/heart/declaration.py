@@ -97,6 +97,11 @@ class Declaration:
             name for name, each in self._programs.items() if self.block_inputs[name] or not has_spectrum(each)
         ]
 
+    @cached_property
+    def noise_blocks(self) -> list[str]:
+        """The blocks that are no part of the ECG."""
+        return [name for name in self.blocks if f"{name}/ecg" not in self.program.derived]
+
     def parameters(self, parts: Iterable[str]) -> list[str]:
         """The names in the whole sum of some parts' parameters."""
         return [self.named(name, part) for part in parts for name in self._own_parameters[part]]

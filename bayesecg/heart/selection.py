@@ -81,8 +81,11 @@ def select(signal: Signal, scene: Scene) -> Selection:
     layout, fourier, known = scene.layout, scene.fourier, np.isfinite(signal.values)
     if layout is None:
         return _select_without_beats(signal, scene)
+    # Fine bins keep a block's line out of the first templates. But they also resolve the beats' slow changes,
+    # and would weigh those as noise, so they give way once the block's share is known.
+    bins = Fourier(fourier.length, fourier.fs) if np.ndim(signal.steady) else fourier
     templates, metric = learn_templates(
-        signal.values - signal.steady - signal.changing, layout.beats, layout.bumps, fourier
+        signal.values - signal.steady - signal.changing, layout.beats, layout.bumps, bins
     )
     changes = Changes(templates, metric, layout)
     size = max(templates.waveform[known].std(), signal.least_size, SMALLEST)

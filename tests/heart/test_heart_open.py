@@ -60,6 +60,7 @@ def test_an_added_oscillator_takes_a_tremor_by_name(truth, frequency):
     assert (result.tremor - tremor).std() < 0.2 * tremor.std()
     assert (abs(result.tremor - tremor) < 1.96 * result.tremor_sd).mean() > 0.85
     assert (result.ecg - truth.clean).std() < 0.2 * tremor.std()
+    assert (result.beat_type == 0).all()
     assert (result.model, result.swing.units) == ("heart + tremor", "mV")
 
 

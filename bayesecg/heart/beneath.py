@@ -1,0 +1,34 @@
+"""Find the beats beneath a user's blocks. A tremor would otherwise shift them, and sort them by its phase."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import numpy as np
+
+from bayesecg.beats.analysis import find_beats
+from bayesecg.beats.found import FoundBeats
+from bayesecg.beats.species import checked_heart_rate, time_scale
+from bayesecg.heart.analysis import analyse
+from bayesecg.heart.choosing import declare
+from bayesecg.heart.declaration import has_heart
+from bayesecg.heart.units import millivolts
+from bayesecg.inference.parameters import parameter_draws
+from bayesecg.recording.intake import Recording
+from bayesecg.statespace.model import Model
+
+
+def beats_beneath(
+    recording: Recording, r_peaks: Any, heart_rate: Any, model: Any, add: Model | None, params: Any
+) -> FoundBeats:
+    """`find_beats`, on what is left by those blocks of `model` and `add` that have a spectrum."""
+    if add is not None or has_heart(model):
+        given = parameter_draws(params)
+        declaration = declare(recording.fs, time_scale(checked_heart_rate(heart_rate)), model, add, given)
+        if steady := [name for name in declaration.blocks if name not in declaration.changing]:
+            with warnings.catch_warnings(action="ignore"):  # whatever still holds is said the second time
+                rough, unit = find_beats(recording, r_peaks, heart_rate), millivolts(recording, params)
+                found = analyse(recording, rough, declaration=declaration, millivolts=unit, params=given[:1])
+            share = sum(np.nan_to_num(found.named[name]) for name in steady if name in found.named)
+            recording = dataclasses.replace(recording, values=recording.values - share)
+    return find_beats(recording, r_peaks, heart_rate)
