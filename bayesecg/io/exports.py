@@ -16,7 +16,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesecg.io.channels import distinct, voltage
-from bayesecg.io.store import is_beat_table
+from bayesecg.io.kinds import is_beat_table
 from bayesecg.io.timing import even_rate, in_seconds
 
 BLOCK = 200_000

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from bayesecg.io.kinds import is_beat_table
 from bayesecg.io.text.sidecar import sidecar_of, sidecar_text
 from bayesecg.io.timing import even_rate, in_seconds
 from bayesecg.provenance import FORMAT_VERSION
@@ -146,11 +147,6 @@ def check_format(attrs: Mapping[Any, Any]) -> None:
         raise ValueError(
             f"the file is in format {version}, and this release reads {FORMAT_VERSION}: upgrade bayesecg"
         )
-
-
-def is_beat_table(result: xr.Dataset) -> bool:
-    """Whether a result is about beats, as a delineation is, and not about samples."""
-    return "beat" in result.dims and not {"ecg", "signal", "fetal"} & set(result.data_vars)
 
 
 def files_of(path: Path) -> list[Path]:

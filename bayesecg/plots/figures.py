@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import xarray as xr
 from matplotlib.figure import Figure, FigureBase
 
-from bayesecg.io.store import is_beat_table
+from bayesecg.io.kinds import is_beat_table
 from bayesecg.plots import fetal, forecasts, marks, style, traces, vectors
 from bayesecg.plots.excerpts import Subject, as_record
 

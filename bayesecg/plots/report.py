@@ -12,8 +12,8 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from bayesecg import __version__
+from bayesecg.io.kinds import is_beat_table
 from bayesecg.io.reading import Record
-from bayesecg.io.store import is_beat_table
 from bayesecg.plots import figures, marks, style
 from bayesecg.plots.excerpts import Subject, lead_names
 from bayesecg.recording.screening import Quality, runs

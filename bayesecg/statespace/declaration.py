@@ -16,9 +16,9 @@ import jax
 import jax.numpy as jnp
 from numpyro.distributions import Distribution
 
+from bayesecg.statespace.declared import Declared, Values
 from bayesecg.statespace.dependence import Graph
 from bayesecg.statespace.distributions import arguments, placeholder
-from bayesecg.statespace.model import Model, Values
 from bayesecg.statespace.sites import DeclarationError, Named, Resolver, Trace, run
 
 MOVES = ("initial", "transition")
@@ -36,7 +36,7 @@ class Declaration:
         kept: the hidden states that they are made of.
     """
 
-    model: Model
+    model: Declared
     latent: tuple[str, ...] = ()
     replayed: Mapping[str, tuple[str, ...]] = dataclasses.field(default_factory=dict)
     kept: Mapping[str, jax.ShapeDtypeStruct] = dataclasses.field(default_factory=dict)
@@ -95,12 +95,12 @@ class Declaration:
 
 
 def _called(
-    model: Model, method: str, resolve: Resolver, params: Named, state: Values, inputs: Named
+    model: Declared, method: str, resolve: Resolver, params: Named, state: Values, inputs: Named
 ) -> Trace:
     return run(model, method, resolve, params, *([Named("state", state)] * (method != "initial")), inputs)
 
 
-def _replay(model: Model, method: str, params: Named, kept: Values, own: Values, inputs: Named) -> Trace:
+def _replay(model: Declared, method: str, params: Named, kept: Values, own: Values, inputs: Named) -> Trace:
     """What is not kept does not matter, and anything stands in for it."""
     before = {name: kept.get(_BEFORE + name, value) for name, value in own.items()}
     return _called(
@@ -114,7 +114,7 @@ def _replay(model: Model, method: str, params: Named, kept: Values, own: Values,
 
 
 def site_sources(
-    model: Model, seen: Trace, params: Named, state: Values, inputs: Named
+    model: Declared, seen: Trace, params: Named, state: Values, inputs: Named
 ) -> dict[str, set[str]]:
     """For each site and factor of `observe`, the earlier sites whose values it reads."""
 
@@ -127,7 +127,7 @@ def site_sources(
 
 
 def rewritten(
-    model: Model, traces: Mapping[str, Trace], params: Named, state: Values, row: Named
+    model: Declared, traces: Mapping[str, Trace], params: Named, state: Values, row: Named
 ) -> Declaration:
     """From a trace of each method. A site of `observe` is hidden if it has no data and another reads it."""
     seen, latent, title = traces["observe"], [], type(model).__name__
@@ -156,7 +156,13 @@ def rewritten(
 
 
 def _ingredients(
-    model: Model, method: str, trace: Trace, names: tuple[str, ...], params: Named, state: Values, row: Named
+    model: Declared,
+    method: str,
+    trace: Trace,
+    names: tuple[str, ...],
+    params: Named,
+    state: Values,
+    row: Named,
 ) -> dict[str, jax.ShapeDtypeStruct]:
     def again(kept: dict[str, Any]) -> dict[str, Any]:
         found = _replay(model, method, params, kept, state, row)

@@ -5,7 +5,7 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
-Values = Mapping[str, Any]
+from bayesecg.statespace.declared import Values as Values
 
 
 class Model:
@@ -67,6 +67,53 @@ class Model:
 
     def __add__(self, other: "Model") -> "Model":
         """The model whose observed sites are the sums of the parts' sites of the same name."""
-        from bayesecg.statespace.sums import Sum
-
         return Sum(self, other) if isinstance(other, Model) else NotImplemented
+
+
+class Sum(Model):
+    """What `a + b` makes."""
+
+    def __init__(self, *models: Model) -> None:
+        self.parts: dict[str, Model] = {}
+        for model in models:
+            for part in model.parts.values() if isinstance(model, Sum) else [model]:
+                name, copies = str(part), 1
+                while name in self.parts:
+                    copies += 1
+                    name = f"{part}_{copies}"
+                self.parts[name] = part
+        self.angles = tuple(self._gathered({name: dict.fromkeys(p.angles) for name, p in self.parts.items()}))
+        self.dims = self._gathered({name: part.dims for name, part in self.parts.items()})
+        self.coords = self._gathered({name: part.coords for name, part in self.parts.items()})
+        self.units = self._gathered({name: part.units for name, part in self.parts.items()})
+
+    @staticmethod
+    def _gathered(tables: Mapping[str, Mapping[str, Any]]) -> dict[str, Any]:
+        return {
+            spelling: value
+            for part, table in tables.items()
+            for key, value in table.items()
+            for spelling in (key, f"{part}/{key}", f"{part}_{key}")
+        }
+
+    def __str__(self) -> str:
+        return getattr(self, "_name", None) or " + ".join(self.parts)
+
+    def priors(self) -> Values:
+        return _adding().priors(self.parts)
+
+    def initial(self, params: Values, inputs: Values) -> Values:  # type: ignore[override]
+        return _adding().initial(self.parts, params, inputs)
+
+    def transition(self, params: Values, state: Values, inputs: Values) -> Values:
+        return _adding().transition(self.parts, params, state, inputs)
+
+    def observe(self, params: Values, state: Values, inputs: Values) -> None:
+        _adding().observe(self.parts, params, state, inputs)
+
+
+def _adding() -> Any:
+    """Imported on first use, so that naming `Model` does not load JAX."""
+    from bayesecg.statespace import adding
+
+    return adding

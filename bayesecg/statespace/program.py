@@ -15,15 +15,15 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro.distributions import Distribution
 
+from bayesecg.statespace.adding import labels, side_by_side
 from bayesecg.statespace.angles import wrap
 from bayesecg.statespace.declaration import HIDDEN
 from bayesecg.statespace.distributions import gaussian, log_chance, placeholder
 from bayesecg.statespace.identity import identity
-from bayesecg.statespace.model import Model, Values
+from bayesecg.statespace.model import Model, Sum, Values
 from bayesecg.statespace.outline import Shapes, outline
 from bayesecg.statespace.sites import DeclarationError, Named, Resolver, Trace
 from bayesecg.statespace.structure import Structure
-from bayesecg.statespace.sums import labels, side_by_side
 
 Arrays = dict[str, Array]
 Signature = frozenset[tuple[str, tuple[int, ...], type]]  # the name, shape and type of each array
@@ -50,7 +50,9 @@ class Program:
         self.labels = labels(key for key in (*self.states, *self.derived) if not key.startswith(HIDDEN))
         names = self.labels.values()
         self.estimates = ("log_likelihood", *names, *(f"{name}_sd" for name in names))  # never to be NaN
-        self.side_by_side = side_by_side(self.model, self.observed)
+        self.side_by_side = side_by_side(
+            self.model.parts if isinstance(self.model, Sum) else {}, self.observed
+        )
         self.angles = self._angles()
         self.structure = Structure(self)
 

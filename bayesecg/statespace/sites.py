@@ -12,8 +12,8 @@ import numpyro
 from numpyro.distributions import Distribution, MaskedDistribution
 from numpyro.primitives import Messenger
 
+from bayesecg.statespace.declared import Declared
 from bayesecg.statespace.distributions import Scaled, base
-from bayesecg.statespace.model import Model
 
 # NumPyro keeps its handlers on one stack for all threads, so they must take turns to trace.
 TRACING = threading.RLock()
@@ -122,7 +122,7 @@ class _Intercept(Messenger):
             msg["value"] = self.resolve(name, trace.sites[name])
 
 
-def run(model: Model, method: str, resolve: Resolver, *args: Any) -> Trace:
+def run(model: Declared, method: str, resolve: Resolver, *args: Any) -> Trace:
     """Call `model.method(*args)`. `initial` is given its inputs only if it takes them."""
     function = getattr(model, method)
     if method == "initial" and len(inspect.signature(function).parameters) == 1:
@@ -139,7 +139,7 @@ def run(model: Model, method: str, resolve: Resolver, *args: Any) -> Trace:
     return trace
 
 
-def _explain(model: Model, method: str, error: Exception) -> str:
+def _explain(model: Declared, method: str, error: Exception) -> str:
     if isinstance(error, jax.errors.ConcretizationTypeError):
         cause = (
             "a Python `if`, float() or shape depends on a traced value; use jnp.where, or a model attribute"

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesecg.io.formats import labchart
+from bayesecg.io import labchart
 from bayesecg.io.formats.arrays import from_variables, hdf5_variables
 from bayesecg.io.source import Source, from_arrays
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from bayesecg.io.formats.labchart import Block, joined
+from bayesecg.io.labchart import Block, joined
 from bayesecg.io.source import Source, from_arrays
 from bayesecg.io.text.dialect import Dialect, clean, sniff
 from bayesecg.io.text.header import rate_of_interval

@@ -1,0 +1,198 @@
+"""The four methods of a sum: independent parts whose observed sites of one name add.
+
+Inside a sum, a part's states, noise sites and derived values are keyed "part/name"; `labels` gives
+them back their own names wherever these do not clash. Parameters share one flat dict, in which
+"part_name" overrides "name" for that part. An observed site that is a part's own is not added to the
+others of its name, but becomes "part_name" too.
+"""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Mapping
+from functools import reduce
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpyro
+import numpyro.distributions as dist
+
+from bayesecg.statespace.declaration import site_sources
+from bayesecg.statespace.declared import Declared, Values
+from bayesecg.statespace.distributions import base, gaussian, placeholder
+from bayesecg.statespace.sites import DeclarationError, Named, Trace, run
+
+Parts = Mapping[str, Declared]
+
+
+def priors(parts: Parts) -> Values:
+    uses = Counter(name for part in parts.values() for name in _prior_names(part))
+    params: dict[str, Any] = {}
+    for part, model in parts.items():
+        spelled = {name: f"{part}_{name}" if count > 1 else name for name, count in uses.items()}
+        with _Renamed(spelled):
+            params |= {spelled[name]: value for name, value in model.priors().items()}
+    return params
+
+
+def initial(parts: Parts, params: Values, inputs: Values) -> Values:
+    return _states(parts, "initial", lambda part: (_params_of(part, params), inputs))
+
+
+def transition(parts: Parts, params: Values, state: Values, inputs: Values) -> Values:
+    return _states(
+        parts, "transition", lambda part: (_params_of(part, params), _state_of(part, state), inputs)
+    )
+
+
+def _states(parts: Parts, method: str, arguments: Any) -> Values:
+    states: dict[str, Any] = {}
+    for part, model in parts.items():
+        drawn = _passed_on(part, run(model, method, _scoped(part), *arguments(part))).result
+        if not isinstance(drawn, Mapping):
+            raise DeclarationError(f"{type(model).__name__}.{method} must return a dict of states")
+        states |= {f"{part}/{name}": value for name, value in drawn.items()}
+    return states
+
+
+def observe(parts: Parts, params: Values, state: Values, inputs: Values) -> None:
+    views = {part: (_params_of(part, params), _state_of(part, state), inputs) for part in parts}
+    traces = {
+        part: run(model, "observe", lambda _, fn: placeholder(fn), *views[part])
+        for part, model in parts.items()
+    }
+    terms: dict[str, dict[str, dist.Distribution]] = defaultdict(dict)
+    for part, own in _own_sites(parts, traces, views).items():
+        trace = run(parts[part], "observe", _apart(own), *views[part]) if own else traces[part]
+        for site, fn in _passed_on(part, trace).sites.items():
+            if site not in own:
+                terms[site][part] = fn
+    for site, shares in terms.items():
+        if len(shares) > 1:
+            for part, fn in shares.items():
+                numpyro.deterministic(f"{part}+{site}", _centre(fn))
+        numpyro.sample(site, _added(site, shares))
+
+
+def _own_sites(
+    parts: Parts, traces: Mapping[str, Trace], views: Mapping[str, Any]
+) -> dict[str, dict[str, str]]:
+    """For each part, the names in the sum of its `own_sites`, and of those whose values it reads."""
+    own = {part: set(model.own_sites) & set(traces[part].sites) for part, model in parts.items()}
+    for part, trace in traces.items():
+        if len(trace.sites) + len(trace.factors) > 1:
+            own[part].update(*site_sources(parts[part], trace, *views[part]).values())
+    uses = Counter(site for trace in traces.values() for site in trace.sites)
+    for site, count in Counter(site for sites in own.values() for site in sites).items():
+        if count < uses[site]:
+            raise DeclarationError(
+                f"one part of the sum keeps the site {site!r} to itself, or reads its value, "
+                "and another adds to it: rename one of them"
+            )
+    return {part: {s: f"{part}_{s}" if uses[s] > 1 else s for s in sites} for part, sites in own.items()}
+
+
+def side_by_side(parts: Parts, observed: Iterable[str]) -> dict[str, dict[str, str]]:
+    """For each site that several parts of a sum have as their own: those parts, and their names for it."""
+    found: dict[str, dict[str, str]] = defaultdict(dict)
+    for part, own in parts.items():
+        for site in own.own_sites:
+            if f"{part}_{site}" in observed:
+                found[site][part] = f"{part}_{site}"
+    return dict(found)
+
+
+def labels(keys: Iterable[str]) -> dict[str, str]:
+    """The name in results of each state and derived value. "part+site" is a part's share of a site."""
+    short = {key: key.rpartition("/")[2].partition("+")[0] for key in keys}
+    uses = Counter(short.values())
+    own = Counter(name for key, name in short.items() if "+" not in key)
+    return {
+        key: name if (uses if "+" in key else own)[name] == 1 else key.replace("/", "_").replace("+", "_")
+        for key, name in short.items()
+    }
+
+
+class _Renamed(numpyro.primitives.Messenger):
+    def __init__(self, names: Mapping[str, str]) -> None:
+        super().__init__()
+        self.names = names
+
+    def process_message(self, msg: dict[str, Any]) -> None:
+        if msg["type"] in ("sample", "deterministic"):
+            msg["name"] = self.names[msg["name"]]
+
+
+def _prior_names(model: Declared) -> set[str]:
+    names: set[str] = set()
+
+    def collect() -> None:
+        trace = run(model, "priors", lambda _, fn: placeholder(fn))
+        names.update(trace.sites, trace.derived, trace.factors, trace.fixed, trace.result)
+
+    jax.eval_shape(collect)
+    return names
+
+
+def _scoped(part: str) -> Any:
+    """Hand a part's site on to the handler of the whole sum, past the part's own."""
+
+    def resolve(name: str, fn: dist.Distribution) -> Any:
+        return numpyro.sample(f"{part}/{name}", fn, infer={"forwarded": True})
+
+    return resolve
+
+
+def _apart(own: Mapping[str, str]) -> Any:
+    def resolve(name: str, fn: dist.Distribution) -> Any:
+        return numpyro.sample(own[name], fn, infer={"forwarded": True}) if name in own else placeholder(fn)
+
+    return resolve
+
+
+def _passed_on(part: str, trace: Trace) -> Trace:
+    """Hand a part's derived values and factors to the whole."""
+    for name, value in trace.derived.items():
+        numpyro.deterministic(f"{part}/{name}", value)
+    for name, value in trace.factors.items():
+        numpyro.factor(f"{part}/{name}", value)
+    return trace
+
+
+def _params_of(part: str, params: Values) -> Named:
+    own = {key.removeprefix(f"{part}_"): value for key, value in params.items() if key.startswith(f"{part}_")}
+    return Named("parameter", {**params, **own})
+
+
+def _state_of(part: str, state: Values) -> Named:
+    prefix = f"{part}/"
+    return Named("state", {key.removeprefix(prefix): state[key] for key in state if key.startswith(prefix)})
+
+
+def _centre(fn: dist.Distribution) -> jax.Array:
+    inner = base(fn)
+    return jnp.broadcast_to(inner.loc if hasattr(inner, "loc") else inner.mean, fn.shape())
+
+
+def _added(site: str, parts: Mapping[str, dist.Distribution]) -> dist.Distribution:
+    """The distribution of a sum of independent terms: Gaussians, or one of any kind and constants."""
+    if len(parts) == 1:
+        return next(iter(parts.values()))
+    noisy = {part: fn for part, fn in parts.items() if not isinstance(base(fn), dist.Delta)}
+    shift = sum(_centre(fn) for part, fn in parts.items() if part not in noisy)
+    terms = [term for fn in noisy.values() if (term := gaussian(fn)) is not None]
+    if len(terms) < len(noisy):
+        if len(noisy) > 1:
+            raise DeclarationError(
+                f"the parts {', '.join(noisy)} all add noise to {site!r}, and not all of it is Gaussian: "
+                "keep the noise in one part, and observe the others through dist.Delta"
+            )
+        (fn,) = noisy.values()
+        shape = jnp.broadcast_shapes(fn.shape(), jnp.shape(shift))
+        expanded = base(fn).expand(shape[: len(shape) - len(base(fn).event_shape)])
+        return dist.TransformedDistribution(expanded, dist.transforms.AffineTransform(shift, 1.0))
+    loc = shift + sum(term.loc for term in terms)
+    if any(term.correlated for term in terms):
+        eye = jnp.eye(jnp.shape(loc)[-1])
+        spreads = (t.scale @ t.scale.mT if t.correlated else eye * t.scale[..., None] ** 2 for t in terms)
+        return dist.MultivariateNormal(loc, sum(spreads))
+    return dist.Normal(loc, reduce(jnp.hypot, (term.scale for term in terms)) if terms else 0.0)
