@@ -16,6 +16,7 @@ from unittest import mock
 
 import numpy as np
 import wfdb
+import xarray as xr
 
 import bayesecg
 from bayesecg.cli import main
@@ -78,7 +79,8 @@ def _refinements(hearts: Hearts) -> list[search.Train]:
     """The fetal beats refined once more: under the constants as they are, and under each change of them."""
     fetus, mother = hearts.fetus, hearts.mother.position
     combiner = combining.Combiner(hearts.left, fetus.fs, mother)
-    known = search.complexes(combiner, search.refined(combiner, fetus.position, fetus.probability))
+    train = search.refined(combiner, fetus.position, fetus.probability)
+    known = search.complexes(combiner, train.shape, train.beats)
 
     def refined() -> search.Train:
         combiner = combining.Combiner(hearts.left, fetus.fs, mother, known)
@@ -109,10 +111,33 @@ def mixtures() -> None:
                     10 * np.log10(truth.var(axis=0).sum() / error.var(axis=0).sum()),
                     100 * covered.mean(),
                 ]
+            trials[-1].append(_average_covered(result, made.fetus))
         rows.append([*condition, *np.mean(trials, axis=0), *np.min(trials, axis=0)[[0, 2]]])
     given = ["fetus / mother (dB)", "fetus / noise (dB)", "leads"]
-    scored = ["F1", "fetal SNR", "covered", "maternal SNR", "covered", "worst F1", "least fetal cover"]
+    scored = [
+        "F1",
+        "fetal SNR",
+        "covered",
+        "maternal SNR",
+        "covered",
+        "average beat covered",
+        "worst F1",
+        "least fetal cover",
+    ]
     print(table(given + scored, rows))
+
+
+def _average_covered(result: xr.Dataset, truth: np.ndarray) -> float:
+    """The percentage of the true heart's average at the beats found that lies within the average's band."""
+    at = FS * (result["fetal_r_peak"].values[1:-1, None] + result["offset"].values)
+    if not len(at):
+        return 0.0
+    error = result["fetal_template"].values - truth[np.round(at).astype(int).clip(0, len(truth) - 1)].mean(
+        axis=0
+    )
+    return float(
+        100 * np.mean(np.abs(error - error.mean(axis=0)) <= 1.96 * result["fetal_template_sd"].values)
+    )
 
 
 def no_fetus() -> None:

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import ndimage, special
 
 from bayesecg.beats.analysis import find_beats
 from bayesecg.beats.detect import Detection, _distinct
@@ -24,6 +24,8 @@ from bayesecg.recording.intake import Recording
 
 HEART_RATE = (90.0, 250.0)  # beats a minute: the range whose time scale is the fetus's
 SHORTEST = 3.0  # s of signal, in which a fetus is sought
+HER_COMPLEX = 0.05  # s on either side of her R peak
+SLACK = 0.3  # of the usual interval, by which two of them may differ from twice it
 OVERLAP = 0.4  # a piece reports events wherever it has this weight, so that both report one at their seam
 
 
@@ -89,7 +91,17 @@ def _first_account(left: np.ndarray, hers: np.ndarray, fs: float) -> tuple[Train
     if not is_clear(signs(trains[0], hers, fs)):
         trains = sorted(trains + search(combiner), key=lambda each: -each.evidence)
     train = next((each for each in trains if is_fetus(signs(each, hers, fs), is_first=True)), None)
-    return train, complexes(combiner, train) if train else np.zeros(left.shape)
+    if train is None:
+        return None, np.zeros(left.shape)
+    return train, complexes(combiner, train.shape, np.r_[train.beats, _hidden(train.beats, hers, fs)])
+
+
+def _hidden(beats: np.ndarray, hers: np.ndarray, fs: float) -> np.ndarray:
+    """Where a beat is missing from the rhythm just as hers falls: it may have passed for a change in hers."""
+    intervals = np.diff(beats)
+    is_double = np.abs(intervals / ndimage.percentile_filter(intervals, 30, 15, mode="mirror") - 2) < SLACK
+    middles = (beats[:-1] + intervals / 2)[is_double]
+    return middles[(np.abs(middles[:, None] - hers) < HER_COMPLEX * fs).any(axis=1)]
 
 
 def _listed(trains: list[tuple[Piece, Train]], values: np.ndarray, fs: float) -> FoundBeats | None:

@@ -48,7 +48,7 @@ def tall_fetus(piece: Piece, mother: FoundBeats) -> np.ndarray:
         combiner = Combiner(piece.values, fs, np.zeros(0))
         for train in search(combiner):
             if len(train.beats) >= FEWEST and (rate := _rate(train.beats, fs)) > SLOWEST_FETUS:
-                own = complexes(combiner, train)
+                own = complexes(combiner, train.shape, train.beats)
                 hers = her_beats(piece.values - own, fs).position
                 if (
                     len(hers) > 3

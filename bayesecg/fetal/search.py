@@ -61,10 +61,10 @@ def search(combiner: Combiner) -> list[Train]:
     return trains
 
 
-def complexes(combiner: Combiner, train: Train) -> np.ndarray:
-    """(time, lead): the train's beat at each of its places, in the leads that the combiner was given."""
-    windows = Windows(train.beats, combiner.reach, combiner.reach, combiner.length)
-    return np.transpose([windows.repeat(lead) for lead in combiner.in_leads(train.shape).T])
+def complexes(combiner: Combiner, shape: np.ndarray, beats: np.ndarray) -> np.ndarray:
+    """(time, lead): a train's `shape` at these samples, in the leads that the combiner was given."""
+    windows = Windows(beats, combiner.reach, combiner.reach, combiner.length)
+    return np.transpose([windows.repeat(lead) for lead in combiner.in_leads(shape).T])
 
 
 def _distinct(trains: list[Train]) -> list[Train]:

@@ -28,6 +28,8 @@ from bayesecg.statespace.model import Model
 from bayesecg.statespace.sums import Sum
 
 FETAL_TIMING = 0.002  # s on an adult's scale; the error of a beat's time as the combined leads give it
+# The factors on the errors of the fetus's states and of its template, set on `benchmarks.fetal_mixtures`.
+STATES, TEMPLATE = 0.75, 1.5
 UNITLESS = ("new_beat", "same_type")  # inputs
 
 
@@ -106,7 +108,7 @@ def _averages(lead: int, fetal: Selection, scene: Scene, size: float) -> list[Av
         return []
     bumps, count = scene.layout.bumps, len(scene.layout.beats)
     mean, variance = fetal.templates.types[0].shape(bumps), fetal.doubts[0].variance()[0]
-    return [Average(lead, count, bumps.time * TIME_SCALE, size * mean, size**2 * variance)]
+    return [Average(lead, count, bumps.time * TIME_SCALE, size * mean, (TEMPLATE * size) ** 2 * variance)]
 
 
 def _scaled(selection: Selection, size: float) -> Selection:
@@ -129,7 +131,7 @@ def _smoothed(
     mother = _posterior(found["maternal"], found["maternal_sd"], unit * data["template"], maternal, hers)
     fetus = _posterior(found["fetal"], found["fetal_sd"], unit * data[PREFIX + "template"], fetal, its)
     baseline = maternal.offset + found["baseline"] + mother.baseline + fetus.baseline
-    variance = fetus.state_variance + fetus.template_variance
+    variance = STATES**2 * fetus.state_variance + TEMPLATE**2 * fetus.template_variance
     hers_variance = _calibrated(signal - fetus.ecg, mother, maternal, hers)
     return Parts(mother.ecg, hers_variance, fetus.ecg, variance, baseline), params
 

@@ -14,7 +14,7 @@ from bayesecg.recording.spectra import around
 
 LOST = 1.5  # s; in a longer interval the fetal heart was not followed
 SKIPPED = 1.7  # times its neighbours' median; a longer interval may hide a beat, and gives no rate
-SPAN = (-0.15, 0.3)  # s about the R peak, over which the average beat is given
+SPAN = (-0.14, 0.24)  # s about the R peak, over which the average beat is given
 
 
 def followed(fetus: FoundBeats | None, length: int) -> np.ndarray:
