@@ -13,8 +13,8 @@ from bayesecg.recording.spectra import around
 
 SHORTEST = 1.5  # s; no briefer stretch is named
 WINDOW = 5.0  # s, in which doubtful events are counted
-MOST_ERRORS = 0.3  # expected wrong or missing beats for each one there, in a stretch that can be used
-FEWEST_ERRORS = 1.5  # in a window; one doubtful event among few beats does not spoil it
+MOST_ERRORS = 0.2  # expected wrong or missing beats for each one there, in a stretch that can be used
+FEWEST_ERRORS = 1.2  # in a window; one doubtful event among few beats does not spoil it
 RAPID = 0.42  # s between waves, in a run that is one with the flutter that it touches
 LEAST_FLUTTER = 0.25  # of such a run; with less, the rest is a tachycardia
 SURE = 0.95  # a probability
