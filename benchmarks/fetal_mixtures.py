@@ -43,7 +43,7 @@ def mixture(index: int, fetus_db: float, snr: float, leads: int) -> Mixture:
 
 
 def adults() -> Iterator[tuple[str, bool, np.ndarray, float]]:
-    """Records with no fetus: name, whether it was held out when the limits were set, leads, and sampling rate.
+    """Records with no fetus: name, whether it was held out when the limits were set, leads, and rate.
 
     Many have arrhythmias, pacemakers or noise of their own. The last are mixtures with the fetus left out.
     """

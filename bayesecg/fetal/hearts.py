@@ -24,6 +24,7 @@ from bayesecg.recording.intake import Recording
 
 HEART_RATE = (90.0, 250.0)  # beats a minute: the range whose time scale is the fetus's
 SHORTEST = 3.0  # s of signal, in which a fetus is sought
+FEWEST_HERS = 3  # beats; without them a second heart could be her own, in a tachycardia
 HER_COMPLEX = 0.05  # s on either side of her R peak
 SLACK = 0.3  # of the usual interval, by which two of them may differ from twice it
 OVERLAP = 0.4  # a piece reports events wherever it has this weight, so that both report one at their seam
@@ -84,7 +85,7 @@ def _first_account(left: np.ndarray, hers: np.ndarray, fs: float) -> tuple[Train
 
     The detector looks at the leads first. If it finds no clear fetus, combinations of them are searched.
     """
-    if np.isfinite(left).sum(axis=0).max() < SHORTEST * fs:
+    if len(hers) < FEWEST_HERS or np.isfinite(left).sum(axis=0).max() < SHORTEST * fs:
         return None, np.zeros(left.shape)
     combiner, found = Combiner(left, fs, hers), quietly(left, fs, HEART_RATE)
     trains = [refined(combiner, found.position, found.probability)]

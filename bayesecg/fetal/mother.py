@@ -39,7 +39,7 @@ def her_beats(values: np.ndarray, fs: float) -> FoundBeats:
 
 
 def tall_fetus(piece: Piece, mother: FoundBeats) -> np.ndarray:
-    """The QRS complexes (time, lead) of a fetus that has been taken for the mother, wholly or in part; or zeros.
+    """The QRS complexes (time, lead) of a fetus that was taken for the mother, even in part; or zeros.
 
     It shows without her being taken out, and under it lies a slower heart that keeps no step with it.
     """

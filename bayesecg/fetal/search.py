@@ -22,7 +22,9 @@ USUAL_RATE = 2.3  # beats a second
 INTERVALS, STEADY = (0.24, 1.1), 6.0  # s; from 250 to 55 beats a minute, steady for about this long
 VARIATION = 0.03  # the variance of a beat's size, as a share of the usual size squared
 LARGEST = 1.3  # times the usual size; a larger event is no more likely to be a beat
+ALIKE = 0.9  # the correlation above which two proposals are one
 SAME_HEART = 0.85  # the share of beats that two accounts of one heart have in common
+LOWEST, EVENT = 0.5, (1.0, 4.0)  # standard deviations of the noise: of a peak, and the range of an event
 PEAKS_APART, CANDIDATES = 0.02, 9.0  # s, and how many peaks a second the rhythm is asked about
 FOLDS, FOLD = 4, 1.5  # groups of stretches of this many seconds
 UNLIKELY = 0.2  # an event less probable than this has no say in the filter
@@ -102,7 +104,7 @@ def refined(combiner: Combiner, position: np.ndarray, chance: np.ndarray) -> Tra
 def _weighed(shape: np.ndarray, match: Match, fs: float, beats: np.ndarray | None = None) -> Train:
     """The peaks of a match, under the rhythm of earlier `beats` or under one that is read off the match."""
     score, rate = match.score, fs * TIME_SCALE
-    at = signal.find_peaks(score, height=0.5, distance=max(PEAKS_APART * fs, 1))[0]
+    at = signal.find_peaks(score, height=LOWEST, distance=max(PEAKS_APART * fs, 1))[0]
     pull, information = match.pull[at], match.information[at]
     ratio = (np.minimum(pull, LARGEST * information) - information / 2) / (1 + VARIATION * information)
     kept = np.sort(np.argsort(-ratio)[: round(CANDIDATES * len(score) / fs)])
@@ -120,7 +122,7 @@ def _weighed(shape: np.ndarray, match: Match, fs: float, beats: np.ndarray | Non
 
 def _events(score: np.ndarray) -> np.ndarray:
     """What stands out of the noise, and none so far that a few artefacts could outweigh the beats."""
-    return np.clip(score - 1.0, 0, 3.0) ** 2
+    return (np.clip(score, *EVENT) - EVENT[0]) ** 2
 
 
 def _proposals(combiner: Combiner) -> list[np.ndarray]:
@@ -148,7 +150,7 @@ def _proposals(combiner: Combiner) -> list[np.ndarray]:
     chosen: list[int] = []
     for index in np.argsort([-_repetition(each, step) for each in outputs]):
         if len(chosen) < FOLLOWED and all(
-            np.corrcoef(outputs[index], outputs[k])[0, 1] < 0.9 for k in chosen
+            np.corrcoef(outputs[index], outputs[k])[0, 1] < ALIKE for k in chosen
         ):
             chosen.append(index)
     return [shapes[index] for index in chosen]

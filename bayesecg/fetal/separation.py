@@ -24,8 +24,7 @@ from bayesecg.inference.run import estimate
 from bayesecg.models.fetal import INPUTS, PREFIX, TIME_SCALE, FetalHeart
 from bayesecg.models.heart import Heart
 from bayesecg.recording.spectra import FLOOR
-from bayesecg.statespace.model import Model
-from bayesecg.statespace.sums import Sum
+from bayesecg.statespace.model import Model, Sum
 
 FETAL_TIMING = 0.002  # s on an adult's scale; the error of a beat's time as the combined leads give it
 # The factors on the errors of the fetus's states and of its template, set on `benchmarks.fetal_mixtures`.
@@ -139,7 +138,7 @@ def _smoothed(
 def _posterior(
     ecg: np.ndarray, sd: np.ndarray, template: np.ndarray, own: Selection, scene: Scene
 ) -> Posterior:
-    """A heart's, with what its states hold of the baseline: their spectrum falls too gently to keep it out."""
+    """A heart's, with the wander that its states hold: their spectrum falls too gently to keep it out."""
     fourier = scene.fourier
     slow = fourier.back(fourier.forward(ecg - template) * fourier.below(WANDER, 8))
     doubt = scene.layout.variance(own.doubts) if scene.layout and own.doubts else np.zeros(len(ecg))

@@ -33,7 +33,7 @@ def pregnancy():
 
 @pytest.fixture(scope="session")
 def missed():
-    """The share of the true beats that have none found within 30 ms, and of those found that have no true one."""
+    """The share of the true beats with none found within 30 ms, and of those found with no true one."""
 
     def shares(truth, found):
         near = np.abs(truth[:, None] - np.asarray(found)) < 0.03

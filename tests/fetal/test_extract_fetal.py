@@ -102,7 +102,7 @@ def test_the_command_joins_blocks_and_draws(pregnancy, missed, tmp_path, monkeyp
     monkeypatch.setattr("bayesecg.recording.blocks.WHOLE_SECONDS", 60.0)
     monkeypatch.setattr("bayesecg.recording.blocks.BLOCK_SECONDS", 50.0)
     monkeypatch.chdir(tmp_path)
-    assert main.run("fetal belly.npy --fs 250 -o out.nc --plot out.png".split()) == 0
+    assert main.run(["fetal", "belly.npy", "--fs", "250", "-o", "out.nc", "--plot", "out.png"]) == 0
     found = bayesecg.load("out.nc")
     assert found.sizes["block"] == 2 and (tmp_path / "out.png").stat().st_size > 20_000
     assert abs(found.sizes["fetal_beat"] - len(made.beats)) <= 1
@@ -117,3 +117,15 @@ def test_a_real_pregnancy_with_bursts_of_noise(shared_data, missed):
     truth = wfdb.rdann(path, "fqrs").sample / 1000
     found = bayesecg.extract_fetal(bayesecg.read(path, stop=30))
     assert max(missed(truth[truth < 30], found["fetal_r_peak"])) < 0.04
+
+
+def test_a_fetus_that_fades_is_reported_only_where_it_is(pregnancy, missed):
+    made = pregnancy(seconds=130.0, leads=1, size=0.25)
+    lead, time = made.signal[:, 0].copy(), np.arange(len(made.signal)) / made.fs
+    lead[time > 30] -= made.fetus[time > 30, 0]
+    lead[time > 80] = np.nan
+    with pytest.warns(UserWarning, match="could not be followed .*: 3[01]-130 s"):
+        found = bayesecg.extract_fetal(lead, fs=made.fs)
+    assert max(missed(made.beats[made.beats < 30], found["fetal_r_peak"])) < 0.03
+    assert np.isfinite(found[["fetal", "fetal_sd", "maternal", "maternal_sd"]].to_array()).all()
+    assert np.abs(found["fetal"][(time > 32) & (time < 80)]).max() < 0.2 * np.abs(made.fetus).max()
