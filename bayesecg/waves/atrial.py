@@ -21,7 +21,7 @@ SAME_RR, SOON, CHANCE_RECURRENCE = 0.06, 8, 0.02
 """Intervals within this share are alike; this many beats ahead are searched; and the logarithm's floor."""
 ALLOWED, FOR_NOISE, FOR_STEADINESS = 2.0, 12.0, 3.0
 """Log odds by which the regression may outbid the network: chosen to cost no P wave in held-out patients."""
-PLAIN = 0.7  # the likeness of P waves that plainly keep one lag from their beats
+PLAIN = 0.9, 0.7  # the probability and the likeness of P waves that need no second look
 ENOUGH = 3
 """Fewer beats cannot tell a P wave from whatever else lies before them, and look for their neighbours' P."""
 ABSENCE_IN_ODD_BEATS = (0.05, 0.9)
@@ -49,6 +49,11 @@ def signs_of_p(p: Outline, seen: np.ndarray, rhythm: Rhythm, beats: np.ndarray) 
 def most_log_odds(p: Outline, seen: np.ndarray, signs: dict[str, float]) -> float:
     """The other signs cannot make a P wave that the network does not see, unless noise may be hiding it."""
     return p.log_odds + ALLOWED + FOR_NOISE * (1 - _quiet(seen)) ** 2 + FOR_STEADINESS * signs["steadiness"]
+
+
+def is_plain(p: Outline, signs: dict[str, float]) -> bool:
+    """Whether a P wave plainly keeps one lag from these beats."""
+    return p.present > PLAIN[0] and signs["likeness"] > PLAIN[1]
 
 
 def _likeness(waves: np.ndarray) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 from bayesecg.inference.run import estimate
 from bayesecg.models.waves import Waves
 from bayesecg.recording.filters import bridged
-from bayesecg.waves.atrial import PLAIN, absence, lenders
+from bayesecg.waves.atrial import absence, is_plain, lenders
 from bayesecg.waves.conduction import conduction
 from bayesecg.waves.grid import levelled
 from bayesecg.waves.groups import Rhythm, group_mean
@@ -29,7 +29,7 @@ def delineate_default(scene: Scene, learned: Learned, params: Mapping[str, Any],
     """The waves of a scene's beats. `params` are those of `Waves`, and `engine` goes to its smoother."""
     groups, plain = survey(scene, learned), np.zeros(len(scene.r_peaks), bool)
     for group in groups:
-        plain[group.beats] = group.outlines["p"].present > 0.5 and group.signs["likeness"] > PLAIN
+        plain[group.beats] = is_plain(group.outlines["p"], group.signs)
     tracks = _tracks(scene, groups)
     atria = conduction(tracks, plain, learned)
     waves = _followed(scene, tracks, atria.relined, params, engine)

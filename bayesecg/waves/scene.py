@@ -61,7 +61,7 @@ def _locked(baseline: np.ndarray, rhythm: Rhythm, groups: list[np.ndarray]) -> n
 
 
 def set_scene(recording: Recording, found: FoundBeats, time_scale: float = 1.0) -> Scene:
-    """`found` has at least one beat. `time_scale` is the species', which a racing heart's own may be under."""
+    """`found` has at least one beat. `time_scale` is the species': a racing heart's own may be less."""
     values, fs = believed(recording, found.time_scale), recording.fs * time_scale
     reported = reported_peaks(found)
     rr = intervals_before(reported, np.isnan(values).all(axis=1), fs)
