@@ -31,7 +31,8 @@ def delineate_default(scene: Scene, learned: Learned, params: Mapping[str, Any],
     for group in groups:
         plain[group.beats] = is_plain(group.outlines["p"], group.signs)
     tracks = _tracks(scene, groups)
-    atria = conduction(tracks, plain, learned)
+    whole = [replace(t, stretches=replace(t.stretches, values=scene.whole)) for t in tracks["t"]]
+    atria = conduction(tracks | {"t": whole}, plain, learned)
     waves = _followed(scene, tracks, atria.relined, params, engine)
     _onto_turns(waves["t"], tracks["t"], scene.measured)
     waves["p"].present[atria.dissociated()] = 0

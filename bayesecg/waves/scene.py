@@ -8,11 +8,12 @@ from bayesecg.beats.found import FoundBeats
 from bayesecg.heart.analysis import analyse
 from bayesecg.recording.filters import bridged
 from bayesecg.recording.intake import Recording
-from bayesecg.waves.grid import RATE, believed, on_grid, windows
+from bayesecg.waves.grid import RATE, believed, blurred, on_grid, windows
 from bayesecg.waves.groups import Rhythm, agreed, grouped
 from bayesecg.waves.marks import intervals_before
 
 BEFORE_R = 0.3  # the share of a cycle that comes before its R peak
+WANDER = 50.0  # samples: the SD of a blur that no P wave survives
 SHORTEST_CYCLE = 0.45
 """A record whose usual RR is less than this, in seconds, has short waves, and is read slowed down to it."""
 
@@ -23,6 +24,7 @@ class Scene:
 
     ecg: np.ndarray
     measured: np.ndarray
+    whole: np.ndarray  # less only the baseline's slow part, since the rest may hold stray P waves
     size: float
     rate: float  # of the grid, in samples for each of an adult's seconds
     rhythm: Rhythm
@@ -73,5 +75,9 @@ def set_scene(recording: Recording, found: FoundBeats, time_scale: float = 1.0) 
     size = float(np.nanmax(np.abs(np.diff(measured, axis=0)), initial=0)) or 1.0
     rhythm = Rhythm.of(np.clip(found.position * RATE / (fs * zoom), 0, len(ecg) - 1), np.isfinite(rr))
     ecg, measured = ecg / size, measured / size
-    locked = _locked(on_grid(values, fs * zoom) / size - measured, rhythm, grouped(found.kind, rhythm, ecg))
-    return Scene(ecg + locked, measured + locked, size, RATE / zoom, rhythm, found.kind, reported / fs, rr)
+    baseline = on_grid(values, fs * zoom) / size - measured
+    locked = _locked(baseline, rhythm, grouped(found.kind, rhythm, ecg))
+    whole = measured + baseline - blurred(bridged(baseline - locked), WANDER)
+    return Scene(
+        ecg + locked, measured + locked, whole, size, RATE / zoom, rhythm, found.kind, reported / fs, rr
+    )
