@@ -4,7 +4,7 @@
 
 Each record's templates are estimated with no population prior, put on a standard clock, and reduced to
 modes. A mixture of Gaussians is fitted to their coefficients by EM. `--fold` leaves out half the patients, so
-that `python -m benchmarks.bands --held-out` can score them.
+that they can be scored by a prior that has not seen them.
 """
 
 import argparse
