@@ -27,7 +27,8 @@ class Signs(NamedTuple):
 # The least of each sign. A blunt beat could be an atrial wave or a tremor, so more is asked of it.
 # They lie between the signs of real fetuses and those of adults' records: see `benchmarks.fetal`.
 SHARP = Signs(evidence=1.6, steadiness=0.6, freedom=0.5, sharpness=18.0, rate=50.0)
-BLUNT = Signs(evidence=4.5, steadiness=0.85, freedom=0.5, sharpness=10.0, rate=105.0)
+BLUNT = Signs(evidence=5.0, steadiness=0.7, freedom=0.5, sharpness=10.0, rate=105.0)
+CLEAR = SHARP._replace(evidence=4.5, steadiness=0.85)
 FASTEST = 240.0  # beats a minute; atrial flutter is faster
 FIRST = np.array([0.2, 0.85, 1, 1, 1])  # the share of each that is asked of an account yet to be refined
 
@@ -61,7 +62,7 @@ def is_fetus(seen: Signs, is_first: bool = False) -> bool:
 
 def is_clear(seen: Signs) -> bool:
     """Whether a first account is so good that no better need be sought."""
-    return is_fetus(seen) and seen.evidence >= BLUNT.evidence and seen.steadiness >= BLUNT.steadiness
+    return is_fetus(seen) and seen.evidence >= CLEAR.evidence and seen.steadiness >= CLEAR.steadiness
 
 
 def _locked(beats: np.ndarray, mother: np.ndarray) -> float:
