@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from bayesecg import __version__
 from bayesecg.io.kinds import is_beat_table
 from bayesecg.io.reading import Record
-from bayesecg.plots import figures, marks, style
+from bayesecg.plots import fetal, figures, marks, style
 from bayesecg.plots.excerpts import Subject, lead_names
 from bayesecg.recording.screening import Quality, runs
 from bayesecg.waves.means import mean_interval
@@ -89,6 +89,8 @@ def _facts(result: xr.Dataset | xr.DataTree, record: Record | None) -> str:
         peaks = result["r_peak"].values
         rate = f", at a median of {60 / np.median(np.diff(peaks)):.0f} a minute" if len(peaks) > 1 else ""
         facts["Beats"] = f"{len(peaks):,}{rate}"
+    if isinstance(result, xr.Dataset) and "fetal_r_peak" in result:
+        facts |= fetal.facts(result)
     return (
         "<dl>" + "".join(f"<dt>{key}</dt><dd>{escape(value)}</dd>" for key, value in facts.items()) + "</dl>"
     )
