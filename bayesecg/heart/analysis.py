@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -90,7 +90,11 @@ def analyse(
         found = estimator(piece.values, scene, rng)
         if found is None:
             return scene, None, np.zeros(0)
-        return scene, found, calibration.factors(piece.values, found, scene)
+        smoothed = found
+        if lag is not None:  # the band's factors were learned from the smoother's estimate
+            again = scene_of(piece.span, beats, len(piece.peaks) > 0, declared, inputs)
+            smoothed = replace(estimator, lag=None)(piece.values, again, rng) or found
+        return scene, found, calibration.factors(piece.values, smoothed, scene)
 
     plan = pieces(values, beats.peaks, beats.beatless, rate)
     joined, segments, leader, most = Joined(values.shape, draws), [], None, -1

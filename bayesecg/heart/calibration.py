@@ -94,7 +94,10 @@ def factors(values: np.ndarray, found: Estimate, scene: Scene) -> np.ndarray:
         Frames(len(values), scene.fourier.fs),
         np.exp(network(shipped(), cues(values, found, scene))),
     )
-    return np.array([[frames.at(lead) for lead in each] for each in np.moveaxis(both, -1, 0)]).swapaxes(1, 2)
+    laid = np.array([[frames.at(lead) for lead in each] for each in np.moveaxis(both, -1, 0)]).swapaxes(1, 2)
+    # A gap looks quiet, and its band must not be narrowed for that.
+    least = np.median(laid, axis=1, keepdims=True).clip(min=1)
+    return np.where(np.isnan(values), np.maximum(laid, least), laid)
 
 
 @cache

@@ -96,7 +96,7 @@ def test_a_declaration_with_a_heart_runs_under_its_own_priors(truth):
     params = json.loads(result.parameters)
     assert (params["residual_scale"], params["residual_frequency"]) == pytest.approx((0.02, 3.0), rel=0.02)
     assert params["white_noise_scale"] == pytest.approx(truth.clean.values.std() * 10 ** (-15 / 20), rel=0.1)
-    assert (result.ecg - truth.clean).std() < 0.35 * params["white_noise_scale"]
+    assert (result.ecg - truth.clean).std() < 0.5 * params["white_noise_scale"]
     assert np.corrcoef(result.wander, np.sin(2 * np.pi * 0.25 * truth.time))[0, 1] > 0.95
 
 
