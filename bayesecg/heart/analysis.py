@@ -116,7 +116,7 @@ def analyse(
         raise ValueError(f"no stretch has {SHORTEST * beats.time_scale:g} s of usable signal")
     whole = joined.finished(beats.beatless[:, None] & np.isnan(values))
     blocks = sum(np.nan_to_num(whole.named[name]) for name in declared.noise_blocks if name in whole.named)
-    ecg, variance, restored = defended(values - blocks, whole.ecg, whole.variance, beats)
+    ecg, variance, restored = defended(values - blocks, whole.ecg, whole.variance, beats, whole.template)
     paths = joined.draws(ecg, variance, rate, rng)
     return Analysis(
         ecg,

@@ -28,9 +28,16 @@ SMOOTH = 0.02  # s; a band does not pinch where a wave crosses zero
 
 
 def defended(
-    values: np.ndarray, ecg: np.ndarray, variance: np.ndarray, beats: FoundBeats
+    values: np.ndarray,
+    ecg: np.ndarray,
+    variance: np.ndarray,
+    beats: FoundBeats,
+    template: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The `ecg` and its `variance` (time, lead) with these doubts, and where the last defence acted."""
+    """The `ecg` and its `variance` (time, lead) with these doubts, and where the last defence acted.
+
+    The `template`, if given, is the part of the ECG that a false beat would have brought.
+    """
     fs, length = beats.fs * beats.time_scale, len(values)
     removed = bridged(values - ecg)
     places, is_clear = _like_a_qrs(removed, np.nan_to_num(ecg), beats, fs)
@@ -45,7 +52,9 @@ def defended(
         variance = variance + unlisted[:, None] * _envelope(waves, fs)
         ecg = ecg + back[:, None] * waves
     if listed.any():
-        variance = variance + listed[:, None] * _envelope(np.nan_to_num(ecg), fs)
+        variance = variance + listed[:, None] * _envelope(
+            np.nan_to_num(ecg if template is None else template), fs
+        )
     return ecg, variance, covered > 0.5
 
 
