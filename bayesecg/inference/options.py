@@ -10,7 +10,7 @@ from typing import Any, Literal
 from bayesecg.inference.choice import LINEARISING, choose, regimes, terms
 from bayesecg.inference.engines.adaptation import Adaptation
 from bayesecg.inference.engines.adjoint import Adjoint
-from bayesecg.inference.engines.algebra import information, one_by_one
+from bayesecg.inference.engines.algebra import information
 from bayesecg.inference.engines.assumed import Assumed
 from bayesecg.inference.engines.bootstrap import Bootstrap
 from bayesecg.inference.engines.finite import Finite
@@ -18,8 +18,9 @@ from bayesecg.inference.engines.iterated import Iterated
 from bayesecg.inference.engines.kalman import Kalman
 from bayesecg.inference.engines.marginalized import Marginalized
 from bayesecg.inference.engines.moments import Unscented
+from bayesecg.inference.engines.noiseless import Noiseless
 from bayesecg.inference.engines.rejoining import RejoiningBootstrap, RejoiningMarginalized
-from bayesecg.inference.engines.sketch import Sketcher
+from bayesecg.inference.engines.sketch import Sketcher, gains
 from bayesecg.inference.engines.switching import Switching
 from bayesecg.inference.kernels import Kernels
 from bayesecg.statespace.program import Program
@@ -80,7 +81,7 @@ class Setup:
         """A class and its arguments."""
         program, method = self.program, self.method
         if role == "quick":
-            return Adjoint, program
+            return Noiseless if Noiseless.suits(program) else Adjoint, program
         if method == "adf":
             return _assumed, program
         if role == "information" or (role == "gains" and method in ("kim", "mpf")):
@@ -162,7 +163,7 @@ def _kernels(engine: Any, *arguments: object) -> Kernels:
 def _sketches(role: Role, engine: Any, *arguments: object) -> Kernels:
     def reduced(taken: Any) -> Any:
         if role == "gains":
-            return taken.seen, one_by_one(taken.predicted.cov, taken.seen)[3]
+            return gains(taken)
         return taken.seen if engine is _assumed else information(taken.seen)
 
     return Kernels(Sketcher(engine(*arguments), reduced))  # type: ignore[arg-type]

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from bayesecg.inference.engines.adjoint import MOST_SHRINKAGE, SHRINKAGE, Adjoint
+from bayesecg.inference.engines.noiseless import FILTERED, SMOOTHED, Noiseless
 from bayesecg.inference.failures import check
 from bayesecg.inference.fixed_lag import FixedLag
 from bayesecg.inference.intake import bind, columns_of, used_columns
@@ -21,6 +22,7 @@ from bayesecg.inference.vetting import vetted, warn_of_collapse
 from bayesecg.statespace.angles import wrap
 from bayesecg.statespace.model import Model
 from bayesecg.statespace.program import Program
+from bayesecg.statespace.roots import ROUNDING
 
 Item = TypeVar("Item")
 
@@ -80,15 +82,29 @@ class Problem:
     def _smoothed(self, draw: int) -> Columns:
         if self.method == "ipls":
             return iterate(partial(self.forward, draw, "whole"), self.data)[0]
-        if self.method == "kf" and not self.setup.rules and Adjoint.suits(self.program):
+        linear = self.method in ("kf", "ekf", "ukf") and not self.program.structure.obstacle("kf")
+        if linear and not self.setup.rules and (Noiseless.suits(self.program) or Adjoint.suits(self.program)):
             result = (quick := self.forward(draw, "quick")).smooth(self.data)
-            if result.pop(SHRINKAGE).max() <= MOST_SHRINKAGE:
+            if _kept_its_digits(result):
                 return check(quick, self.data, result)
         return check(forward := self.forward(draw, "whole"), self.data, forward.smooth(self.data))
 
     def _lagged(self, lag: int, draw: int) -> Columns:
         smoother = FixedLag(self.forward(draw, lag=lag), lag)
         return joined([smoother.push(self.data), smoother.flush()]) if lag else smoother.push(self.data)
+
+
+def _kept_its_digits(result: Columns) -> bool:
+    """Whether Bryson and Frazier's subtraction did, which it does not under a wide prior.
+
+    Without noise a variance may rightly fall to zero, so it is judged beside what the filter settles to.
+    """
+    if SHRINKAGE in result:
+        return bool(result.pop(SHRINKAGE).max() <= MOST_SHRINKAGE)
+    filtered, smoothed = result.pop(FILTERED), result.pop(SMOOTHED)
+    settled = filtered[np.flatnonzero(result["log_likelihood"]).max(initial=0)]
+    fine = filtered <= MOST_SHRINKAGE * (smoothed.clip(0) + settled.clip(0))
+    return bool((fine | (filtered <= ROUNDING * filtered.max())).all())
 
 
 def estimate(model: Model, data: Any, params: Any, *, lag: int | None = None, **options: Any) -> Columns:

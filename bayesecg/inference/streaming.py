@@ -101,6 +101,7 @@ class Stream:
                 tuning = {
                     name: value for name, value in self._options.items() if name not in ("method", "seed")
                 }
+                tuning |= {"particles": int(saved["particles"])} if "particles" in saved else {}
                 problem.setup = set_up(problem.program, method, **tuning)
         elif problem.method not in (*EXACT, *PARTICLES):
             problem.setup = vetted(problem.setup, self._draws[0], _rehearsal(problem))
@@ -159,7 +160,10 @@ class Stream:
             own = {"carry": carry, "step": step, "queue": queue[: smoother.waiting]}
             saved |= {f"draw{index}/{name}": array for name, array in own.items()}
             saved |= {f"data/{name}": column for name, column in self._empty.items()}
-            saved["engine"] = np.array(self._problem.method)
+            saved |= {
+                "engine": np.array(self._problem.method),
+                "particles": np.array(self._problem.setup.count),
+            }
         saved |= {
             f"monitor/{name}": terms
             for name, terms in (self._monitor.recent if self._monitor else {}).items()

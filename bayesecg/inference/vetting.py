@@ -1,5 +1,6 @@
 """Check an approximate engine on the record itself, and a particle engine by its result."""
 
+import dataclasses
 import warnings
 from functools import lru_cache, partial
 from typing import Any
@@ -20,6 +21,7 @@ from bayesecg.statespace.model import Values
 
 _STEPS, _PROBES = 4096, 256  # how much of a record is filtered, and at how many steps a tangent is tried
 _MOST_STRAINED = 0.05  # share of those steps
+_MORE_PARTICLES = 4  # times the usual: what defeats a Gaussian often has modes, whose weights drift
 _FEWEST_PARTICLES = 3  # effective ones, with which a step still has a spread
 
 
@@ -28,6 +30,7 @@ def vetted(setup: Setup, params: Values, data: Columns) -> Setup:
     if not (why := doubt(setup, params, data)):
         return setup
     if can_fall_back(setup):
+        setup = dataclasses.replace(setup, particles=setup.particles or _MORE_PARTICLES * setup.count)
         return setup.by_particles(
             f"{setup.method} would be far off: {why}; this is exact as the particles grow"
         )

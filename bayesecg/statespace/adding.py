@@ -195,4 +195,4 @@ def _added(site: str, parts: Mapping[str, dist.Distribution]) -> dist.Distributi
         eye = jnp.eye(jnp.shape(loc)[-1])
         spreads = (t.scale @ t.scale.mT if t.correlated else eye * t.scale[..., None] ** 2 for t in terms)
         return dist.MultivariateNormal(loc, sum(spreads))
-    return dist.Normal(loc, reduce(jnp.hypot, (term.scale for term in terms)) if terms else 0.0)
+    return dist.Normal(loc, reduce(jnp.hypot, (term.scale for term in terms))) if terms else dist.Delta(loc)

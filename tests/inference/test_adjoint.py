@@ -41,3 +41,21 @@ def test_the_quick_smoother_equals_the_kalman_one_or_yields_to_it(spread, redone
     xr.testing.assert_allclose(
         result, bayesecg.smooth(Chain(), data, {"spread": spread}, method="ekf"), atol=1e-10
     )
+
+
+def test_a_moving_average_seen_without_noise_keeps_its_early_bands():
+    class Average(bayesecg.Model):
+        def initial(self, params):
+            return {"x": numpyro.sample("start", dist.Normal(np.zeros(2), 1.0))}
+
+        def transition(self, params, state, inputs):
+            return {
+                "x": np.eye(2, k=1) @ state["x"] + np.array([1.0, 0.6]) * numpyro.sample("e", dist.Normal())
+            }
+
+        def observe(self, params, state, inputs):
+            numpyro.sample("y", dist.Delta(state["x"][0]))
+
+    result = bayesecg.smooth(Average(), {"y": np.random.default_rng(0).normal(size=80)}, {})
+    # Each later shock is a known number plus (-0.6)^k times the one unknown.
+    assert float(result["x_sd"][0, 1]) == pytest.approx((1 + 1 / (1 - 0.36)) ** -0.5, rel=1e-9)

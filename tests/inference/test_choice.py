@@ -91,7 +91,7 @@ def test_a_stream_saved_with_no_engine_goes_on_under_the_one_it_had(tmp_path):
     old = bayesecg.stream(model, params, method="pf")
     old.push({name: column[:30] for name, column in data.items()})
     saved = old._snapshot()
-    del saved["engine"]
+    del saved["engine"], saved["particles"]
     np.savez(tmp_path / "old.npz", **saved | {"settings": str(saved["settings"]).replace('"pf"', '"auto"')})
     rest = {name: column[30:] for name, column in data.items()}
     assert bayesecg.stream(model, params, resume=tmp_path / "old.npz").push(rest).equals(old.push(rest))

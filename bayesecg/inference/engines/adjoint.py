@@ -39,6 +39,19 @@ class Pull(NamedTuple):
     gradient: Array
     curvature: Array
 
+    def before(self, slope: Array, gain: Array, residual: Array, weight: Array) -> "Pull":
+        """With one more observation taken in."""
+        gradient = self.gradient + slope * (weight * residual - gain @ self.gradient)
+        half = self.curvature - slope[:, None] * (gain @ self.curvature)
+        return Pull(gradient, half - (half @ gain - weight * slope)[:, None] * slope)
+
+    def through(self, transition: Array) -> "Pull":
+        return Pull(self.gradient @ transition, symmetric(transition.T @ (self.curvature @ transition)))
+
+    def smoothed(self, filtered: Belief) -> Belief:
+        mean, cov = filtered
+        return Belief(mean + self.gradient @ cov, cov - cov @ (self.curvature @ cov))
+
 
 class Adjoint:
     """An engine for `smooth` alone: it has no fixed lag and draws no paths."""
@@ -80,17 +93,13 @@ class Adjoint:
 
     def back(self, params: Values, record: Record, row: Values, later: Pull) -> Pull:
         _, slope, gain, weight, residual = record
-        gradient = later.gradient + slope * (weight * residual - gain @ later.gradient)
-        half = later.curvature - slope[:, None] * (gain @ later.curvature)
-        curvature = half - (half @ gain - weight * slope)[:, None] * slope
         move, zero = self.steps.mover("transition", params, {}, row, {})
         transition = tangent(move, self.blank().mean, zero, self.program.structure.pattern("transition"))[1]
         # The first step's inputs may suit no transition, but nothing is described before it.
-        return Pull(gradient @ transition, symmetric(transition.T @ (curvature @ transition)))
+        return later.before(slope, gain, residual, weight).through(transition)
 
     def describe(self, params: Values, record: Record, row: Values, later: Pull) -> Arrays:
-        mean, cov = record.belief
-        belief = Belief(mean + later.gradient @ cov, cov - cov @ (later.curvature @ cov))
-        before, after = diagonal(cov), diagonal(belief.cov)
+        belief = later.smoothed(record.belief)
+        before, after = diagonal(record.belief.cov), diagonal(belief.cov)
         shrinkage = jnp.where(before == 0, 1, before / jnp.maximum(after, 0)).max()
         return report(self.program, *self.steps.describe(params, belief, {}, row)) | {SHRINKAGE: shrinkage}

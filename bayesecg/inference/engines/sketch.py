@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from bayesecg.inference.engines.algebra import Belief
+from bayesecg.inference.engines.algebra import Belief, one_by_one
 from bayesecg.inference.engines.engine import Clock, Step
 from bayesecg.inference.engines.kalman import OPTION, Carry, Kalman, Taken
 from bayesecg.statespace.model import Values
@@ -23,6 +23,11 @@ class Sketch(NamedTuple):
     slope: Array
     loading: Array
     seen: Any
+
+
+def gains(taken: Taken) -> Any:
+    """Each observation, and how it moved the mean."""
+    return taken.seen, one_by_one(taken.predicted.cov, taken.seen)[3]
 
 
 class Sketcher:
@@ -42,4 +47,7 @@ class Sketcher:
         taken: Taken = self.engine.take(params, carry, row, clock, opening)
         after, (slope, loading) = self.engine.after(taken), taken.predicted.line  # type: ignore[misc]
         sketch = Sketch(after.belief, after.known, taken.change, slope, loading, self._reduced(taken))
-        return Step(after, sketch, {"log_likelihood": taken.notes["log_likelihood"]})
+        return Step(after, sketch, self.notes(taken))
+
+    def notes(self, taken: Taken) -> Arrays:
+        return {"log_likelihood": taken.notes["log_likelihood"]}

@@ -23,7 +23,10 @@ _LEAST_NOISE = 0.01  # of an innovation's variance, for a site with no noise of 
 
 
 def strain(engine: Kalman, params: Values, before: Carry, now: Carry, row: Values, first: Array) -> Array:
-    """The larger of the transition's and the observation's, where 1 is too much."""
+    """The larger of the transition's and the observation's, where 1 is too much.
+
+    Observations that a tangent misses all pull the state the same wrong way, so their shares add.
+    """
     steps, structure, found = engine.steps, engine.program.structure, [jnp.zeros(())]
     iterated = isinstance(engine, Iterated)
     predicted = choose(first, *(Belief(*engine.predict(move, params, before, row)[:2]) for move in MOVES))
@@ -33,7 +36,9 @@ def strain(engine: Kalman, params: Values, before: Carry, now: Carry, row: Value
             found.append(
                 jnp.where(
                     active,
-                    _share(_missed(move, before.belief, zero, steps.random), diagonal(predicted.cov)),
+                    _share(_missed(move, before.belief, zero, steps.random), diagonal(predicted.cov)).max(
+                        initial=0
+                    ),
                     0,
                 )
             )
@@ -43,12 +48,14 @@ def strain(engine: Kalman, params: Values, before: Carry, now: Carry, row: Value
         look = steps.looker(params, now.known, row)
         own = jnp.concatenate([diagonal(normal.covariance()) for normal in look(belief.mean, {})[1][0]])
         missed = _missed(look, belief, {}, steps.observed)
-        found.append(_share(jnp.where(forecast.present, missed, 0), own + _LEAST_NOISE * forecast.spread))
+        found.append(
+            _share(jnp.where(forecast.present, missed, 0), own + _LEAST_NOISE * forecast.spread).sum()
+        )
     return jnp.stack(found).max() / (_BY_POINTS if iterated or steps.unscented else _BY_TANGENT)
 
 
 def _share(missed: Array, variance: Array) -> Array:
-    return jnp.where(missed > 0, missed / variance, 0).max(initial=0)
+    return jnp.where(missed > 0, missed / variance, 0)
 
 
 def _missed(function: Function, belief: Belief, zero: Arrays, outputs: Vector) -> Array:

@@ -46,7 +46,10 @@ def test_the_mode_and_the_evidence_match_quadrature():
     for centre, mode in zip(centres, whittle.fit(measured, {"noise": 0.3}, {}, log_odds=[0, 4]), strict=True):
         grid = np.linspace(0, 1.4, 2001)
         heights = stats.norm.logpdf(grid, np.log(centre), 0.5) - np.array(
-            [(np.log(each) + measured.density / each) @ measured.counts for each in map(density, np.exp(grid))]
+            [
+                (np.log(each) + measured.density / each) @ measured.counts
+                for each in map(density, np.exp(grid))
+            ]
         )
         evidence = heights.max() + np.log(integrate.trapezoid(np.exp(heights - heights.max()), grid))
         assert mode.log_evidence == pytest.approx(evidence, abs=0.1)

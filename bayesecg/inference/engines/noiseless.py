@@ -1,0 +1,52 @@
+"""Bryson and Frazier's smoother for a linear model that is observed without noise.
+
+Such data can leave directions in which the state's variance dies away. Links divide by that variance, and so
+multiply rounding errors back into the early steps. This form, as in `adjoint`, divides by nothing, and takes any
+number of observations.
+"""
+
+from typing import Any
+
+from bayesecg.inference.engines.adjoint import Pull
+from bayesecg.inference.engines.algebra import in_turn
+from bayesecg.inference.engines.kalman import Kalman, Taken
+from bayesecg.inference.engines.sketch import Sketch, Sketcher, gains
+from bayesecg.inference.engines.steps import report
+from bayesecg.statespace.model import Values
+from bayesecg.statespace.program import Arrays, Program
+from bayesecg.statespace.roots import diagonal
+
+FILTERED, SMOOTHED = "~filtered variance", "~smoothed variance"
+
+
+class Noiseless(Sketcher):
+    """An engine for `smooth` alone."""
+
+    def __init__(self, program: Program) -> None:
+        super().__init__(Kalman(program, None, ()), gains)
+
+    @staticmethod
+    def suits(program: Program) -> bool:
+        """For a model that kf fits."""
+        return program.structure.random.size > 1 and any(
+            s.family == "Delta" for s in program.observed.values()
+        )
+
+    def notes(self, taken: Taken) -> Arrays:
+        return taken.notes
+
+    def end(self, sketch: Sketch) -> Pull:
+        return Pull(*self.engine.steps.blank()[0])
+
+    def back(self, params: Values, sketch: Sketch, row: Values, later: Pull) -> Pull:
+        def observed(later: Pull, datum: Any) -> tuple[Pull, tuple[()]]:
+            return later.before(datum[0].slope, *datum[1]), ()
+
+        return in_turn(observed, later, sketch.seen, reverse=True)[0].through(sketch.slope)
+
+    def describe(self, params: Values, sketch: Sketch, row: Values, later: Pull) -> Arrays:
+        belief = later.smoothed(sketch.belief)
+        variances = {FILTERED: diagonal(sketch.belief.cov), SMOOTHED: diagonal(belief.cov)}
+        return (
+            report(self.program, *self.engine.steps.describe(params, belief, sketch.known, row)) | variances
+        )
