@@ -1,8 +1,8 @@
 """Bryson and Frazier's smoother for a linear model that is observed without noise.
 
 Such data can leave directions in which the state's variance dies away. Links divide by that variance, and so
-multiply rounding errors back into the early steps. This form, as in `adjoint`, divides by nothing, and takes any
-number of observations.
+multiply rounding errors back into the early steps. This form, as in `adjoint`, divides by nothing, and
+takes any number of observations.
 """
 
 from typing import Any
