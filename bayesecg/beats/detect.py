@@ -82,7 +82,7 @@ def detect(values: np.ndarray, fs: float, weights: Weights | None = None) -> Det
         own = np.abs(first + seen.position - (start + stop) / 2) < (stop - start) / 2 + HOP
         events.append(np.stack([sample, odds, seen.ectopic])[:, own])
         frames.append(seen.frames[(start - first) // HOP : (stop - first) // HOP])
-    at, odds, ectopic = _distinct(np.concatenate(events, axis=1), len(values), fs)
+    at, odds, ectopic = distinct(np.concatenate(events, axis=1), len(values), fs)
     state = special.expit(np.concatenate(frames)[:, [FLUTTER, NOT_ECG]].T)
     return Detection(at.astype(np.int64), special.expit(odds), ectopic, HOP * fs / leads.fs, *state)
 
@@ -121,7 +121,7 @@ def _marked(
     return sample, odds
 
 
-def _distinct(events: np.ndarray, length: int, fs: float) -> np.ndarray:
+def distinct(events: np.ndarray, length: int, fs: float) -> np.ndarray:
     """Columns of (sample, log odds, ...) in order and within the record. Of two that meet, the likelier."""
     events = events[:, (events[0] >= 0) & (events[0] < length)]
     events = events[:, np.argsort(events[0], kind="stable")]

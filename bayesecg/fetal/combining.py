@@ -22,6 +22,7 @@ FRAME = 0.016  # s in which the covariance holds still
 LOCAL = 0.12  # s; the standard deviation of the window in which it is measured
 USUAL_SHARE = 0.3  # of the quiet covariance, which is added so that no direction is trusted by chance
 MOTHER_REACH = 0.08  # s on either side of her R peak, in which she leaves a residue
+UNDER_HER = 0.05  # the weight of those moments in measuring the noise
 REACH = 0.06  # s on either side of a fetal R peak, in which its beat is matched
 MOST_CHANNELS = 12  # more leads are reduced to this many principal components
 MISSING = 1e6  # the variance of a missing sample, in leads of unit variance
@@ -61,7 +62,7 @@ class Combiner:
         self.bands = self.split(filled @ self._forth)
         self._twice = self.split(filled @ self._forth, 2)  # these add up to the channels
         unknown = np.pad(~known, ((0, self.size - self.length), (0, 0)), constant_values=True)
-        self._missing = unknown.reshape(-1, self.step, known.shape[1]).any(axis=1)
+        self._missing: np.ndarray = unknown.reshape(-1, self.step, known.shape[1]).any(axis=1)
         near = np.arange(-round(MOTHER_REACH / FRAME), round(MOTHER_REACH / FRAME) + 1)
         self._mother = ((mother // self.step).astype(int)[:, None] + near).clip(0, len(self._missing) - 1)
         self._weigh(0.0 if complexes is None else self.split(complexes @ self._forth))
@@ -81,9 +82,11 @@ class Combiner:
         count = self.bands.shape[2]
         rows = (self.bands - beats).reshape(len(self.bands), -1, self.step, count)
         products = rows.swapaxes(2, 3) @ rows / self.step
-        quiet = 1.0 * ~self._missing.all(axis=1)
-        quiet[self._mother] *= 0.05
-        local = _smoothed(products * quiet[:, None, None]) / (_smoothed(quiet[None])[..., None, None] + 1e-9)
+        quiet = np.where(self._missing.all(axis=1), 0.0, 1.0)
+        quiet[self._mother] *= UNDER_HER
+        local = _smoothed(products * quiet[:, None, None]) / (
+            _smoothed(quiet[None])[..., None, None] + ROUNDING
+        )
         covariance = local + USUAL_SHARE * _usual(local[:, quiet == 1] if (quiet == 1).any() else local)
         if len(self._mother):
             excess = _weighted_mean(

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import ndimage, special
 
 from bayesecg.beats.analysis import find_beats
-from bayesecg.beats.detect import Detection, _distinct
+from bayesecg.beats.detect import Detection, distinct
 from bayesecg.beats.found import FoundBeats
 from bayesecg.beats.looks import FAINTEST
 from bayesecg.beats.segments import Piece, beatless, pieces
@@ -116,7 +116,7 @@ def _listed(trains: list[tuple[Piece, Train]], values: np.ndarray, fs: float) ->
             & (train.chance > FAINTEST)
         )
         events.append(np.stack([train.position + piece.span.start, train.odds])[:, own])
-    position, odds = _distinct(np.concatenate(events, axis=1), len(values), rate)
+    position, odds = distinct(np.concatenate(events, axis=1), len(values), rate)
     found = dataclasses.replace(Detection.certain(position.astype(int)), probability=special.expit(odds))
     listed = found.probable
     if not listed.any():

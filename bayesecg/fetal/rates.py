@@ -21,7 +21,7 @@ def slowed(recording: Recording) -> tuple[Recording, int]:
     for slow, lead in zip(values.T, recording.values.T, strict=True):
         slow[:] = _resampled(bridged(lead), 1, step)
         slow[ndimage.uniform_filter1d(1.0 * np.isnan(lead), step | 1)[::step] > BRIEF_GAP] = np.nan
-    own = {"time": recording.time[::step], "quality": recording.quality[::step], "measured": None}
+    own: dict = {"time": recording.time[::step], "quality": recording.quality[::step], "measured": None}
     return dataclasses.replace(recording, values=values, fs=recording.fs / step, **own), step
 
 

@@ -46,7 +46,7 @@ class Average(NamedTuple):
     """The fetal template of one lead in one piece."""
 
     lead: int
-    count: int  # of beats
+    beats: int
     time: np.ndarray  # (offset,): seconds from the R peak
     mean: np.ndarray
     variance: np.ndarray

@@ -46,7 +46,7 @@ def average_beat(averages: Sequence[Average], recording: Recording) -> dict[str,
     both = np.full((2, len(offset), len(recording.leads)), np.nan)
     for lead in {each.lead for each in averages}:
         own = [each for each in averages if each.lead == lead]
-        share = np.array([each.count for each in own]) / sum(each.count for each in own)
+        share = np.array([each.beats for each in own]) / sum(each.beats for each in own)
         means = [interpolate.CubicSpline(a.time, a.mean)(offset.clip(*a.time[[0, -1]])) for a in own]
         variances = [np.interp(offset, each.time, each.variance) for each in own]
         both[:, :, lead] = share @ means, np.sqrt(share**2 @ variances)

@@ -32,7 +32,7 @@ def draw_hearts(figure: FigureBase, excerpt: Excerpt, result: xr.Dataset) -> Non
             (shown & (probability < SURE), "white", "less sure"),
         ):
             if which.any():
-                place = {"transform": lower.get_xaxis_transform(), "markersize": 4, "label": label}
+                place: dict = {"transform": lower.get_xaxis_transform(), "markersize": 4, "label": label}
                 lower.plot(
                     beats[which], np.full(which.sum(), 0.96), "v", color=style.TRUTH, mfc=face, **place
                 )
