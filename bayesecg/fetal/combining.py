@@ -62,7 +62,7 @@ class Combiner:
         self.bands = self.split(filled @ self._forth)
         self._twice = self.split(filled @ self._forth, 2)  # these add up to the channels
         unknown = np.pad(~known, ((0, self.size - self.length), (0, 0)), constant_values=True)
-        self._missing: np.ndarray = unknown.reshape(-1, self.step, known.shape[1]).any(axis=1)
+        self._missing = np.asarray(unknown.reshape(-1, self.step, known.shape[1]).any(axis=1))
         near = np.arange(-round(MOTHER_REACH / FRAME), round(MOTHER_REACH / FRAME) + 1)
         self._mother = ((mother // self.step).astype(int)[:, None] + near).clip(0, len(self._missing) - 1)
         self._weigh(0.0 if complexes is None else self.split(complexes @ self._forth))
