@@ -107,7 +107,8 @@ def test_the_command_joins_blocks_and_draws(pregnancy, missed, tmp_path, monkeyp
     assert found.sizes["block"] == 2 and (tmp_path / "out.png").stat().st_size > 20_000
     assert abs(found.sizes["fetal_beat"] - len(made.beats)) <= 1
     assert max(missed(made.beats, found["fetal_r_peak"])) < 0.01
-    assert np.isfinite(found["fetal_heart_rate"][1:]).all()
+    at_seam = np.abs(found["fetal_r_peak"].values - 50) < 5
+    assert (np.abs(found["fetal_heart_rate"].values[at_seam] - 141) < 20).all()
     assert error_of(found["fetal"], made.fetus).std() < 0.2 * made.fetus.std()
     assert "fetal beats" in "".join(capsys.readouterr())
 
