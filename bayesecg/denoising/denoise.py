@@ -15,8 +15,7 @@ from bayesecg.hum.remove import without_hum
 from bayesecg.inference.parameters import as_tree
 from bayesecg.recording.intake import Recording, prepare
 from bayesecg.recording.threads import one_blas_thread
-from bayesecg.statespace.model import Model
-from bayesecg.statespace.sums import Sum
+from bayesecg.statespace.model import Model, Sum
 
 PAPER_MODELS = ("sameni2007", "akhbari2012", "akhbari2012-2", "dipole")
 METHODS = ("ekf", "ukf", "eks", "uks")

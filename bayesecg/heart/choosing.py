@@ -10,8 +10,7 @@ from bayesecg.heart.declaration import Declaration, beatless, default, example, 
 from bayesecg.models.heart import Heart
 from bayesecg.models.hypotheses import NO_BEATS
 from bayesecg.models.noise import ColouredNoise, WhiteNoise
-from bayesecg.statespace.model import Model, Values
-from bayesecg.statespace.sums import Sum
+from bayesecg.statespace.model import Model, Sum, Values
 
 # The variables and dimensions of every result, which no part or state may take the name of.
 TAKEN = frozenset(

@@ -20,10 +20,9 @@ from bayesecg.models.hypotheses import HYPOTHESES, NO_BEATS, BeatlessHeart, reco
 from bayesecg.models.noise import ColouredNoise, Wander, WhiteNoise
 from bayesecg.recording.intake import Recording
 from bayesecg.recording.stretch import first_good_stretch
-from bayesecg.statespace.model import Model, Values
+from bayesecg.statespace.model import Model, Sum, Values
 from bayesecg.statespace.program import Program
 from bayesecg.statespace.sites import DeclarationError
-from bayesecg.statespace.sums import Sum
 
 DETAIL_SITE = "new_detail"
 WHOLE_ECG = "whole_ecg"

@@ -30,8 +30,7 @@ from bayesecg.papers.running import averaged, standard_errors
 from bayesecg.provenance import stamp
 from bayesecg.recording.intake import Recording
 from bayesecg.recording.stretch import SECONDS, first_good_stretch
-from bayesecg.statespace.model import Model, Values
-from bayesecg.statespace.sums import Sum
+from bayesecg.statespace.model import Model, Sum, Values
 
 # The engine, and the lag: 0 for a filter, None for the whole record.
 METHODS: dict[str | None, tuple[str, int | None]] = {

@@ -20,10 +20,9 @@ from bayesecg.papers.selection import Cycles, select
 from bayesecg.recording.filters import zero_phase
 from bayesecg.recording.intake import Recording
 from bayesecg.recording.stretch import cut
-from bayesecg.statespace.model import Model, Values
+from bayesecg.statespace.model import Model, Sum, Values
 from bayesecg.statespace.program import Program
 from bayesecg.statespace.sites import DeclarationError
-from bayesecg.statespace.sums import Sum
 
 RHYTHM_SITES = ("phase_observed", "velocity_observed")
 TEMPLATES = ("template", "usual_template")

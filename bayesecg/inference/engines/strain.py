@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 
 from bayesecg.inference.engines.algebra import Belief
+from bayesecg.inference.engines.assumed import Assumed
 from bayesecg.inference.engines.iterated import Iterated
 from bayesecg.inference.engines.kalman import Carry, Kalman
 from bayesecg.inference.engines.moments import Function
@@ -17,8 +18,10 @@ from bayesecg.statespace.roots import diagonal, root
 from bayesecg.statespace.vector import Vector
 
 _POINTS = 16
-# Of the variance that the filter counts on, the share that a line may miss by. Sigma points allow for some.
-_BY_TANGENT, _BY_POINTS = 0.25, 1.0
+# The share of the variance that the filter counts on, by which a tangent may miss: where the state alone
+# bends the function, which biases every step alike, and where noise takes part. From `make generated`.
+_BY_STATE, _WITH_NOISE = 0.06, 0.25
+_BY_POINTS, _BY_QUADRATURE = 4.0, 0.4  # times those: sigma points allow for some; adf has its own errors
 _LEAST_NOISE = 0.01  # of an innovation's variance, for a site with no noise of its own
 
 
@@ -33,25 +36,20 @@ def strain(engine: Kalman, params: Values, before: Carry, now: Carry, row: Value
     for method, active in (("initial", first), ("transition", ~first)):
         if structure.nonlinear[method]:
             move, zero = steps.mover(method, params, before.known, row, {})
+            shares = _share(_missed(move, before.belief, zero, steps.random), diagonal(predicted.cov))
             found.append(
-                jnp.where(
-                    active,
-                    _share(_missed(move, before.belief, zero, steps.random), diagonal(predicted.cov)).max(
-                        initial=0
-                    ),
-                    0,
-                )
+                jnp.where(active, (shares.T / jnp.array([_BY_STATE, _WITH_NOISE])).max(initial=0), 0)
             )
     if steps.observed.size and structure.nonlinear["observe"]:
         belief = now.belief if iterated else predicted
-        forecast = steps.forecast(params, belief, now.known, row)
-        look = steps.looker(params, now.known, row)
+        forecast, look = steps.forecast(params, belief, now.known, row), steps.looker(params, now.known, row)
         own = jnp.concatenate([diagonal(normal.covariance()) for normal in look(belief.mean, {})[1][0]])
-        missed = _missed(look, belief, {}, steps.observed)
-        found.append(
-            _share(jnp.where(forecast.present, missed, 0), own + _LEAST_NOISE * forecast.spread).sum()
-        )
-    return jnp.stack(found).max() / (_BY_POINTS if iterated or steps.unscented else _BY_TANGENT)
+        missed = jnp.where(forecast.present, _missed(look, belief, {}, steps.observed)[0], 0)
+        found.append(_share(missed, own + _LEAST_NOISE * forecast.spread).sum() / _BY_STATE)
+    allowed = (
+        _BY_POINTS if iterated or steps.unscented else _BY_QUADRATURE if isinstance(engine, Assumed) else 1
+    )
+    return jnp.stack(found).max() / allowed
 
 
 def _share(missed: Array, variance: Array) -> Array:
@@ -59,7 +57,7 @@ def _share(missed: Array, variance: Array) -> Array:
 
 
 def _missed(function: Function, belief: Belief, zero: Arrays, outputs: Vector) -> Array:
-    """The mean square by which the tangent misses each output, at fixed points spread like the belief."""
+    """The mean square by which the tangent misses each output, at fixed points: without noise, and with it."""
     noises, size, factor = Vector(zero, set()), len(belief.mean), root(belief.cov)
     half = np.random.default_rng(0).standard_normal((_POINTS // 2, size + noises.size))
     half /= np.sqrt((half**2).mean(0))
@@ -74,4 +72,6 @@ def _missed(function: Function, belief: Belief, zero: Arrays, outputs: Vector) -
             abs(missed) <= 1e-12 * (abs(centre) + abs(along)), 0, jnp.nan_to_num(missed, nan=jnp.inf)
         )
 
-    return (jax.vmap(miss)(jnp.concatenate([half, -half])) ** 2).mean(0)
+    quiet = half * (np.arange(half.shape[1]) < size)
+    squares = jax.vmap(miss)(jnp.concatenate([quiet, -quiet, half, -half])) ** 2
+    return squares.reshape(2, _POINTS, outputs.size).mean(1)

@@ -1,1 +1,0 @@
-from bayesecg.statespace.model import Sum as Sum
