@@ -10,8 +10,8 @@ from jax import ShapeDtypeStruct
 from numpyro.distributions import Distribution
 
 from bayesecg.statespace.declaration import MOVES, Declaration, rewritten
+from bayesecg.statespace.declared import Declared
 from bayesecg.statespace.distributions import gaussian, placeholder, support_values, unshifted
-from bayesecg.statespace.model import Model
 from bayesecg.statespace.sites import DeclarationError, Named, Trace
 
 Shapes = Mapping[str, ShapeDtypeStruct]
@@ -47,7 +47,7 @@ class Outline:
     declaration: Declaration
 
 
-def outline(model: Model, params: Shapes, columns: Shapes) -> Outline:
+def outline(model: Declared, params: Shapes, columns: Shapes) -> Outline:
     """`columns` describes one row of the data."""
     found: list[Outline] = []
     jax.eval_shape(
@@ -95,7 +95,7 @@ def _trace(declaration: Declaration, given: dict[str, Any], row: dict[str, Any])
     )
 
 
-def _states(model: Model, method: str, trace: Trace) -> dict[str, jax.Array]:
+def _states(model: Declared, method: str, trace: Trace) -> dict[str, jax.Array]:
     where = f"{type(model).__name__}.{method}"
     if not isinstance(trace.result, Mapping):
         raise DeclarationError(f"{where} must return a dict of states, not {type(trace.result).__name__}")
@@ -113,7 +113,7 @@ def _states(model: Model, method: str, trace: Trace) -> dict[str, jax.Array]:
     return states
 
 
-def _compare(model: Model, before: Mapping[str, jax.Array], after: Mapping[str, jax.Array]) -> None:
+def _compare(model: Declared, before: Mapping[str, jax.Array], after: Mapping[str, jax.Array]) -> None:
     where = f"{type(model).__name__}.transition"
     for name in (*before, *after):
         if name not in after:
