@@ -4,6 +4,7 @@ import dataclasses
 import json
 import os
 import tempfile
+import warnings
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
@@ -19,11 +20,11 @@ from bayesecg.inference.intake import columns_of, times_of, used_columns
 from bayesecg.inference.monitoring import Monitor
 from bayesecg.inference.options import PARTICLES, set_up, whole
 from bayesecg.inference.parameters import parameter_draws
-from bayesecg.inference.passes import Columns, length
+from bayesecg.inference.passes import Columns, joined, length
 from bayesecg.inference.results import Labels
 from bayesecg.inference.run import Problem, pooled
 from bayesecg.inference.simulation import simulate_columns
-from bayesecg.inference.vetting import vetted
+from bayesecg.inference.vetting import TRIED_STEPS, complaint, doubt, vetted
 from bayesecg.provenance import FORMAT_VERSION
 from bayesecg.statespace.model import Model
 
@@ -70,6 +71,9 @@ class Stream:
         self._smoothers: list[FixedLag] = []
         self._times: np.ndarray | None = None  # of the steps that wait
         self._ended = False
+        self._untried: list[Columns] | None = (
+            None  # the first data, on which an approximation is yet to be tried
+        )
 
     def push(self, chunk: Any) -> xr.Dataset:
         """Take the next steps of the data; return those that are now final, which may be none."""
@@ -105,6 +109,7 @@ class Stream:
                 problem.setup = set_up(problem.program, method, **tuning)
         elif problem.method not in (*EXACT, *PARTICLES):
             problem.setup = vetted(problem.setup, self._draws[0], _rehearsal(problem))
+            self._untried = None if problem.method in PARTICLES or problem.setup.doubt else []
         self._program, self._labels = problem.program, Labels(problem.program)
         self._attrs = provenance(problem) | {"lag": self._lag}
         self._empty = {name: column[:0].copy() for name, column in problem.data.items()}
@@ -119,14 +124,26 @@ class Stream:
         data = used_columns(self._program, columns_of(chunk))
         positions = [smoother.position for smoother in self._smoothers]
         try:
-            return self._pooled(lambda smoother: smoother.push(data))
+            result = self._pooled(lambda smoother: smoother.push(data))
         except BaseException:
             for smoother, position in zip(self._smoothers, positions, strict=True):
                 smoother.position = position
             raise
+        if self._untried is not None:
+            self._untried.append({name: column[:TRIED_STEPS].copy() for name, column in data.items()})
+            if self._smoothers[0].forward.step >= TRIED_STEPS:
+                self._try_on_the_data()
+        return result
+
+    def _try_on_the_data(self) -> None:
+        """By now the engine cannot change, so a doubt is a warning."""
+        chunks, self._untried, setup = self._untried, None, self._problem.setup
+        if chunks and (why := doubt(setup, self._draws[0], joined(chunks))):
+            warnings.warn(complaint(setup, why), stacklevel=4)
 
     def _flush(self) -> Columns:
         self._ended = True
+        self._try_on_the_data()
         return self._pooled(FixedLag.flush)
 
     def _pooled(self, work: Callable[[FixedLag], Columns]) -> Columns:

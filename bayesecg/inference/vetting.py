@@ -19,7 +19,7 @@ from bayesecg.inference.passes import Columns, Forward, chunk_size, length, on_h
 from bayesecg.statespace.declaration import MOVES
 from bayesecg.statespace.model import Values
 
-_STEPS, _PROBES = 4096, 256  # how much of a record is filtered, and at how many steps a tangent is tried
+TRIED_STEPS, _PROBES = 4096, 256  # how much of a record is filtered, and at how many steps a tangent is tried
 _MOST_STRAINED = 0.05  # share of those steps
 _MORE_PARTICLES = 4  # times the usual: what defeats a Gaussian often has modes, whose weights drift
 _FEWEST_PARTICLES = 3  # effective ones, with which a step still has a spread
@@ -53,7 +53,7 @@ def doubt(setup: Setup, params: Values, data: Columns) -> str:
     linear = method in LINEARISING and not any(program.structure.nonlinear.values())
     if setup.doubt or linear or method in (*EXACT, *PARTICLES) or not length(data):
         return setup.doubt
-    data = {name: column[:_STEPS] for name, column in data.items()}
+    data = {name: column[:TRIED_STEPS] for name, column in data.items()}
     values, steps, kernels = {name: params[name] for name in program.params}, length(data), setup.kernels()
     seen = np.flatnonzero(sum(np.isfinite(data[site]).reshape(steps, -1).any(1) for site in program.observed))
     if not len(seen):
@@ -65,9 +65,9 @@ def doubt(setup: Setup, params: Values, data: Columns) -> str:
         if not any(program.structure.nonlinear[move] for move in MOVES):
             return ""
     # Not evenly, which could keep step with a beat.
-    chosen = np.isin(np.arange(_STEPS), np.random.default_rng(0).permutation(seen)[:_PROBES])
-    rows = padded(data | {site: data[site].astype(float) for site in program.observed}, _STEPS)
-    strains = on_host(_probe(kernels.engine)(values, rows, chosen, np.array(steps)), _STEPS)[STRAIN]
+    chosen = np.isin(np.arange(TRIED_STEPS), np.random.default_rng(0).permutation(seen)[:_PROBES])
+    rows = padded(data | {site: data[site].astype(float) for site in program.observed}, TRIED_STEPS)
+    strains = on_host(_probe(kernels.engine)(values, rows, chosen, np.array(steps)), TRIED_STEPS)[STRAIN]
     if (share := np.mean(strains[chosen] > 1)) > _MOST_STRAINED:
         return f"at {share:.0%} of the steps tried, the model bends too much within the state's spread"
     return ""
@@ -87,7 +87,7 @@ def _strains(engine: Any, params: Values, rows: Values, chosen: Array, steps: Ar
         bend = partial(strain, engine, params, carry, after, row, index == 0)
         return after, {STRAIN: lax.cond(at(chosen, index), bend, lambda: jnp.zeros(()))}
 
-    return loop(step, engine.blank(), steps, _STEPS)[1]
+    return loop(step, engine.blank(), steps, TRIED_STEPS)[1]
 
 
 def warn_of_collapse(setup: Setup, result: Columns, first_step: int = 0) -> None:

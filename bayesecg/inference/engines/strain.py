@@ -57,7 +57,7 @@ def _share(missed: Array, variance: Array) -> Array:
 
 
 def _missed(function: Function, belief: Belief, zero: Arrays, outputs: Vector) -> Array:
-    """The mean square by which the tangent misses each output, at fixed points: without noise, and with it."""
+    """The mean square by which the tangent misses each output at fixed points: without noise, and with."""
     noises, size, factor = Vector(zero, set()), len(belief.mean), root(belief.cov)
     half = np.random.default_rng(0).standard_normal((_POINTS // 2, size + noises.size))
     half /= np.sqrt((half**2).mean(0))
