@@ -21,6 +21,7 @@ from bayesecg.statespace.model import Values
 
 TRIED_STEPS, _PROBES = 4096, 256  # how much of a record is filtered, and at how many steps a tangent is tried
 _MOST_STRAINED = 0.05  # share of those steps
+_LEAST_SHARE = 0.01  # of the particles; a step that leaves fewer came from a tail that they hardly cover
 _MORE_PARTICLES = 4  # times the usual: what defeats a Gaussian often has modes, whose weights drift
 _FEWEST_PARTICLES = 3  # effective ones, with which a step still has a spread
 
@@ -98,7 +99,7 @@ def warn_of_collapse(setup: Setup, result: Columns, first_step: int = 0) -> None
         setup.program,
         "use more particles=" + " or method='adf'" * (not obstacle(setup.program, "adf")),
     )
-    if len(starved := np.flatnonzero(result["ess"] < _FEWEST_PARTICLES)):
+    if len(starved := np.flatnonzero(result["ess"] < max(_FEWEST_PARTICLES, _LEAST_SHARE * setup.count))):
         warnings.warn(
             f"at {len(starved)} steps, the first being {first_step + starved[0]}, hardly a particle fits "
             f"the data, so the estimates and the likelihood may be far off: {advice}",
