@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, ndimage, signal
 
+from bayesecg.recording import ranks
+
 TINY = 1e-9  # leads arrive scaled to unit variance
 QRS_REACH, SLIDE = 0.08, 0.04  # s; half the window in which beats are aligned, and how far they may move
 
@@ -67,7 +69,7 @@ def template_evidence(
     output, rest = responses / np.maximum(energy, TINY)  # the amplitude of a beat here, 1 being usual
 
     heights = output[beats]
-    level = np.interp(np.arange(len(output)), beats, ndimage.median_filter(heights, 21, mode="mirror"))
+    level = np.interp(np.arange(len(output)), beats, ranks.median_filter(heights, 21, mode="mirror"))
     level = np.maximum(level, 0.45 * np.median(heights)).clip(min=TINY)
     valid = trust.max(axis=1) > 0
     local, lasting = (running(np.abs(rest), valid, fs, *span) for span in [(0.5, 0.5, 5), (2.0, 0.5, 15)])
@@ -130,5 +132,5 @@ def running(
     rows = values[where[: count * width]].reshape(count, width)
     rank = round(quantile * (width - 1))
     summary = rows.max(axis=1) if quantile == 1 else np.partition(rows, rank, axis=1)[:, rank]
-    smooth = ndimage.percentile_filter(summary, percentile, min(blocks, 2 * count - 1), mode="mirror")
+    smooth = ranks.percentile_filter(summary, percentile, min(blocks, 2 * count - 1), mode="mirror")
     return np.interp(np.arange(len(values)), where[width // 2 :: width][:count], smooth)

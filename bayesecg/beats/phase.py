@@ -4,7 +4,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
+
+from bayesecg.recording import ranks
 
 PAUSE = 1.75  # an interval this many times its neighbours' is not one heart cycle
 LONGEST_CYCLE = 3.0  # s
@@ -41,7 +42,7 @@ def beating_stretches(r_peaks: np.ndarray, steps: int, fs: float) -> list[tuple[
     if len(r_peaks) < 2:
         return []
     intervals = np.diff(r_peaks)
-    usual = np.minimum(ndimage.percentile_filter(intervals, 60, 9, mode="mirror"), LONGEST_CYCLE * fs / PAUSE)
+    usual = np.minimum(ranks.percentile_filter(intervals, 60, 9, mode="mirror"), LONGEST_CYCLE * fs / PAUSE)
     starts = np.concatenate([[0], np.flatnonzero(intervals > PAUSE * usual) + 1])
     stretches = []
     for start, run in zip(starts, np.split(r_peaks, starts[1:]), strict=True):

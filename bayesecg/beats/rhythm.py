@@ -14,6 +14,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage, signal
 
+from bayesecg.recording import ranks
+
 REFRACTORY = 0.2  # s, or half the usual interval if that is less
 RESOLUTION = 0.015  # s; the width of a peak in the evidence
 LONGEST = 2.4  # s, or 2.5 usual intervals if that is less; longer ones are pauses, and all cost the same
@@ -42,7 +44,7 @@ class Rhythm:
         if len(beats) < 5:
             return cls.unknown()
         intervals = np.diff(beats)
-        usual = ndimage.median_filter(intervals, 15, mode="mirror")
+        usual = ranks.median_filter(intervals, 15, mode="mirror")
         deviation = np.abs(np.log(intervals / usual))
         spread = float(np.clip(1.6 * np.median(deviation), 0.04, 0.3))
         irregular = float(np.clip(np.mean(deviation > 3 * spread), 0.05, 0.5))

@@ -8,9 +8,10 @@ two groups of beats can be told apart although one beat could not be.
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, special
+from scipy import special
 
 from bayesecg.beats.matching import Matcher
+from bayesecg.recording import ranks
 from bayesecg.recording.spectra import FLOOR
 
 MAX_TYPES = 14
@@ -34,7 +35,7 @@ def sort_by_shape(matcher: Matcher, ectopic: np.ndarray) -> Typing:
     first = matcher.match(shape, matcher.everyone)
     noise, between = matcher.noise(shape, first)
     intervals = np.diff(matcher.peaks)
-    early = np.r_[False, intervals < EARLY * ndimage.percentile_filter(intervals, 60, 9, mode="mirror")]
+    early = np.r_[False, intervals < EARLY * ranks.percentile_filter(intervals, 60, 9, mode="mirror")]
     odd = np.nan_to_num(ectopic) > 0
     # An early beat is likely to be different. One that is on time, and holds the usual shape, is not.
     tolerance = noise * np.select([early, np.abs(first.gain - 1) < 0.3], [0.85, 2.25], 1.5)

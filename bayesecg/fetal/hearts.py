@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, special
+from scipy import special
 
 from bayesecg.beats.analysis import find_beats
 from bayesecg.beats.detect import Detection, distinct
@@ -20,6 +20,7 @@ from bayesecg.fetal.mother import her_beats, quietly, tall_fetus, without_mother
 from bayesecg.fetal.presence import is_clear, is_fetus, signs
 from bayesecg.fetal.search import Train, complexes, refined, search
 from bayesecg.models.fetal import TIME_SCALE
+from bayesecg.recording import ranks
 from bayesecg.recording.intake import Recording
 
 HEART_RATE = (90.0, 250.0)  # beats a minute: the range whose time scale is the fetus's
@@ -100,7 +101,7 @@ def _first_account(left: np.ndarray, hers: np.ndarray, fs: float) -> tuple[Train
 def _hidden(beats: np.ndarray, hers: np.ndarray, fs: float) -> np.ndarray:
     """Where a beat is missing from the rhythm just as hers falls: it may have passed for a change in hers."""
     intervals = np.diff(beats)
-    is_double = np.abs(intervals / ndimage.percentile_filter(intervals, 30, 15, mode="mirror") - 2) < SLACK
+    is_double = np.abs(intervals / ranks.percentile_filter(intervals, 30, 15, mode="mirror") - 2) < SLACK
     middles = (beats[:-1] + intervals / 2)[is_double]
     return middles[(np.abs(middles[:, None] - hers) < HER_COMPLEX * fs).any(axis=1)]
 

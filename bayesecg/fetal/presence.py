@@ -3,9 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import fft
 
 from bayesecg.fetal.search import Train
+from bayesecg.recording import ranks
 
 FEWEST = 8  # beats
 SEARCHED = 50.0  # nats that a search among shapes, directions and rhythms can wring from noise
@@ -51,7 +52,7 @@ def signs(train: Train, mother: np.ndarray, fs: float) -> Signs:
 def steadiness(beats: np.ndarray, tolerance: float) -> float:
     """The share of intervals that are within this share of their neighbours' median."""
     intervals = np.diff(beats)
-    usual = ndimage.median_filter(intervals, footprint=[1, 1, 1, 0, 1, 1, 1], mode="mirror")
+    usual = ranks.median_filter(intervals, footprint=[1, 1, 1, 0, 1, 1, 1], mode="mirror")
     return float(np.mean(np.abs(intervals / usual - 1) < tolerance))
 
 

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy import interpolate, ndimage
+from scipy import interpolate
 
 from bayesecg.beats.found import FoundBeats
 from bayesecg.fetal.separation import Average
+from bayesecg.recording import ranks
 from bayesecg.recording.intake import Recording
 from bayesecg.recording.spectra import around
 
@@ -31,7 +32,7 @@ def beat_variables(fetus: FoundBeats | None, start: float) -> dict[str, Any]:
     time, probability = (start + fetus.position / fetus.fs, fetus.probability) if fetus else np.zeros((2, 0))
     rate, intervals = np.full(len(time), np.nan), np.diff(time)
     if len(intervals):
-        longest = np.minimum(SKIPPED * ndimage.median_filter(intervals, 7, mode="mirror"), LOST)
+        longest = np.minimum(SKIPPED * ranks.median_filter(intervals, 7, mode="mirror"), LOST)
         rate[1:] = np.where(intervals < longest, 60 / intervals, np.nan)
     return {
         "fetal_r_peak": ("fetal_beat", time, {"units": "s"}),

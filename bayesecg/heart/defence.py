@@ -9,6 +9,7 @@ import numpy as np
 from scipy import ndimage, signal
 
 from bayesecg.beats.found import FoundBeats
+from bayesecg.recording import ranks
 from bayesecg.recording.filters import bridged, zero_phase
 from bayesecg.recording.spectra import Frames
 
@@ -69,7 +70,7 @@ def _like_a_qrs(
         return ndimage.uniform_filter1d(frames.mean(values**2), width)
 
     def nearby(energies: np.ndarray) -> np.ndarray:
-        usual = ndimage.median_filter(energies[::width], round(SURROUNDINGS / QRS_WIDTH) + 1, mode="mirror")
+        usual = ranks.median_filter(energies[::width], round(SURROUNDINGS / QRS_WIDTH) + 1, mode="mirror")
         return usual.repeat(width)[: len(energies)]
 
     for lead, heart in zip(removed.T, ecg.T, strict=True):

@@ -9,13 +9,14 @@ the loadings of the declaration's gain and shape states.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import fft
 from scipy.special import softmax
 
 from bayesecg.beats.sorting import Beats
 from bayesecg.heart.bumps import Bumps
 from bayesecg.heart.metric import Metric
 from bayesecg.heart.templates import Template
+from bayesecg.recording import ranks
 from bayesecg.recording.spectra import FLOOR
 
 MODES = 2  # gain and shape
@@ -48,7 +49,7 @@ def covariates(beats: Beats, fs: float) -> np.ndarray:
         return np.zeros((0, len(beats)))
     intervals = np.log(np.diff(beats.position).clip(0.2 * fs, 2 * fs))
     before, after = np.r_[np.median(intervals), intervals], np.r_[intervals, np.median(intervals)]
-    irregular = ndimage.median_filter(np.abs(after - before), 7, mode="mirror").clip(max=0.15)
+    irregular = ranks.median_filter(np.abs(after - before), 7, mode="mirror").clip(max=0.15)
     time = (beats.position - beats.position[0]) / np.ptp(beats.position)
     slow = np.cos(np.pi * np.arange(1, 2 + np.ptp(beats.position) // (DRIFT * fs))[:, None] * time)
     return np.vstack([before, (-1.0) ** np.arange(len(beats)), irregular, slow])

@@ -5,8 +5,9 @@ not; stands alone, where flutter waves do not; and goes with a rhythm that is st
 """
 
 import numpy as np
-from scipy import ndimage, signal
+from scipy import signal
 
+from bayesecg.recording import ranks
 from bayesecg.recording.filters import bridged
 from bayesecg.waves.grid import TINY, blurred
 from bayesecg.waves.groups import USUAL_RR, Rhythm
@@ -105,6 +106,6 @@ def lenders(members: list[np.ndarray]) -> list[int]:
 
 def absence(rhythm: Rhythm, beats: np.ndarray, qrs: Outline, usual_qrs: Outline) -> np.ndarray:
     """For beats that borrow a P wave from those with `usual_qrs`, the prior chance that each lacks it."""
-    early = rhythm.before[beats] < EARLY * ndimage.median_filter(rhythm.before, 9, mode="reflect")[beats]
+    early = rhythm.before[beats] < EARLY * ranks.median_filter(rhythm.before, 9, mode="reflect")[beats]
     wide = np.ptp(qrs.marks) > WIDER * np.ptp(usual_qrs.marks)
     return np.where(early | wide, ABSENCE_IN_ODD_BEATS[1], ABSENCE_IN_ODD_BEATS[0])

@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage, signal
+from scipy import signal
 
+from bayesecg.recording import ranks
 from bayesecg.recording.filters import bridged
 from bayesecg.waves.grid import RATE, TINY, blurred, windows
 from bayesecg.waves.network import CLEAR_OF_LAST, CLEAR_OF_NEXT
@@ -35,7 +36,7 @@ class Rhythm:
         """Where the interval before a beat is not `seen`, as across a gap, its neighbours' is taken."""
         around, known = np.diff(anchors, prepend=np.nan, append=np.nan), np.append(seen, False)
         if known.any():
-            usual = ndimage.median_filter(around[known], 5, mode="reflect")
+            usual = ranks.median_filter(around[known], 5, mode="reflect")
             guessed = np.interp(np.flatnonzero(~known), np.flatnonzero(known), usual)
             around[~known] = np.fmin(around[~known], guessed)
         around = np.clip(np.nan_to_num(around, nan=USUAL_RR), SHORTEST_RR, LONGEST_RR)
@@ -58,8 +59,8 @@ class Rhythm:
 
 def grouped(kinds: np.ndarray, rhythm: Rhythm, ecg: np.ndarray) -> list[np.ndarray]:
     """The beats of each group, the commonest type first. A beat of no type (-1) stands alone."""
-    pace = ndimage.median_filter((rhythm.before + rhythm.after) / 2, 7, mode="reflect")
-    disorder = ndimage.median_filter(rhythm.change, 11, mode="reflect")
+    pace = ranks.median_filter((rhythm.before + rhythm.after) / 2, 7, mode="reflect")
+    disorder = ranks.median_filter(rhythm.change, 11, mode="reflect")
     groups = []
     for kind in np.unique(kinds[kinds >= 0]):
         beats = np.flatnonzero(kinds == kind)

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy import ndimage
 
 from bayesecg.inference.streaming import stream
 from bayesecg.models.lin import Lin2012
+from bayesecg.recording import ranks
 from bayesecg.recording.filters import bridged
 from bayesecg.waves.grid import RATE, TINY, blurred, on_grid, windows
 from bayesecg.waves.groups import QRS_REACH, Rhythm, qrs_centre
@@ -37,7 +37,7 @@ def without_median_baseline(values: np.ndarray) -> np.ndarray:
     """One lead less its baseline: a 200 ms median filter takes out QRS and P, then one of 600 ms the T."""
     baseline = bridged(values)
     for seconds in (0.2, 0.6):
-        baseline = ndimage.median_filter(baseline, int(seconds * RATE) | 1, mode="reflect")
+        baseline = ranks.median_filter(baseline, int(seconds * RATE) | 1, mode="reflect")
     return values - baseline
 
 

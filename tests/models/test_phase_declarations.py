@@ -122,7 +122,7 @@ def test_simulate_ecg_is_the_declared_generator():
     # The declaration starts at zero and settles about its mean. The record's zero is its isoelectric line.
     decay = np.exp(-np.arange(len(phase)) / FS)
     start = between.clean.values[0] * decay
-    level = float((between.clean - declared.z - start)[-1]) / (1 - decay[-1])
+    level = (between.clean.values - declared.z.values - start)[-1] / (1 - decay[-1])
     np.testing.assert_allclose(declared.z + start + level * (1 - decay), between.clean, atol=1e-9)
     assert abs(float(record.clean.median())) < 1e-9
     np.testing.assert_allclose(np.hypot(declared.x1, declared.x2), 1)

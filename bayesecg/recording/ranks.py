@@ -1,0 +1,27 @@
+"""SciPy's rank filters, for a series of any length.
+
+Its own read past the end of a series that is much shorter than the window, so their answer can vary.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+
+def median_filter(values: Any, size: int | None = None, *, footprint: Any = None, mode: str) -> np.ndarray:
+    run = partial(ndimage.median_filter, size=size, footprint=footprint, mode=mode)
+    return _padded(run, np.asarray(values), size or len(footprint), mode)
+
+
+def percentile_filter(values: Any, percentile: float, size: int, *, mode: str) -> np.ndarray:
+    run = partial(ndimage.percentile_filter, percentile=percentile, size=size, mode=mode)
+    return _padded(run, np.asarray(values), size, mode)
+
+
+def _padded(run: Callable[[np.ndarray], np.ndarray], values: np.ndarray, size: int, mode: str) -> np.ndarray:
+    if values.ndim != 1 or not 0 < len(values) < size:
+        return run(values)
+    return run(np.pad(values, size, "reflect" if mode == "mirror" else "symmetric"))[size:-size]
