@@ -1,3 +1,4 @@
+import logging
 from pathlib import Path
 
 import pytest
@@ -13,6 +14,18 @@ def shared_data():
     if not folder.is_dir():
         pytest.skip("needs the recordings in ../shared/data")
     return folder
+
+
+@pytest.fixture(autouse=True)
+def no_silent_fall_back(request, caplog):
+    """A fault in the tuned loops would otherwise only make them slow. XLA's own refusals are expected."""
+    caplog.set_level(logging.INFO, "bayesecg")
+    yield
+    faults = [
+        record.exc_info[1] for record in caplog.get_records("call") if record.name.startswith("bayesecg")
+    ]
+    if "falls_back" not in request.node.name:
+        assert not [fault for fault in faults if not isinstance(fault, ValueError | RuntimeError)]
 
 
 @pytest.fixture

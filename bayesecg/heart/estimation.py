@@ -124,15 +124,22 @@ class Estimator:
     def _infer(self, selection: Selection, scene: Scene, rng: np.random.Generator) -> Inferred:
         declaration, fourier, factor = scene.declaration, scene.fourier, selection.factor
         params = [selection.noise.params | dict(draw) for draw in self.given]
-        problem = Problem(declaration.model, selection.data, params, seed=int(rng.integers(2**31)))
-        columns, name = problem.estimate(self.lag), "ecg" if declaration.is_default else WHOLE_ECG
+        name = "ecg" if declaration.is_default else WHOLE_ECG
+        heart = name if declaration.is_default else declaration.share(declaration.heart)
+        shares = heart, *map(declaration.share, declaration.wander)
+        wanted = {name, f"{name}_sd", *shares, *(label for label, _ in reported(scene).values())}
+        problem = Problem(
+            declaration.model, selection.data, params, seed=int(rng.integers(2**31)), wanted=wanted
+        )
+        columns = problem.estimate(self.lag)
         ecg, template = factor * columns[name], factor * selection.data["template"]
         baseline = selection.offset + factor * sum(
             (columns[declaration.share(part)] for part in declaration.wander), 0 * ecg
         )
         if self.lag is None:  # the residual's spectrum falls too gently to keep all wander out of it
-            own = factor * columns[declaration.share(declaration.heart)]
-            slow = fourier.back(fourier.forward(own - template) * fourier.below(WANDER, 8))
+            slow = fourier.back(
+                fourier.forward(factor * columns[heart] - template) * fourier.below(WANDER, 8)
+            )
             ecg, baseline = ecg - slow, baseline + slow
         layout, errors = scene.layout if selection.doubts else None, np.zeros((2, self.draws, len(ecg)))
         doubt = selection.exposed**2 * layout.variance(selection.doubts) if layout else np.zeros(len(ecg))

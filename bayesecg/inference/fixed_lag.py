@@ -69,7 +69,7 @@ class FixedLag:
         if self.lag:
             queue, layout = np.asarray(self.queue), forward.kernels.stored
             stored, rows = Packed(queue[:, : layout.width], layout), queue[:, layout.width :]
-            result.put(0, forward.smooth_chunk(None, stored, rows, self.waiting)[1])
+            result.put(0, on_host(forward.smooth_chunk(None, stored, rows, self.waiting)[1], self.waiting))
         else:
             rows = np.zeros((forward.size, forward.kernels.rows.width))
             result.put(0, _results(on_host(forward.advance(rows, 0, record=False), 0)))

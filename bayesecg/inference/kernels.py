@@ -15,7 +15,7 @@ from jax import Array, lax
 from bayesecg.inference.compiling.compiled import Compiled
 from bayesecg.inference.compiling.loops import loop
 from bayesecg.inference.compiling.packing import Layout, Packed, layout_of
-from bayesecg.inference.engines.engine import STRAIN, Clock, Engine, Step
+from bayesecg.inference.engines.engine import STRAIN, Clock, Engine, Step, Wanted
 from bayesecg.statespace.declaration import HIDDEN
 
 
@@ -24,8 +24,10 @@ def _shown(notes: dict[str, Array], *also: str) -> dict[str, Array]:
 
 
 class Kernels:
-    def __init__(self, engine: Engine) -> None:
-        self.engine, program = engine, engine.program
+    """Of the estimates, a filter and a whole-record smoother compute only those that are `wanted`."""
+
+    def __init__(self, engine: Engine, wanted: Wanted = None) -> None:
+        self.engine, self.wanted, program = engine, wanted, engine.program
         data = {
             name: jax.ShapeDtypeStruct(site.like.shape, np.float64) for name, site in program.observed.items()
         }
@@ -59,6 +61,13 @@ class Kernels:
             self._hindsight = layout_of(like)
         return self._hindsight
 
+    def _asked(self, results: dict[str, Array]) -> dict[str, Array]:
+        """What says whether a run can be trusted is always kept."""
+        if self.wanted is None:
+            return results
+        kept = {*self.wanted, "log_likelihood", "ess"}
+        return {name: value for name, value in results.items() if name in kept or name.startswith(HIDDEN)}
+
     def _forward(
         self,
         vector: Array,
@@ -89,16 +98,19 @@ class Kernels:
 
         def described(params: Any, taken: Step, row: Any) -> Any:
             description = self.engine.describe(params, taken.record, row, self.engine.end(taken.record))
-            return {name: value for name, value in description.items() if name != "smoothing_ess"} | (
-                taken.notes if hidden else _shown(taken.notes, STRAIN)
-            )
+            description.pop("smoothing_ess", None)
+            return self._asked(description | (taken.notes if hidden else _shown(taken.notes, STRAIN)))
 
         return self._forward(vector, carry, matrix, counts, described)
 
     def _record(self, vector: Array, carry: Array, matrix: Array, counts: Array) -> tuple[Array, Packed]:
         """The carry after the chunk, and the record and notes of each step."""
         return self._forward(
-            vector, carry, matrix, counts, lambda _, taken, __: (taken.record, _shown(taken.notes))
+            vector,
+            carry,
+            matrix,
+            counts,
+            lambda _, taken, __: (taken.record, self._asked(_shown(taken.notes))),
         )
 
     def _backward(
@@ -114,7 +126,8 @@ class Kernels:
         def step(hindsight: Any, index: Array) -> tuple[Any, Any]:
             record, notes = stored.at(index)
             description = self.engine.describe(params, record, rows.at(index), hindsight)
-            return self.engine.back(params, record, rows.at(index), hindsight), description | notes
+            earlier = self.engine.back(params, record, rows.at(index), hindsight)
+            return earlier, self._asked(description | notes)
 
         start = layout.unpack(jnp.where(counts[1] == 1, layout.flat(final), later))
         earliest, outputs = loop(step, start, counts[0], len(matrix), reverse=True)

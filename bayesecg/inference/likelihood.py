@@ -24,6 +24,7 @@ from bayesecg.inference.intake import bind, columns_of, used_columns
 from bayesecg.inference.options import PARTICLES, Setup, set_up, whole
 from bayesecg.inference.parameters import parameter_draws
 from bayesecg.inference.passes import Columns, length, padded
+from bayesecg.inference.steady import settles, steady_total
 from bayesecg.inference.vetting import complaint, vetted
 from bayesecg.statespace.model import Model
 
@@ -135,7 +136,11 @@ def _in_turn(function: Callable[..., Any]) -> Callable[..., Any]:
 @lru_cache(maxsize=64)
 def _total(engine: Engine, differentiable: bool, precision: Any) -> Any:
     def alone(arguments: Any, counts: Array) -> Array:
-        return _forward(engine, _widened(arguments), counts, keep=False)[0].astype(precision)
+        arguments = _widened(arguments)
+        params, rows = _part(arguments, "params"), _part(arguments, "rows")
+        if settles(engine, params, rows):
+            return steady_total(engine, params, rows, counts[0]).astype(precision)
+        return _forward(engine, arguments, counts, keep=False)[0].astype(precision)
 
     value = _in_turn(Compiled(alone, nested=True).__call__)
 

@@ -13,6 +13,7 @@ from bayesecg.inference.engines.adjoint import Adjoint
 from bayesecg.inference.engines.algebra import information
 from bayesecg.inference.engines.assumed import Assumed
 from bayesecg.inference.engines.bootstrap import Bootstrap
+from bayesecg.inference.engines.engine import Wanted
 from bayesecg.inference.engines.finite import Finite
 from bayesecg.inference.engines.iterated import Iterated
 from bayesecg.inference.engines.kalman import Kalman
@@ -69,19 +70,19 @@ class Setup:
     def by_particles(self, reason: str) -> "Setup":
         return dataclasses.replace(self, method=self.exact_method, reason=reason, doubt="")
 
-    def kernels(self, role: Role = "steps") -> Kernels:
+    def kernels(self, role: Role = "steps", wanted: Wanted = None) -> Kernels:
         """Equal calls share them."""
         with _lock:
-            engine = self._engine(role)
+            engine = self._engine(role, wanted)
             if role in ("gains", "information"):
                 return _sketches(role, *engine)
-            return _kernels(*engine)
+            return _kernels(wanted, *engine)
 
-    def _engine(self, role: Role) -> tuple[Any, ...]:
+    def _engine(self, role: Role, wanted: Wanted) -> tuple[Any, ...]:
         """A class and its arguments."""
         program, method = self.program, self.method
         if role == "quick":
-            return Noiseless if Noiseless.suits(program) else Adjoint, program
+            return (Noiseless, program) if Noiseless.suits(program) else (Adjoint, program, wanted)
         if method == "adf":
             return _assumed, program
         if role == "information" or (role == "gains" and method in ("kim", "mpf")):
@@ -155,8 +156,8 @@ def _switching(program: Program) -> Switching:
 
 
 @lru_cache(maxsize=128)
-def _kernels(engine: Any, *arguments: object) -> Kernels:
-    return Kernels(engine(*arguments))
+def _kernels(wanted: Wanted, engine: Any, *arguments: object) -> Kernels:
+    return Kernels(engine(*arguments), wanted)
 
 
 @lru_cache(maxsize=64)

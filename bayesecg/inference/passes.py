@@ -1,6 +1,7 @@
 """Drive an engine's kernels over a record, chunk by chunk, with one set of parameters."""
 
 from collections.abc import Iterator
+from itertools import chain, pairwise
 
 import jax
 import numpy as np
@@ -81,11 +82,12 @@ class Forward:
         return range(0, max(length(data), 1), self.size)
 
     def filter(self, data: Columns) -> Columns:
-        result = Collector(length(data))
-        for start in self.starts(data):
-            rows, count = self.rows(data, start)
-            result.put(start, on_host(self.advance(rows, count, record=False), count))
-        return result.columns
+        def chunks() -> Iterator[tuple[int, int, Packed]]:
+            for start in self.starts(data):
+                rows, count = self.rows(data, start)
+                yield start, count, self.advance(rows, count, record=False)
+
+        return _collected(chunks(), length(data))
 
     def backwards(self, data: Columns) -> Iterator[tuple[int, int, np.ndarray, Packed]]:
         """Filter the data, then yield each chunk's start, count, rows and records from last to first."""
@@ -105,20 +107,29 @@ class Forward:
             yield start, count, rows, stored
 
     def smooth(self, data: Columns) -> Columns:
-        result, later = Collector(length(data)), None
-        for start, count, rows, stored in self.backwards(data):
-            later, columns = self.smooth_chunk(later, stored, rows, count)
-            result.put(start, columns)
-        return result.columns
+        def chunks() -> Iterator[tuple[int, int, Packed]]:
+            later = None
+            for start, count, rows, stored in self.backwards(data):
+                later, outputs = self.smooth_chunk(later, stored, rows, count)
+                yield start, count, outputs
+
+        return _collected(chunks(), length(data))
 
     def smooth_chunk(
         self, later: np.ndarray | None, stored: Packed, rows: np.ndarray, count: int
-    ) -> tuple[np.ndarray, Columns]:
+    ) -> tuple[np.ndarray, Packed]:
         """`later` is the hindsight from the next chunk; None for the last."""
         counts = np.array([count, later is None])
         later = np.zeros(self.kernels.hindsight(stored.layout).width) if later is None else later
-        earlier, outputs = self.kernels.backward(self.params, later, stored, rows, counts)
-        return earlier, on_host(outputs, count)
+        return self.kernels.backward(self.params, later, stored, rows, counts)
+
+
+def _collected(chunks: Iterator[tuple[int, int, Packed]], steps: int) -> Columns:
+    """From each chunk's start, count and outputs. One is unpacked while the next is computed."""
+    result = Collector(steps)
+    for (start, count, outputs), _ in pairwise(chain(chunks, [None])):  # type: ignore[misc]
+        result.put(start, on_host(outputs, count))
+    return result.columns
 
 
 def on_host(outputs: Packed, count: int) -> Columns:

@@ -1,7 +1,7 @@
 """Filtering and smoothing from arrays to arrays: all of `filter` and `smooth` but the labels."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any, TypeVar
@@ -31,6 +31,7 @@ class Problem:
     """A model bound to its data, its parameter draws and an engine.
 
     An approximation is tried on the data first if `vet` says so, and by default if the choice is "auto".
+    Results that are not `wanted` may be left out, and then cost nothing.
     """
 
     def __init__(
@@ -41,6 +42,7 @@ class Problem:
         method: str = "auto",
         seed: int = 0,
         vet: bool | None = None,
+        wanted: Iterable[str] | None = None,
         **options: Any,
     ) -> None:
         self.draws, columns = parameter_draws(params), columns_of(data)
@@ -48,6 +50,7 @@ class Problem:
         self.program = bind(model, self.draws[0], columns)
         self.data = used_columns(self.program, columns)
         self.setup = set_up(self.program, method, **options)
+        self._wanted = None if wanted is None else frozenset(wanted)
         if self.setup.automatic if vet is None else vet:
             self.setup = vetted(self.setup, self.draws[0], self.data)
 
@@ -56,7 +59,8 @@ class Problem:
         return self.setup.method
 
     def forward(self, draw: int, role: Role = "steps", lag: int = 0, live: bool = False) -> Forward:
-        kernels = self.setup.kernels(role)
+        # Vetting reads the states of pf, and ipls its own last pass.
+        kernels = self.setup.kernels(role, None if self.method in ("pf", "ipls") else self._wanted)
         return Forward(kernels, self.draws[draw], self.seed + draw, chunk_size(kernels, lag, live))
 
     def forwards(self, lag: int = 0, live: bool = False) -> list[Forward]:

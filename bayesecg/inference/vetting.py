@@ -5,9 +5,8 @@ import warnings
 from functools import lru_cache, partial
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from bayesecg.inference.choice import EXACT, LINEARISING, obstacle
 from bayesecg.inference.compiling.compiled import Compiled
@@ -66,10 +65,10 @@ def doubt(setup: Setup, params: Values, data: Columns) -> str:
         if not any(program.structure.nonlinear[move] for move in MOVES):
             return ""
     # Not evenly, which could keep step with a beat.
-    chosen = np.isin(np.arange(TRIED_STEPS), np.random.default_rng(0).permutation(seen)[:_PROBES])
+    chosen = np.random.default_rng(0).permutation(seen)[:_PROBES]
     rows = padded(data | {site: data[site].astype(float) for site in program.observed}, TRIED_STEPS)
-    strains = on_host(_probe(kernels.engine)(values, rows, chosen, np.array(steps)), TRIED_STEPS)[STRAIN]
-    if (share := np.mean(strains[chosen] > 1)) > _MOST_STRAINED:
+    probed = _probe(kernels.engine)(values, rows, np.resize(chosen, _PROBES), np.array([steps, len(chosen)]))
+    if (share := np.mean(on_host(probed, len(chosen)) > 1)) > _MOST_STRAINED:
         return f"at {share:.0%} of the steps tried, the model bends too much within the state's spread"
     return ""
 
@@ -79,16 +78,20 @@ def _probe(engine: Any) -> Compiled:
     return Compiled(partial(_strains, engine))
 
 
-def _strains(engine: Any, params: Values, rows: Values, chosen: Array, steps: Array) -> Any:
+def _strains(engine: Any, params: Values, rows: Values, chosen: Array, counts: Array) -> Any:
+    """`counts` holds the numbers of the rows and of the `chosen` among them."""
     opening = engine.opening(params, at(rows, 0))
 
     def step(carry: Any, index: Array) -> Any:
-        row = at(rows, index)
-        after = engine.step(params, carry, row, Clock(index, index), opening).carry
-        bend = partial(strain, engine, params, carry, after, row, index == 0)
-        return after, {STRAIN: lax.cond(at(chosen, index), bend, lambda: jnp.zeros(()))}
+        after = engine.step(params, carry, at(rows, index), Clock(index, index), opening).carry
+        return after, (carry, after)
 
-    return loop(step, engine.blank(), steps, TRIED_STEPS)[1]
+    def probe(_: None, turn: Array) -> Any:
+        index = at(chosen, turn)
+        return None, strain(engine, params, *carries.at(index), at(rows, index), index == 0)
+
+    carries = loop(step, engine.blank(), counts[0], TRIED_STEPS)[1]
+    return loop(probe, None, counts[1], _PROBES)[1]
 
 
 def warn_of_collapse(setup: Setup, result: Columns, first_step: int = 0) -> None:

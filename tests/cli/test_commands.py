@@ -172,7 +172,7 @@ def test_a_model_file_is_fitted_once_and_used_after(capsys):
 
 def test_an_interruption_inside_a_collector_callback_still_stops_the_command():
     code = """
-import gc, time
+import gc, signal, time
 from bayesecg.cli import main
 
 def interrupt(*_):
@@ -186,6 +186,7 @@ def work():
     for _ in range(3000):
         time.sleep(0.01)
 
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell ignores it in what runs in the background
 main._cache_compilations = lambda: None
 main.main()
 """

@@ -1,3 +1,6 @@
+import logging
+import subprocess
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +12,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import bayesecg
-from bayesecg.inference.compiling import xla
+from bayesecg.inference.compiling import canary, loops, xla
 from bayesecg.inference.compiling.compiled import Compiled
 from bayesecg.inference.compiling.tape import Tape
 
@@ -37,6 +40,30 @@ def test_a_product_written_out_is_the_product(subscripts, terms):
 def test_a_refusal_by_xla_falls_back_on_plain_code(monkeypatch):
     monkeypatch.setattr(xla, "OPTIONS", {"no_such_option": ""})
     assert np.asarray(Compiled(lambda x: 2 * x)(np.ones(1))) == 2
+
+
+@pytest.mark.parametrize("name", ["Tape", "Scalars", "layout_of"])
+def test_any_fault_in_what_tuning_leans_on_falls_back_on_plain_loops(name, monkeypatch, caplog):
+    def broken(*_):
+        raise AttributeError("a later JAX has no such thing")
+
+    monkeypatch.setattr(loops if name != "layout_of" else xla, name, broken)
+    caplog.set_level(logging.INFO, "bayesecg")
+    assert canary.is_right(12, nested=True)
+    assert "falling back" in caplog.text
+
+
+@pytest.mark.parametrize("exit_code", [0, -6])
+def test_an_untested_jax_is_tuned_only_if_the_canary_lives(exit_code, monkeypatch):
+    monkeypatch.setattr(xla, "NEWEST_TESTED", (0, 0))
+    monkeypatch.setattr(subprocess, "run", lambda *_, **__: subprocess.CompletedProcess("", exit_code))
+    assert xla.is_trusted.__wrapped__() == (exit_code == 0)
+
+
+def test_the_canary_lives_here_with_no_fall_back(caplog):
+    caplog.set_level(logging.INFO, "bayesecg")
+    assert all(canary.is_right(size, nested) for size in (2, 12) for nested in (False, True))
+    assert "falling back" not in caplog.text
 
 
 def test_a_model_that_cannot_be_one_kernel_still_runs(level):

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from agreement import Trial
+from agreement import CALLS, Trial
 from declarations import declaration
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
@@ -14,4 +14,4 @@ from hypothesis import strategies as st
 def test_no_call_disagrees_with_brute_force_in_silence(number, engine, seed):
     trial = Trial(declaration(number), np.random.default_rng(seed)).run([engine])
     assert not trial.faults
-    assert trial.tally.total() == 6
+    assert trial.tally.total() == len(CALLS)

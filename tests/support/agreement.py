@@ -12,8 +12,10 @@ import xarray as xr
 from declarations import Linear
 
 import bayesecg
+from bayesecg.inference.run import Problem
 
 ENGINES = ("auto", "kf", "hmm", "ekf", "ukf", "ipls", "adf", "kim", "mpf", "pf")
+CALLS = ("filter", "smooth", "selected", "lagged", "stream", "paths", "likelihood")
 PARTICLES, PATHS = 1000, 128
 
 
@@ -62,7 +64,7 @@ class Trial:
     def run(self, engines=ENGINES):
         for engine in engines:
             self.options = {"method": engine} | ({"particles": PARTICLES} if "pf" in engine else {})
-            for call in (self.filter, self.smooth, self.lagged, self.stream, self.paths, self.likelihood):
+            for call in (getattr(self, name) for name in CALLS):
                 with warnings.catch_warnings(record=True) as caught:
                     warnings.simplefilter("always")
                     try:
@@ -127,6 +129,13 @@ class Trial:
 
     def smooth(self):
         return self.compare(bayesecg.smooth(self.model, self.data, self.params, **self.options), None)
+
+    def selected(self):
+        """A smoother that computes only some results, as the tasks ask for."""
+        problem = Problem(self.model, self.data, self.params, vet=True, wanted=["x", "x_sd"], **self.options)
+        columns = {name: xr.DataArray(column) for name, column in problem.estimate(None).items()}
+        apart = {name: each.rename({d: name + d for d in each.dims}) for name, each in columns.items()}
+        return self.compare(xr.Dataset(apart, attrs={"method": problem.method}), None)
 
     def lagged(self):
         result = bayesecg.smooth(self.model, self.data, self.params, lag=self.lag, **self.options)

@@ -3,14 +3,30 @@
 import threading
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache, wraps
 from typing import Any
 
 import jax
 import numpy as np
 
-# From the briefest to the plain form. An XLA that does not know an option refuses it.
-_UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
-_OPTIONS = (_UNOPTIMISED | {"xla_cpu_use_fusion_emitters": False}, _UNOPTIMISED)
+_UNOPTIMISED, _OLDER_EMITTERS = ("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_emitters", False)
+
+
+@cache
+def _known(*options: tuple[str, Any]) -> dict[str, Any]:
+    """Those that this XLA does not refuse."""
+    known = {}
+    for name, value in options:
+        with suppress(Exception):
+            jax.jit(lambda: 0, compiler_options={name: value}).lower().compile()
+            known[name] = value
+    return known
+
+
+def briefly(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`jax.jit` with a static first argument, for glue, which XLA's older emitters compile sooner."""
+    jitted = cache(lambda: jax.jit(function, static_argnums=0, compiler_options=_known(_OLDER_EMITTERS)))
+    return wraps(function)(lambda *arguments: jitted()(*arguments))
 
 
 class Brief:
@@ -27,8 +43,4 @@ class Brief:
             return jax.tree.map(np.asarray, self._compiled(*args))
 
     def _compile(self, args: tuple[Any, ...]) -> Callable[..., Any]:
-        lowered = jax.jit(self._function).lower(*args)
-        for options in _OPTIONS:
-            with suppress(jax.errors.JaxRuntimeError):
-                return lowered.compile(options)
-        return lowered.compile()
+        return jax.jit(self._function).lower(*args).compile(_known(_UNOPTIMISED) | _known(_OLDER_EMITTERS))

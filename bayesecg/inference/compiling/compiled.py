@@ -2,14 +2,14 @@
 
 XLA runs a loop as a sequence of tiny kernels, and spends more between them than in them. Asking for
 one kernel takes an unstable interface. It is used only for operations known to support
-it, and the plain form takes over if XLA refuses. BAYESECG_PLAIN_LOOPS=1 turns it off.
+it, and the plain form takes over if anything refuses. BAYESECG_PLAIN_LOOPS=1 turns it off.
 """
 
+import logging
 import math
 import os
 import threading
 from collections.abc import Callable, Iterable
-from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -46,6 +46,9 @@ _FUSABLE = {
 }
 _PACKABLE = {"float64", "float32", "int64", "int32", "uint32", "bool"}
 _LARGEST_SUM = 4095
+# The operations of a step that is written out number by number. XLA compiles a thousand of them in half a
+# second, and compiles a nested function again inside each caller.
+_BUDGET, _NESTED_BUDGET = 1500, int(os.environ.get("NB", 400))
 
 
 def fusable(equations: Iterable[Any], nested: bool = False) -> bool:
@@ -65,12 +68,9 @@ def fusable(equations: Iterable[Any], nested: bool = False) -> bool:
 class Compiled:
     """`jax.jit` in float64. `nested` is for a function that is also called inside other traced code."""
 
-    def __init__(self, function: Callable[..., Any], nested: bool = False) -> None:
+    def __init__(self, function: Callable[..., Any], nested: bool = False, is_trusted: bool = False) -> None:
         self._function, self._nested = function, nested
-        allowed = xla.AVAILABLE and not os.environ.get("BAYESECG_PLAIN_LOOPS")
-        self._forms = [jax.jit(function)]
-        if allowed and jax.default_backend() == "cpu":
-            self._forms.insert(0, jax.jit(self._fused, compiler_options=None if nested else xla.OPTIONS))
+        self._is_tuned = not os.environ.get("BAYESECG_PLAIN_LOOPS") and (is_trusted or xla.is_trusted())
         self._chosen: dict[Any, Callable[..., Any]] = {}
         self._lock = threading.Lock()
 
@@ -87,11 +87,23 @@ class Compiled:
         """Run alone first, so that a refusal never surfaces inside a caller's own `jax.jit`."""
         if self._nested:
             args = jax.tree.map(lambda a: np.zeros(np.shape(a), jax.numpy.result_type(a)), args)
-        for form in self._forms[:-1]:
-            with suppress(jax.errors.JaxRuntimeError), jax.core.eval_context():
-                jax.block_until_ready(form(*args))
+        if self._is_tuned:
+            try:
+                with jax.core.eval_context():
+                    form = jax.jit(self._tuned, compiler_options=None if self._nested else xla.OPTIONS)
+                    jax.block_until_ready(form(*args))
                 return form
-        return self._forms[-1]
+            except Exception:  # if the fault is the function's own, the plain form raises it again
+                logging.getLogger(__name__).info("falling back on plain loops", exc_info=True)
+        return jax.jit(self._plain)
+
+    def _plain(self, *args: Any) -> Any:
+        with xla.tuning(0):
+            return self._function(*args)
+
+    def _tuned(self, *args: Any) -> Any:
+        with xla.tuning(_NESTED_BUDGET if self._nested else _BUDGET):
+            return self._fused(*args)
 
     def _fused(self, *args: Any) -> Any:
         tape = Tape(self._function, *args)

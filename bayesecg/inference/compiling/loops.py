@@ -1,36 +1,114 @@
 """The one loop that every engine runs in.
 
-It computes once, before the loop, whatever does not change from step to step, and writes products
-of small matrices out as multiplications and sums. Its trip count is a run-time value, so a record
-of a new length compiles nothing.
+Its trip count is a run-time value, so a record of a new length compiles nothing. Under `xla.tuning` it
+computes once, before the loop, whatever does not change from step to step, and writes a small step out number
+by number, or else its products of small matrices. Otherwise it is a plain `lax.while_loop`.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from bayesecg.inference.compiling import xla
 from bayesecg.inference.compiling.compiled import fusable
+from bayesecg.inference.compiling.numbers import Unsuited
 from bayesecg.inference.compiling.packing import Packed, layout_of
+from bayesecg.inference.compiling.scalars import Scalars, element, stacked
 from bayesecg.inference.compiling.tape import Tape
+from bayesecg.statespace.flat import Flat
+
+Step = Callable[[Any, Array], tuple[Any, Any]]
+Going = Callable[[Any, Array], Array]
 
 
-def loop(
-    step: Callable[[Any, Array], tuple[Any, Any]], carry: Any, count: Any, size: int, reverse: bool = False
-) -> tuple[Any, Packed]:
+def loop(step: Step, carry: Any, count: Any, size: int, reverse: bool = False) -> tuple[Any, Packed]:
     """`lax.scan` of `step(carry, index)` over the first `count` of `size` rows. Not differentiable."""
-    tape = Tape(step, carry, jnp.zeros((), int))
-    layout, pinned = layout_of(tape.shapes[1]), fusable(tape.equations)
+    count = jnp.asarray(count, int)
+    if reverse:
+        return loop_while(lambda _, index: index >= 0, step, carry, count - 1, size, -1)[1:]
+    return loop_while(lambda _, index: index < count, step, carry, 0, size)[1:]
 
-    def body(turn: Array, both: tuple[Any, Array]) -> tuple[Any, Array]:
-        index = count - 1 - turn if reverse else turn
-        carry, output = tape.play(both[0], index, pinned=pinned)
-        return carry, layout.put(both[1], index, output)
 
-    carry, matrix = lax.fori_loop(0, jnp.asarray(count, int), body, (carry, jnp.zeros((size, layout.width))))
-    return carry, Packed(matrix, layout)
+def loop_while(
+    going: Going, step: Step, carry: Any, first: Any, size: int = 0, stride: int = 1
+) -> tuple[Array, Any, Packed]:
+    """Steps from the index `first` while `going(carry, index)`. Also gives the index that ends them."""
+    first = jnp.asarray(first, int)
+    step = _once(step)
+    if budget := xla.budget():
+        with suppress(Unsuited):
+            return _by_numbers(going, Scalars(Flat(step, carry, first), budget), carry, first, size, stride)
+    play, shapes = _prepared(step, carry, first)
+    layout = layout_of(shapes[1])
+
+    def body(state: Any) -> Any:
+        index, carry, matrix = state
+        carry, output = play(carry, index)
+        return index + stride, carry, layout.put(matrix, index, output)
+
+    start = first, carry, jnp.zeros((size, layout.width))
+    last, carry, matrix = lax.while_loop(lambda state: going(state[1], state[0]), body, start)
+    return last, carry, Packed(matrix, layout)
+
+
+def _once(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, which is traced only once for arguments of one kind."""
+    return jax.jit(lambda *arguments: function(*arguments))
+
+
+def _prepared(function: Callable[..., Any], *example: Any) -> tuple[Callable[..., Any], Any]:
+    """A function as it is run in a loop, and the shapes of its results."""
+    if not xla.budget():
+        return function, jax.eval_shape(function, *example)
+    tape = Tape(function, *example)
+    pinned = fusable(tape.equations)
+    return lambda *arguments: tape.play(*arguments, pinned=pinned), tape.shapes
+
+
+def _by_numbers(
+    going: Going, step: Scalars, carry: Any, first: Array, size: int, stride: int
+) -> tuple[Array, Any, Packed]:
+    """Each number of the carry has a slot. One that is never read shares that of its mirror image."""
+    numbers, (leaves, tree) = step.numbers, jax.tree.flatten(carry)
+    likes, layout = jax.tree.leaves(step.shapes[0]), layout_of(step.shapes[1])
+    *befores, clock = (nodes.ravel().tolist() for nodes in step.arguments)
+    afters = [nodes.ravel().tolist() for nodes in step.results]
+    outputs, read = [node for nodes in afters[len(leaves) :] for node in nodes], set(step.needed)
+    slots: list[
+        tuple[int, int, Array]
+    ] = []  # the node that is read, the one that is written, the first value
+    places = []
+    for leaf, like, before, after in zip(leaves, likes, befores, afters, strict=False):
+        leaf, own, written = jnp.asarray(leaf, like.dtype), {}, dict[int, int]()
+        for at in sorted(range(like.size), key=lambda at: before[at] not in read):
+            if before[at] in read or after[at] not in written:
+                written[after[at]] = len(slots)
+                slots.append((before[at], after[at], element(leaf, at)))
+            own[at] = written[after[at]]
+        places.append([own[at] for at in range(like.size)])
+    fixed = numbers.compute([node for node in step.needed if not numbers.waits[node]], {})
+
+    def whole(values: list[Array]) -> list[Array]:
+        return [stacked(like, *(values[k] for k in own)) for like, own in zip(likes, places, strict=True)]
+
+    def body(state: Any) -> Any:
+        index, values, matrix = state
+        given = {slot[0]: value for slot, value in zip(slots, values, strict=True)} | {clock[0]: index}
+        found = numbers.compute(step.needed, fixed | given, [*(slot[1] for slot in slots), *outputs])
+        for column, node in enumerate(outputs):
+            piece = lax.reshape(lax.convert_element_type(found[node], np.float64), (1, 1))
+            matrix = lax.dynamic_update_slice(matrix, piece, (index, column), allow_negative_indices=False)
+        return index + stride, [found[slot[1]] for slot in slots], matrix
+
+    start = first, [slot[2] for slot in slots], jnp.zeros((size, layout.width))
+    last, values, matrix = lax.while_loop(lambda s: going(tree.unflatten(whole(s[1])), s[0]), body, start)
+    ends = [jnp.where(last == first, leaf, end) for leaf, end in zip(leaves, whole(values), strict=True)]
+    return last, tree.unflatten(ends), Packed(matrix, layout)
 
 
 def each(function: Callable[..., Any], count: int, *batches: Any) -> Any:
@@ -38,16 +116,16 @@ def each(function: Callable[..., Any], count: int, *batches: Any) -> Any:
 
     An item that equals the one before, as resampled particles often do, is not computed again.
     """
-    tape = Tape(function, *at(batches, 0))
+    play, shapes = _prepared(_once(function), *at(batches, 0))
 
     def one(last: Any, index: Array) -> tuple[Any, Any]:
         item, before = at(batches, index), at(batches, jnp.maximum(index - 1, 0))
         equal = jax.tree.leaves(jax.tree.map(lambda a, b: (a == b).all(), item, before))
         same = jnp.stack([index > 0, *equal]).all()
-        result = lax.cond(same, lambda: last, lambda: tape.play(*item, pinned=fusable(tape.equations)))
+        result = lax.cond(same, lambda: last, lambda: play(*item))
         return result, result
 
-    blank = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), tape.shapes)
+    blank = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
     results = loop(one, blank, count, count)[1]
     return results.layout.unpack(results.matrix)
 

@@ -14,6 +14,7 @@ from jax import Array
 from jax.extend.core import Literal
 
 from bayesecg.inference.compiling import xla
+from bayesecg.inference.compiling.scalars import arranged
 from bayesecg.statespace.flat import bind, body
 
 _INLINED = {"jit", "closed_call", "custom_jvp_call"}
@@ -131,23 +132,11 @@ def _is_small(eqn: Any) -> bool:
 
 def _written_out(left: Array, right: Array, dims: Any) -> Array:
     """`lax.dot_general` as a sum of outer products."""
-    (left_summed, right_summed), (left_batch, right_batch) = dims
-
-    def arranged(array: Array, summed: Sequence[int], batch: Sequence[int]) -> tuple[Array, tuple[int, ...]]:
-        free = [axis for axis in range(array.ndim) if axis not in (*summed, *batch)]
-        sizes = [math.prod(array.shape[axis] for axis in axes) for axes in (batch, summed, free)]
-        return array.transpose(*batch, *summed, *free).reshape(sizes), tuple(
-            array.shape[axis] for axis in free
-        )
-
-    batches = tuple(left.shape[axis] for axis in left_batch)
-    (a, rows), (b, columns) = (
-        arranged(left, left_summed, left_batch),
-        arranged(right, right_summed, right_batch),
-    )
+    (a, b), product_of = arranged(left, right, dims), partial(jax.lax.dot_general, dimension_numbers=dims)
+    shape = jax.eval_shape(product_of, left, right).shape
     product = _apart if min(*a.shape[1:], b.shape[2]) > 3 else _product
     if a.shape[1] <= 2 * _BLOCK:
-        return product(a, b).reshape(batches + rows + columns)
+        return product(a, b).reshape(shape)
 
     def blocks(array: Array) -> Array:
         padded = jnp.pad(array, [(0, 0), (0, -array.shape[1] % _BLOCK), (0, 0)])
@@ -155,7 +144,7 @@ def _written_out(left: Array, right: Array, dims: Any) -> Array:
 
     zero = jnp.zeros((len(a), a.shape[2], b.shape[2]), jnp.result_type(a, b))
     total, _ = jax.lax.scan(lambda total, pair: (total + product(*pair), None), zero, (blocks(a), blocks(b)))
-    return total.reshape(batches + rows + columns)
+    return total.reshape(shape)
 
 
 def _product(a: Array, b: Array) -> Array:

@@ -1,8 +1,11 @@
 """Every use of XLA's unstable interfaces: hints that change how fast code runs, never what it computes."""
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
-from functools import cache, wraps
+import subprocess
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextvars import ContextVar
+from functools import cache
 from typing import Any
 
 import jax
@@ -19,28 +22,46 @@ except ImportError:
 
 # One kernel can call neither XLA's library of large sums nor its thread pool.
 OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": "", "xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-_BRIEF = {"xla_cpu_use_fusion_emitters": False}
 APART = "kept_apart"
 _LARGE = 2**14  # numbers in an array that is not worth copying
+NEWEST_TESTED = (0, 12)
+_PATIENCE = 120  # s
+_budget = ContextVar("budget", default=0)
 
 
-def briefly(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`jax.jit` with a static first argument, for glue, which XLA's older emitters compile sooner."""
-    jitted = cache(lambda: jax.jit(function, static_argnums=0, compiler_options=_brief_options()))
-    return wraps(function)(lambda *arguments: jitted()(*arguments))
+@contextmanager
+def tuning(budget: int) -> Iterator[None]:
+    """What is traced meanwhile may use these hints, and write out a step of up to `budget` operations.
+
+    With a budget of 0 it is plain JAX.
+    """
+    token = _budget.set(budget)
+    try:
+        yield
+    finally:
+        _budget.reset(token)
+
+
+def budget() -> int:
+    return _budget.get()
 
 
 @cache
-def _brief_options() -> dict[str, Any] | None:
+def is_trusted() -> bool:
+    """Whether this JAX was tested, or else passes the `canary`."""
+    if not AVAILABLE or jax.default_backend() != "cpu":
+        return False
+    if jax.__version_info__[:2] <= NEWEST_TESTED:
+        return True
+    command = sys.executable, "-m", "bayesecg.inference.compiling.canary"
     try:
-        jax.jit(lambda: 0, compiler_options=_BRIEF).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return None
-    return _BRIEF
+        return not subprocess.run(command, capture_output=True, timeout=_PATIENCE, check=False).returncode
+    except (OSError, subprocess.SubprocessError):
+        return False
 
 
 def hinted(**hints: str | None) -> AbstractContextManager[Any]:
-    return set_xla_metadata(**hints) if AVAILABLE else nullcontext()
+    return set_xla_metadata(**hints) if budget() else nullcontext()
 
 
 def apart(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -58,6 +79,8 @@ def apart(function: Callable[..., Any]) -> Callable[..., Any]:
     jitted = jax.jit(body)
 
     def call(*arguments: Any) -> Any:
+        if not budget():
+            return function(*arguments)
         with hinted(inlineable="false"):
             return jitted(*arguments)
 

@@ -1,12 +1,13 @@
 """A quicker smoother for linear models with many states and one observation (Bryson and Frazier).
 
-What later data say about a step is the gradient r and the curvature N of their log likelihood:
+What later data say about a step is the gradient r and the curvature N of their log likelihood. For each
+result z = g'x that is asked for,
 
-    smoothed mean = m + P r,    smoothed covariance = P - P N P
+    smoothed mean = g'm + (Pg)' r,    smoothed variance = g'Pg - (Pg)' N (Pg)
 
-That takes no elimination, and a third of the memory. But the subtraction loses digits where the
-smoothed variance is far below the filtered one. So each step reports that ratio under `SHRINKAGE`, and
-a record on which it passes `MOST_SHRINKAGE` is smoothed again by the Kalman engine.
+That takes no elimination, and only Pg is kept. But the subtractions lose digits where a variance shrinks a
+lot. So each step reports the worst ratio under `SHRINKAGE`, and a record on which it passes `MOST_SHRINKAGE`
+is smoothed again by the Kalman engine.
 """
 
 from typing import Any, NamedTuple
@@ -14,43 +15,37 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from bayesecg.inference.engines.algebra import Belief, symmetric
-from bayesecg.inference.engines.engine import Clock, Step
+from bayesecg.inference.engines.algebra import LOG_TAU, Belief, symmetric
+from bayesecg.inference.engines.engine import Clock, Step, Wanted
 from bayesecg.inference.engines.moments import Moments, tangent
-from bayesecg.inference.engines.steps import Steps, choose, innovations, report
+from bayesecg.inference.engines.steps import Steps, choose, innovations, jacobian, report
 from bayesecg.statespace.model import Values
 from bayesecg.statespace.program import Arrays, Program
-from bayesecg.statespace.roots import diagonal
+from bayesecg.statespace.vector import Vector
 
-SHRINKAGE = "filtered / smoothed variance"
+SHRINKAGE = "~filtered / smoothed variance"
 MOST_SHRINKAGE = 1e4  # a variance is then still right to about eight digits
+_ONE_STEP = 1e-3  # what a shrinkage by one observation counts for, since its error is not squared
 _FEWEST_STATES = 6
 
 
 class Record(NamedTuple):
-    belief: Belief
+    mean: Array  # of each result, filtered
+    variance: Array
+    spread: Array  # its covariance with the state
     slope: Array  # of the observation
     gain: Array
     weight: Array  # one over the innovation's variance; zero if it is missing
     residual: Array
+    shrinkage: Array  # by this observation
 
 
 class Pull(NamedTuple):
     gradient: Array
     curvature: Array
 
-    def before(self, slope: Array, gain: Array, residual: Array, weight: Array) -> "Pull":
-        """With one more observation taken in."""
-        gradient = self.gradient + slope * (weight * residual - gain @ self.gradient)
-        half = self.curvature - slope[:, None] * (gain @ self.curvature)
-        return Pull(gradient, half - (half @ gain - weight * slope)[:, None] * slope)
-
     def through(self, transition: Array) -> "Pull":
         return Pull(self.gradient @ transition, symmetric(transition.T @ (self.curvature @ transition)))
-
-    def smoothed(self, filtered: Belief) -> Belief:
-        mean, cov = filtered
-        return Belief(mean + self.gradient @ cov, cov - cov @ (self.curvature @ cov))
 
 
 class Adjoint:
@@ -58,17 +53,21 @@ class Adjoint:
 
     extra_rows: Any = {}
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: Program, wanted: Wanted = None) -> None:
         self.program, self.steps = program, Steps(program)
-        self.record_size = (self.steps.random.size + 2) ** 2
+        shapes = {**program.states, **program.derived}
+        asked = [
+            key for key, label in program.labels.items() if wanted is None or {label, f"{label}_sd"} & wanted
+        ]
+        self.results = Vector({key: shapes[key] for key in asked}, set())
+        self.record_size = (self.steps.random.size + 2) * (self.results.size + 2)
 
     @staticmethod
     def suits(program: Program) -> bool:
         """For a model that kf fits."""
         structure = program.structure
-        return (
-            structure.random.size >= _FEWEST_STATES and structure.observed.size == 1 and not structure.known
-        )
+        is_plain = structure.observed.size == 1 and not structure.known and not structure.curved.size
+        return is_plain and structure.random.size >= _FEWEST_STATES
 
     def blank(self) -> Belief:
         return self.steps.blank()[0]
@@ -77,29 +76,51 @@ class Adjoint:
         return self.steps.predict("initial", params, self.blank(), {}, row, {})._replace(line=None)
 
     def step(self, params: Values, carry: Belief, row: Values, clock: Clock, opening: Moments) -> Step:
-        moved = self.steps.predict("transition", params, carry, {}, row, {})
-        predicted = choose(clock.step == 0, opening, moved._replace(line=None))
-        forecast = self.steps.forecast(params, Belief(predicted.mean, predicted.cov), {}, row)
-        evidence, variance = forecast.evidence(), forecast.variance
-        change, cov, fit = forecast.update(predicted.cov)
-        belief = Belief(self.steps.random.wrap(predicted.mean + change), cov)
-        slope, weight = evidence.slope[0], jnp.where(forecast.present & (variance != 0), 1 / variance, 0)[0]
-        notes = innovations(self.steps.observed, forecast.expected, variance, row)
-        record = Record(belief, slope, weight * (slope @ predicted.cov), weight, forecast.residual[0])
-        return Step(belief, record, notes | {"log_likelihood": fit})
+        moved = self.steps.predict(
+            "transition", params, Belief(carry.mean, symmetric(carry.cov)), {}, row, {}
+        )
+        mean, cov = choose(clock.step == 0, opening, moved._replace(line=None))[:2]
+        forecast = self.steps.forecast(params, Belief(mean, symmetric(cov)), {}, row)
+        (slope,), (variance,), (residual,) = forecast.slope, forecast.variance, forecast.residual
+        used = forecast.present[0] & (variance != 0)
+        slope, weight = jnp.where(used, slope, 0), jnp.where(used, 1 / variance, 0)
+        along = jnp.where(used, (forecast.slope @ symmetric(cov))[0], 0)
+        gain = weight * along
+        belief = Belief(
+            self.steps.random.wrap(mean + gain * residual), symmetric(cov - gain[:, None] * along)
+        )
+        fit = jnp.where(used, -0.5 * (LOG_TAU + jnp.log(variance) + residual**2 * weight), 0)
+        notes = innovations(self.steps.observed, forecast.expected, forecast.variance, row)
+        shrinkage = jnp.where(used, _ONE_STEP * variance / forecast.noise_variance[0], 0)
+        record = Record(*self._projected(params, belief, row), slope, gain, weight, residual, shrinkage)
+        return Step(belief, record, notes | {"log_likelihood": fit + forecast.factor})
+
+    def _projected(self, params: Values, belief: Belief, row: Values) -> tuple[Array, Array, Array]:
+        def results(vector: Array) -> Array:
+            state = self.steps.random.split(vector)
+            return self.results.join(state | self.program.look(params, state, row).derived)
+
+        slope = jacobian(results, belief.mean, self.results.size)
+        spread = slope @ belief.cov
+        return results(belief.mean), (spread * slope).sum(1), spread
 
     def end(self, record: Record) -> Pull:
         return Pull(*self.blank())
 
     def back(self, params: Values, record: Record, row: Values, later: Pull) -> Pull:
-        _, slope, gain, weight, residual = record
+        slope, gain, weight, residual = record[3:7]
+        gradient = later.gradient + slope * (weight * residual - gain @ later.gradient)
+        curvature = symmetric(later.curvature)
+        pushed = gain @ curvature
+        half = slope[:, None] * (pushed - (pushed @ gain + weight) / 2 * slope)
         move, zero = self.steps.mover("transition", params, {}, row, {})
         transition = tangent(move, self.blank().mean, zero, self.program.structure.pattern("transition"))[1]
         # The first step's inputs may suit no transition, but nothing is described before it.
-        return later.before(slope, gain, residual, weight).through(transition)
+        return Pull(gradient, symmetric(curvature - (half + half.T))).through(transition)
 
     def describe(self, params: Values, record: Record, row: Values, later: Pull) -> Arrays:
-        belief = later.smoothed(record.belief)
-        before, after = diagonal(record.belief.cov), diagonal(belief.cov)
-        shrinkage = jnp.where(before == 0, 1, before / jnp.maximum(after, 0)).max()
-        return report(self.program, *self.steps.describe(params, belief, {}, row)) | {SHRINKAGE: shrinkage}
+        mean, before, spread = record[:3]
+        after = before - ((spread @ symmetric(later.curvature)) * spread).sum(1)
+        ratios = jnp.where(before == 0, 1, before / jnp.maximum(after, 0))
+        found = self.results.split(mean + spread @ later.gradient), self.results.split(after)
+        return report(self.program, *found) | {SHRINKAGE: jnp.append(abs(ratios), record.shrinkage).max()}

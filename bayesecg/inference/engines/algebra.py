@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from bayesecg.inference.compiling.xla import apart
@@ -35,7 +36,8 @@ class Elimination(NamedTuple):
 
 
 def symmetric(matrix: Array) -> Array:
-    return (matrix + matrix.T) / 2
+    """The upper half and its mirror image, so that the lower need not be computed."""
+    return jnp.where(np.tri(len(matrix), dtype=bool), matrix.T, matrix)
 
 
 def eliminate(matrix: Array, right: Array) -> Elimination:

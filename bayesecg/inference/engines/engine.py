@@ -10,6 +10,7 @@ from bayesecg.statespace.model import Values
 from bayesecg.statespace.program import Arrays, Program
 
 STRAIN = "~strain"  # a note: by how much a step departs from what the engine assumes, where 1 is too much
+Wanted = frozenset[str] | None  # the results that are asked for; None is all
 
 
 class Clock(NamedTuple):

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bayesecg.inference.engines.algebra import Belief, eliminate
+from bayesecg.inference.engines.algebra import Belief, eliminate, symmetric
 from bayesecg.statespace.roots import root
 from bayesecg.statespace.vector import Vector
 
@@ -70,7 +70,7 @@ def _independent_rows(pattern: np.ndarray) -> np.ndarray:
 def linearised(function: Function, belief: Belief, noise: dict[str, Array], pattern: np.ndarray) -> Moments:
     value, slope, loading, rest = tangent(function, belief.mean, noise, pattern)
     cross = slope @ belief.cov
-    return Moments(value, slope @ cross.T + loading @ loading.T, cross, rest, (slope, loading))
+    return Moments(value, symmetric(slope @ cross.T + loading @ loading.T), cross, rest, (slope, loading))
 
 
 def differences(
@@ -150,7 +150,7 @@ class Unscented:
         weighted = spread / (2 * stretch)
         shift = weighted.sum(0)
         cov = weighted.T @ spread + (self.beta - self.alpha**2) * shift[:, None] * shift
-        return Moments(centre + shift, cov, weighted.T @ offsets, rest)
+        return Moments(centre + shift, symmetric(cov), weighted.T @ offsets, rest)
 
 
 def with_line(moments: Moments, belief: Belief) -> Moments:

@@ -8,7 +8,7 @@ takes any number of observations.
 from typing import Any
 
 from bayesecg.inference.engines.adjoint import Pull
-from bayesecg.inference.engines.algebra import in_turn
+from bayesecg.inference.engines.algebra import Belief, in_turn
 from bayesecg.inference.engines.kalman import Kalman, Taken
 from bayesecg.inference.engines.sketch import Sketch, Sketcher, gains
 from bayesecg.inference.engines.steps import report
@@ -40,12 +40,16 @@ class Noiseless(Sketcher):
 
     def back(self, params: Values, sketch: Sketch, row: Values, later: Pull) -> Pull:
         def observed(later: Pull, datum: Any) -> tuple[Pull, tuple[()]]:
-            return later.before(datum[0].slope, *datum[1]), ()
+            slope, (gain, residual, weight) = datum[0].slope, datum[1]
+            gradient = later.gradient + slope * (weight * residual - gain @ later.gradient)
+            half = later.curvature - slope[:, None] * (gain @ later.curvature)
+            return Pull(gradient, half - (half @ gain - weight * slope)[:, None] * slope), ()
 
         return in_turn(observed, later, sketch.seen, reverse=True)[0].through(sketch.slope)
 
     def describe(self, params: Values, sketch: Sketch, row: Values, later: Pull) -> Arrays:
-        belief = later.smoothed(sketch.belief)
+        mean, cov = sketch.belief
+        belief = Belief(mean + later.gradient @ cov, cov - cov @ (later.curvature @ cov))
         variances = {FILTERED: diagonal(sketch.belief.cov), SMOOTHED: diagonal(belief.cov)}
         return (
             report(self.program, *self.engine.steps.describe(params, belief, sketch.known, row)) | variances

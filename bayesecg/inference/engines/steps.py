@@ -68,6 +68,8 @@ class Steps:
     Given `about`, they are regressed under that belief instead. `sites` limits the data that are weighed.
     """
 
+    is_complete = False  # whether no datum can be missing
+
     def __init__(
         self, program: Program, unscented: Unscented | None = None, sites: list[str] | None = None
     ) -> None:
@@ -155,7 +157,7 @@ class Steps:
             noise = _noise(normals, full=any(normal.correlated for normal in normals))
             spread = ((slope @ belief.cov) * slope).sum(1)
         data = self.observed.join(row)
-        present = ~jnp.isnan(data)
+        present = jnp.ones(len(data), bool) if self.is_complete else ~jnp.isnan(data)
         residual = jnp.where(present, self.observed.wrap(jnp.where(present, data, 0) - expected), 0)
         return Forecast(residual, present, slope, noise, spread, expected, factor)
 

@@ -14,7 +14,7 @@ from jax import Array
 from numpyro.infer.hmc import hmc
 from numpyro.infer.util import ParamInfo
 
-from bayesecg.inference.compiling.xla import briefly
+from bayesecg.inference.compiling.brief import briefly
 from bayesecg.inference.fitting.chains import Draws
 from bayesecg.inference.fitting.posterior import Form, Gaussian, Posterior
 

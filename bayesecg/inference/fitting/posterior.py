@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bayesecg.inference.compiling.xla import briefly
+from bayesecg.inference.compiling.brief import briefly
 from bayesecg.inference.engines.engine import Engine
 from bayesecg.inference.fitting.priors import Arrays, Priors, Settings
 from bayesecg.inference.likelihood import Likelihood

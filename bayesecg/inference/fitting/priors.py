@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution, biject_to
 
-from bayesecg.inference.compiling.xla import briefly
+from bayesecg.inference.compiling.brief import briefly
 from bayesecg.statespace.dependence import Dependence, propagate
 from bayesecg.statespace.distributions import placeholder
 from bayesecg.statespace.model import Model, Values
