@@ -77,10 +77,12 @@ class Estimator:
 
     def selections(self, components: Components, scene: Scene) -> Iterator[Selection]:
         """One for each signal with a heart in it, clearest first."""
+        like = None
         for index in np.flatnonzero(components.has_heart):
             signal = Signal(components.signals[index], components.usual_size[index])
             if scene.declaration.is_default:
-                yield select(signal, scene)
+                yield (last := select(signal, scene, like))
+                like = last.noise if last.templates else like
             else:
                 unit = float(self.millivolts @ components.mixing[:, index])
                 yield select_with_blocks(dataclasses.replace(signal, millivolts=unit), scene, self.given[0])

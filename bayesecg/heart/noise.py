@@ -6,6 +6,7 @@ Signals here are in units of the beats' RMS.
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import fft
@@ -40,8 +41,9 @@ class Noise:
     params: dict[str, np.ndarray]
     sources: dict[str, np.ndarray]
     hypothesis: str
+    points: np.ndarray  # where each hypothesis's search ended
 
-    @property
+    @cached_property
     def total(self) -> np.ndarray:
         return np.sum(list(self.sources.values()), axis=0)
 
@@ -69,8 +71,9 @@ def explain(
     row: Mapping[str, float],
     readings: Mapping[str, Reading],
     has_beats: bool,
+    like: Noise | None = None,
 ) -> Noise:
-    """`row` is the declaration's inputs between beats."""
+    """`row` is the declaration's inputs between beats. The search starts from a `like` signal's noise."""
     unit, (names, whittle) = row["detail_level"], declaration.hypotheses(has_beats)
     readings = {declaration.named(name): reading for name, reading in readings.items()}
     odds = np.array([LOG_ODDS.get(name, 0.0) for name in names])
@@ -78,10 +81,10 @@ def explain(
     counts = TRUST * fourier.counts * np.minimum(1, MOST_IN_AN_OCTAVE / in_an_octave)
     measured = Measured(fourier.centres / fourier.fs, (density + FLOOR) * unit**2, counts)
     scouted = declaration.parameters(declaration.blocks)
-    modes = whittle.fit(measured, row, readings, scouted, odds)
+    modes = whittle.fit(measured, row, readings, scouted, odds, like.points if like else None)
     best = int(np.argmax([mode.log_evidence for mode in modes] + odds))
     sources: dict[str, np.ndarray] = {}
     for site, share in zip(whittle.spectrum.sources, modes[best].densities, strict=True):
         name = declaration.source(site)
         sources[name] = sources.get(name, FLOOR**2) + share / unit**2
-    return Noise(modes[best].params, sources, names[best])
+    return Noise(modes[best].params, sources, names[best], np.array([mode.point for mode in modes]))

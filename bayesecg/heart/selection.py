@@ -76,8 +76,11 @@ class Signal:
     changing: np.ndarray | float = 0.0
 
 
-def select(signal: Signal, scene: Scene) -> Selection:
-    """Templates and their changes are learned from what the user's blocks leave."""
+def select(signal: Signal, scene: Scene, like: Noise | None = None) -> Selection:
+    """Templates and their changes are learned from what the user's blocks leave.
+
+    The noise of a `like` signal with beats only shortens the search.
+    """
     layout, fourier, known = scene.layout, scene.fourier, np.isfinite(signal.values)
     if layout is None:
         return _select_without_beats(signal, scene)
@@ -102,7 +105,7 @@ def select(signal: Signal, scene: Scene) -> Selection:
     # Beats that are out of step are also less alike.
     row, unrest = _row(signal, scene, size), 1 + layout.beats.disorder
     row["residual_level"] *= unrest
-    noise = explain(density, fourier, scene.declaration, row, changes.readings, has_beats=True)
+    noise = explain(density, fourier, scene.declaration, row, changes.readings, True, like)
     residual = Residual(transform, quiet, fourier, noise)
     levels = follow_levels(residual, scene.declaration)
     levels["residual"] *= unrest

@@ -27,12 +27,18 @@ def zero_phase(
     slowest = low or high
     if slowest is None:
         return values
-    padding = min(round(1.5 * fs / slowest), len(values) - 1)
-    return signal.sosfiltfilt(_design(fs, low, high), values, axis=0, padtype="even", padlen=padding)
+    # SciPy's `sosfiltfilt` gives the same, but solves for the filter's state at rest on every call.
+    padding, (sections, rest) = min(round(1.5 * fs / slowest), len(values) - 1), _design(fs, low, high)
+    rows = np.asarray(values, dtype=float).T
+    rows = np.concatenate([rows[..., padding:0:-1], rows, rows[..., -2 : -padding - 2 : -1]], axis=-1)
+    rest = rest.reshape(len(rest), *[1] * (rows.ndim - 1), 2)
+    for _ in range(2):
+        rows = signal.sosfilt(sections, rows, zi=rest * rows[..., :1])[0][..., ::-1]
+    return rows[..., padding : padding + len(values)].T
 
 
 @lru_cache(maxsize=64)
-def _design(fs: float, low: float | None, high: float | None) -> np.ndarray:
-    if low is not None and high is not None:
-        return signal.butter(2, (low, high), "bandpass", fs=fs, output="sos")
-    return signal.butter(2, low or high, "highpass" if low else "lowpass", fs=fs, output="sos")
+def _design(fs: float, low: float | None, high: float | None) -> tuple[np.ndarray, np.ndarray]:
+    kind = "bandpass" if low and high else "highpass" if low else "lowpass"
+    sections = signal.butter(2, (low, high) if low and high else low or high, kind, fs=fs, output="sos")
+    return sections, signal.sosfilt_zi(sections)

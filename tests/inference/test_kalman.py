@@ -111,7 +111,7 @@ def test_the_plain_loop_agrees_with_the_single_kernel(rotor, monkeypatch):
     assert len(wrappers) == 3  # the vetting, and a pass each way
     monkeypatch.setenv("BAYESECG_PLAIN_LOOPS", "1")
     xr.testing.assert_allclose(bayesecg.smooth(model.named("plain"), data, params), tuned, atol=1e-10)
-    assert len(wrappers) == 3  # the vetting, and a pass each way
+    assert len(wrappers) == 3
 
 
 def test_new_lengths_and_values_compile_nothing(level, compilations):

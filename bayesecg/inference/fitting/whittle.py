@@ -27,6 +27,7 @@ _CLOSE = 0.1  # in log density: a step that promises less ends the climb
 _HOPELESS, _AHEAD = 3.0, 6.0  # a rival stops if it would be this far behind after so many steps like its next
 _FLATTEST = 0.02  # the least curvature credited to a prior
 _SCOUTS = 1200  # draws from the prior, where the likelihood may have several peaks
+_BATCH = 24  # sets of parameters
 _TINY = 1e-300
 
 
@@ -50,6 +51,7 @@ class Mode(NamedTuple):
     params: dict[str, np.ndarray]
     densities: np.ndarray  # (source, bin)
     log_evidence: float
+    point: np.ndarray  # the parameters, unconstrained
 
 
 class _Problem(NamedTuple):
@@ -77,6 +79,7 @@ class Whittle:
         self._stencil = np.vstack([np.zeros(self._free.size), np.eye(self._free.size)])
         self._everyone = np.arange(len(rivals))
         self._centre, self._precision = self._prior_peaks()
+        self._colours, self._reach = self._colouring(np.array([row[name] for name in self._inputs], float))
 
     def fit(
         self,
@@ -85,20 +88,23 @@ class Whittle:
         readings: Mapping[str, Reading],
         scouted: Sequence[str] = (),
         log_odds: Any = 0.0,
+        starts: np.ndarray | None = None,
     ) -> list[Mode]:
         """Each rival's mode. One that falls hopelessly behind, given its prior `log_odds`, is left short.
 
-        The sites that are `scouted` are first sought all over their priors.
+        The sites that are `scouted` are first sought all over their priors. `starts` are the rivals' points
+        for a like spectrum, from which the climb is shorter.
         """
         problem = _Problem(measured, np.array([row[name] for name in self._inputs], float), readings)
-        points, evidence = self._climb(self._centre, problem, log_odds)
+        points, evidence = self._climb(self._centre if starts is None else starts, problem, log_odds)
         if at := [self._free.slices[name] for name in scouted if name in self._free.slices]:
             leader, (reached, points) = int(np.argmax(evidence + log_odds)), (points, self._centre.copy())
             points[:, np.r_[*at]] = self._scout(leader, reached[leader], np.r_[*at], problem)
             points, evidence = self._climb(points, problem, log_odds)
-        params, _, densities = self._see(points[:, None] + 0 * self._stencil, self._everyone, problem)
+        params = self._placed(points[:, None] + 0 * self._stencil, self._everyone)[0][:, 0]
+        densities = self._densities(params, problem)
         return [
-            Mode(self._named(params[rival, 0]), densities[:, rival, 0], mass)
+            Mode(self._named(params[rival]), densities[:, rival], mass, points[rival])
             for rival, mass in enumerate(evidence)
         ]
 
@@ -112,14 +118,30 @@ class Whittle:
         placed = (self._placings[rival](own) for rival, own in zip(rivals, points, strict=True))
         return [np.stack(each) for each in zip(*placed, strict=True)]
 
-    def _see(self, points: np.ndarray, rivals: np.ndarray, problem: _Problem) -> list[np.ndarray]:
-        """The parameters, the log prior, and the spectra as (source, rival, point, bin)."""
-        (params, log_prior), frequency = self._placed(points, rivals), problem.measured.frequency
-        padded = np.resize(params, (len(self._rivals) * len(self._stencil), params.shape[-1]))
-        matrices = tuple(each[: log_prior.size] for each in self._matrices(padded, problem.row))
+    def _densities(self, params: np.ndarray, problem: _Problem) -> np.ndarray:
+        """(source, ..., bin) from parameters (..., number), in batches of one size, which compile once."""
+        rows, frequency = params.reshape(-1, params.shape[-1]), problem.measured.frequency
+        batches = np.resize(rows, (-(-len(rows) // _BATCH), _BATCH, rows.shape[1]))
+        found = zip(*(self._matrices(batch, problem.row) for batch in batches), strict=True)
+        matrices = tuple(np.concatenate(each)[: len(rows)] for each in found)
         with np.errstate(all="ignore"):
             densities = self.spectrum.densities(matrices, frequency)
-        return [params, log_prior, densities.reshape(-1, *log_prior.shape, len(frequency))]
+        return densities.reshape(-1, *params.shape[:-1], len(frequency))
+
+    def _colouring(self, row: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Coordinates that move no source in common are nudged together, as one colour.
+
+        Gives (colour, coordinate), whose first row nudges none, and the sources that each coordinate moves.
+        """
+        anywhere = self._centre + np.random.default_rng(0).normal(0, 0.3, self._centre.shape)
+        params = self._placed(anywhere[:, None] + self._stencil, self._everyone)[0]
+        frequency = np.geomspace(1e-4, 0.4, 8)
+        densities = self._densities(params, _Problem(Measured(frequency, frequency, frequency), row, {}))
+        reach = (densities[:, :, 1:] != densities[:, :, :1]).any(axis=(1, 3)).T
+        colours = np.zeros((1 + len(reach), len(reach)), bool)
+        for index, own in enumerate(reach):
+            next(colour for colour in colours[1:] if not (reach[colour] & own).any())[index] = True
+        return colours[: 1 + colours.any(axis=1).sum()], reach
 
     def _prior_peaks(self) -> tuple[np.ndarray, np.ndarray]:
         """(rival, coordinate): where each prior is highest, and its curvature there, by Newton's method."""
@@ -136,10 +158,21 @@ class Whittle:
                 break
         return centre, precision
 
-    def _costs(self, points: np.ndarray, rivals: np.ndarray, problem: _Problem) -> list[np.ndarray]:
+    def _nudged_totals(self, params: np.ndarray, problem: _Problem) -> np.ndarray:
+        """The whole spectrum at the parameters of a stencil, from each source's at only a few."""
+        shifts = params[:, 1:] - params[:, :1]
+        densities = self._densities(params[:, :1] + self._colours @ shifts, problem)
+        changes = (densities - densities[:, :, :1])[:, :, self._colours.argmax(axis=0)]
+        total = densities[:, :, :1].sum(axis=0)
+        return np.concatenate([total, total + np.einsum("srcb,cs->rcb", changes, self._reach)], axis=1)
+
+    def _costs(
+        self, points: np.ndarray, rivals: np.ndarray, problem: _Problem, is_stencil: bool = False
+    ) -> list[np.ndarray]:
         """Minus the log posterior, the logarithms of the spectra, and the readings' standardised errors."""
-        params, log_prior, densities = self._see(points, rivals, problem)
-        total, errors = densities.sum(axis=0) + _TINY, np.zeros((*log_prior.shape, len(problem.readings)))
+        params, log_prior = self._placed(points, rivals)
+        total = self._nudged_totals(params, problem) if is_stencil else self._densities(params, problem).sum(0)
+        total, errors = total + _TINY, np.zeros((*log_prior.shape, len(problem.readings)))
         with np.errstate(all="ignore"):
             for index, (name, (value, error, relative)) in enumerate(problem.readings.items()):
                 own = params[..., self._params.slices[name].start]
@@ -151,7 +184,7 @@ class Whittle:
 
     def _local(self, points: np.ndarray, rivals: np.ndarray, problem: _Problem) -> list[np.ndarray]:
         """Each rival's cost at its one point, its gradient, and its expected curvature."""
-        costs, logs, errors = self._costs(points[:, None] + _NUDGE * self._stencil, rivals, problem)
+        costs, logs, errors = self._costs(points[:, None] + _NUDGE * self._stencil, rivals, problem, True)
         with np.errstate(all="ignore"):
             gradient, slopes, shifts = (
                 (each[:, 1:] - each[:, :1]) / _NUDGE for each in (costs, logs, errors)
