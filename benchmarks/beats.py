@@ -4,8 +4,8 @@
 
 The first lead of the MIT-BIH Arrhythmia Database, a beat counting as found within 150 ms, with ventricular
 flutter left out; rows with noise use minutes 5 and 6. Then the hard strips of the China Physiological Signal
-Challenge 2019, within 75 ms. FOLDER is that of `benchmarks.beats_learning`: with it, its base network is
-scored too, which never saw these patients or the noise that is added. None was trained on the hard strips.
+Challenge 2019, within 75 ms. FOLDER is that of `benchmarks.beats_learning --folds`: with it, each patient is
+also scored by a network that saw neither them nor the noise. None was trained on the hard strips.
 """
 
 import sys
@@ -36,26 +36,27 @@ class Trial(NamedTuple):
     beats: np.ndarray
     scored: np.ndarray  # (time,)
     tolerance: float  # s
+    fold: int
 
 
 def trials() -> Iterator[Trial]:
     part = slice(300 * 360, 420 * 360)
-    for header in sorted((DATA / "mitdb").glob("*.hea")):
+    for number, header in enumerate(sorted((DATA / "mitdb").glob("*.hea"))):
         path = str(header.with_suffix(""))
         lead, notes = wfdb.rdrecord(path, channels=[0]).p_signal[:, 0], wfdb.rdann(path, "atr")
         labels, scored = np.array(notes.symbol), np.ones(len(lead), bool)
         beats = notes.sample[np.isin(labels, list(BEAT_SYMBOLS))]
         for start, stop in zip(notes.sample[labels == "["], notes.sample[labels == "]"], strict=True):
             scored[start:stop] = False
-        yield Trial("as recorded", lead, 360, beats, scored, 0.15)
+        yield Trial("as recorded", lead, 360, beats, scored, 0.15, number % 2)
         inside = beats[(beats >= part.start) & (beats < part.stop)] - part.start
         for kind, snr in NOISES:
             noisy = corrupted(high_passed(lead[part], 360), 360, kind, snr, int(header.stem))
-            yield Trial(f"{kind} {snr} dB", noisy, 360, inside, scored[part], 0.15)
-    for strip in sorted((DATA / "hard").glob("data_*.mat")):
+            yield Trial(f"{kind} {snr} dB", noisy, 360, inside, scored[part], 0.15, number % 2)
+    for number, strip in enumerate(sorted((DATA / "hard").glob("data_*.mat"))):
         beats = io.loadmat(strip.with_name(strip.name.replace("data", "R")))["R_peak"][:, 0].astype(int)
         scored = np.abs(np.arange(5000) - 2500) < 2250
-        yield Trial("hard strips", io.loadmat(strip)["ecg"][:, 0], 500, beats, scored, 0.075)
+        yield Trial("hard strips", io.loadmat(strip)["ecg"][:, 0], 500, beats, scored, 0.075, number % 2)
 
 
 def are_beats(found: np.ndarray, trial: Trial, taken: np.ndarray) -> np.ndarray:
@@ -93,17 +94,16 @@ def peers() -> dict[str, Callable[[np.ndarray, int], np.ndarray]]:
 
 
 def main(folder: Path | None) -> None:
-    networks: dict[str, Weights | None] = {"shipped": None}
+    networks: dict[str, list[Weights | None]] = {"shipped": [None, None]}
     if folder is not None:
-        networks["held out"] = {
-            name: each.astype(np.float32) for name, each in np.load(folder / "base.npz").items()
-        }
+        stored = (np.load(folder / f"fold_{fold}.npz") for fold in (0, 1))
+        networks["held out"] = [{name: each[name].astype(np.float32) for name in each} for each in stored]
     others, events = peers(), defaultdict(list)
     totals: dict[str, np.ndarray] = defaultdict(lambda: np.zeros((len(networks) + len(others), 4)))
     for trial in trials():
         values, lists = prepare(trial.lead, trial.fs).values, []
         for name, weights in networks.items():
-            found = detect(values, trial.fs, weights)
+            found = detect(values, trial.fs, weights[trial.fold])
             lists.append(found.sample[found.probable])
             events[name].append(outcomes(found, trial))
         lists += [find(trial.lead, trial.fs) for find in others.values()]

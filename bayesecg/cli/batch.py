@@ -10,9 +10,8 @@ import time
 from pathlib import Path
 from typing import Any
 
-import bayesecg
 from bayesecg.cli import arguments, cluster, console
-from bayesecg.cli.jobs import FUNCTIONS, Job
+from bayesecg.cli.jobs import BOTH, Job, function_of
 from bayesecg.cli.ledger import Ledger, Row
 from bayesecg.cli.outputs import Outputs, printable
 from bayesecg.io import store
@@ -37,6 +36,8 @@ def run_batch(
         raise ValueError("the results need a folder of their own, or a rerun would take them for records")
     if workers and scheduler:
         raise ValueError("--workers counts local processes, and does not apply with --scheduler")
+    if task == BOTH and suffix.lower() not in store.NETCDF:
+        raise ValueError(f"only .nc has room for both samples and marks: run the tasks apart for {suffix}")
     store.check_extension(Path(f"RESULT{suffix}"), "beats" if task == "delineate" else "samples")
     reading, settings = arguments.split(flags)
     settings = _portable(task, settings)
@@ -63,7 +64,7 @@ def run_batch(
 
 def _portable(task: str, settings: dict[str, Any]) -> dict[str, Any]:
     """The settings, checked here and not once for each record, with paths that hold on any worker."""
-    accepted = inspect.signature(getattr(bayesecg, FUNCTIONS[task])).parameters
+    accepted = inspect.signature(function_of(task)).parameters
     if unknown := [name for name in settings if name not in accepted]:
         raise ValueError(f"--{unknown[0]} does not apply to {task}")
     arguments.resolved(settings)

@@ -7,7 +7,7 @@ import click
 
 from bayesecg.cli import options
 
-TASKS = ("denoise", "mains", "delineate", "fetal")
+TASKS = ("denoise", "mains", "delineate", "fetal", "denoise,delineate")
 RECORDS = """RECORD is a WFDB record, physionet:DATABASE/RECORD, or an EDF, MATLAB, NumPy, netCDF or text
 file. With - it is text on standard input, and results follow on standard output as samples arrive."""
 SAMPLE_FORMATS = "Result: .nc, .csv, .tsv, .hea (WFDB), or - for CSV on standard output."
@@ -186,7 +186,7 @@ def simulate(**flags: Any) -> None:
 @options.add
 @options.heart_rate
 def batch(**flags: Any) -> int:
-    """Run a task on every record in a folder, on Dask."""
+    """Run a task on every record in a folder, on Dask. denoise,delineate does both from one analysis."""
     from bayesecg.cli.batch import run_batch
 
     return run_batch(**flags)

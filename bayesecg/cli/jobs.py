@@ -31,6 +31,15 @@ FUNCTIONS = {
     "delineate": "delineate",
     "fetal": "extract_fetal",
 }
+BOTH = "denoise,delineate"
+
+
+def function_of(task: str) -> Callable[..., xr.Dataset]:
+    if task == BOTH:
+        from bayesecg.denoising.both import denoise_and_delineate
+
+        return denoise_and_delineate
+    return getattr(bayesecg, FUNCTIONS[task])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,7 +86,7 @@ class Job:
 
 def _task(name: str, settings: dict[str, Any], record: Record) -> Callable[[xr.DataArray], xr.Dataset]:
     def function(signal: xr.DataArray, **settings: Any) -> xr.Dataset:
-        result = getattr(bayesecg, FUNCTIONS[name])(signal, **settings)
+        result = function_of(name)(signal, **settings)
         return result.assign_attrs(origin=record.source.origin) if record.source.origin else result
 
     if "r_peaks" not in settings:

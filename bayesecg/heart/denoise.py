@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from bayesecg.beats.found import FoundBeats
-from bayesecg.heart.analysis import analyse, scene_of
+from bayesecg.heart.analysis import Analysis, analyse, scene_of
 from bayesecg.heart.blocks import select_with_blocks
 from bayesecg.heart.choosing import declare
 from bayesecg.heart.declaration import Declaration
@@ -69,16 +69,22 @@ def denoise_heart(
         draws=draws,
         seed=seed,
     )
-    quality = recording.quality | (found.restored[:, None] * np.uint16(Quality.QRS_RESTORED))
-    attrs = stamp(name_of(model, add), method, found.parameters, seed) | {"hypothesis": found.hypothesis}
-    variables = {"ecg": found.ecg, "ecg_sd": found.ecg_sd, "baseline": found.baseline} | found.named
-    result = dataclasses.replace(recording, quality=quality).dataset(variables, attrs)
+    result = labelled(recording, found, name_of(model, add), method, seed)
     for name in found.named:
         if (state := name.removesuffix("_sd")) not in declaration.parts:
             result[name].attrs = (
                 {"units": declaration.model.units[state]} if state in declaration.model.units else {}
             )
     return with_draws(result, found.draws)
+
+
+def labelled(
+    recording: Recording, found: Analysis, model: str = "heart", method: str = "eks", seed: int = 0
+) -> xr.Dataset:
+    quality = recording.quality | (found.restored[:, None] * np.uint16(Quality.QRS_RESTORED))
+    attrs = stamp(model, method, found.parameters, seed) | {"hypothesis": found.hypothesis}
+    variables = {"ecg": found.ecg, "ecg_sd": found.ecg_sd, "baseline": found.baseline} | found.named
+    return dataclasses.replace(recording, quality=quality).dataset(variables, attrs)
 
 
 def with_draws(result: xr.Dataset, draws: np.ndarray) -> xr.Dataset:

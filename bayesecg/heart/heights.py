@@ -40,7 +40,7 @@ def solve(
     prior: Prior, curvature: np.ndarray, pull: np.ndarray, neighbours: np.ndarray, rounds: int
 ) -> Posterior:
     """Alternate between the posterior and the `prior`, which is changed, that makes the data likeliest."""
-    count, classes = len(prior.variances), np.arange(len(prior.shares))
+    count, classes = len(prior.variances), np.flatnonzero(prior.shares)
     for round_ in range(rounds + 1):
         seen = prior.variances * np.diag(curvature)[:count] > UNSEEN
         seen[prior.variances.argmax()] = True
@@ -59,6 +59,7 @@ def solve(
             square, determined = (pair + pair @ neighbours.T) / 2 + LEAST_SEEN
             prior.variances, prior.roots = prior.variances * square / determined, prior.roots * modes.growth
             classes = modes.classes
+    prior.shares = np.where(np.isin(np.arange(len(prior.shares)), modes.classes), prior.shares, 0)
     heights, root = np.zeros(len(pull)), np.zeros((len(pull), len(pull)))
     heights[used], heights[count:] = sd * standard, modes.mean
     root[:count, :count] = np.diag(np.sqrt(prior.variances))

@@ -20,7 +20,7 @@ HEART = ("residual", "detail")  # the sources that are part of the ECG
 SLOWEST = 0.18  # Hz; below this there is only wander
 # No real spectrum has exactly a declaration's form, so a frequency counts for only this share of one,
 # and an octave for only so many, however long the record.
-TRUST, MOST_IN_AN_OCTAVE = 0.7, 73.0
+TRUST, MOST_IN_AN_OCTAVE = 0.4, 73.0
 TEMPLATE_BAND = (0.7, 20.0)  # Hz; where a template's error lies
 
 

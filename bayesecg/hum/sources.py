@@ -24,7 +24,7 @@ STEADY = 0.8  # the least likeness of the waveform in the two halves of those
 PULSED = 3.5  # the kurtosis above which a waveform is a train of pulses; a sine's is 1.5, an ECG's over 5
 SHARP = (20.0, 0.15)  # Hz, and the share of power above it that flutter never has
 BURSTS = 8.0  # the least power of a QRS complex over that between beats
-LOCKED = 0.6  # the mean resultant length at which beats keep time with a comb
+LOCKED, PATTERNED = 0.6, 0.93  # the mean resultant length at which all beats, or some, keep time with a comb
 SAME_RATE = 0.12  # the share by which an irregular heart's median rate may differ from its line
 
 
@@ -92,9 +92,18 @@ def _is_foreign(lead: np.ndarray, fs: float, rate: float) -> bool:
 
 
 def _in_step(cycles: np.ndarray) -> bool:
-    """Whether beats at these counts of a comb's cycles keep its phase, or its rate, or half or twice that."""
+    """Whether beats at these counts of a comb's cycles keep its phase, or its rate, or half or twice that.
+
+    In bigeminy and trigeminy it is every second or third beat that keeps the phase.
+    """
     same_rate = np.abs(np.median(np.diff(cycles)) / np.array([0.5, 1, 2]) - 1).min() < SAME_RATE
-    return bool(same_rate or abs(np.exp(2j * np.pi * cycles).mean()) > LOCKED)
+    turns = np.exp(2j * np.pi * cycles)
+    in_pattern = (
+        np.mean([abs(turns[first::every].mean()) for first in range(every)]) > PATTERNED
+        for every in (2, 3)
+        if len(cycles) >= 3 * every
+    )
+    return bool(same_rate or abs(turns.mean()) > LOCKED or any(in_pattern))
 
 
 def _beats(lead: np.ndarray, fs: float) -> np.ndarray:

@@ -46,7 +46,7 @@ class Heart(Model):
     def residual_priors(self) -> Values:
         """Slow waves and motion look alike, so the heart keeps only the share that is usual for one."""
         return {
-            "residual_scale": bounded("residual_scale", 0.09, 0.45, 0.0, 0.13),
+            "residual_scale": bounded("residual_scale", 0.07, 0.33, 0.0, 0.13),
             "residual_frequency": positive("residual_frequency", 1.05, 0.2),
             "residual_damping": positive("residual_damping", 0.9, 0.1),
             "residual_tilt": bounded("residual_tilt", 0.97, 0.1, 0.0, 1.0),

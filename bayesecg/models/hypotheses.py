@@ -73,7 +73,7 @@ class Motion(Wander):
         return {
             f"{self}_scale": positive(f"{self}_scale", 0.3, 3.0),
             f"{self}_frequency": positive(f"{self}_frequency", 0.33, 0.55),
-            f"{self}_damping": bounded(f"{self}_damping", 1.3, 1.4, 0.3, 30.0),
+            f"{self}_damping": bounded(f"{self}_damping", 3.0, 1.2, 0.3, 30.0),
         }
 
 
@@ -108,7 +108,7 @@ class Artefact(ColouredNoise):
     def priors(self) -> Values:
         return {
             f"{self}_scale": positive(f"{self}_scale", 0.1, 3.0),
-            f"{self}_frequency": bounded(f"{self}_frequency", 24.0, 1.2, 11.0, 200.0),
+            f"{self}_frequency": bounded(f"{self}_frequency", 22.0, 1.2, 5.0, 200.0),
             f"{self}_damping": bounded(f"{self}_damping", 0.9, 1.0, 0.25, 6.0),
             f"{self}_tilt": bounded(f"{self}_tilt", 0.52, 0.9, 0.12, 1.0),
         }

@@ -8,17 +8,19 @@ import numpy as np
 import xarray as xr
 
 from bayesecg.beats.analysis import find_beats
+from bayesecg.beats.found import FoundBeats
 from bayesecg.beats.species import checked_heart_rate, time_scale
+from bayesecg.heart.analysis import Analysis
 from bayesecg.hum.remove import without_hum
 from bayesecg.models.lin import Lin2012
-from bayesecg.recording.intake import prepare
+from bayesecg.recording.intake import Recording, prepare
 from bayesecg.recording.threads import one_blas_thread
 from bayesecg.waves.default import delineate_default
 from bayesecg.waves.grid import believed
 from bayesecg.waves.learned import shipped
 from bayesecg.waves.lin import LinFilter
 from bayesecg.waves.marks import no_beats
-from bayesecg.waves.options import checked
+from bayesecg.waves.options import Options, checked
 from bayesecg.waves.scene import reported_peaks, set_scene
 from bayesecg.waves.table import Frame, beat_labels, tabulate
 
@@ -65,13 +67,20 @@ def delineate(
     """
     options = checked(model, method, params, particles, seed)
     recording = without_hum(prepare(signal, fs))[0]
-    found, scale = find_beats(recording, r_peaks, heart_rate), time_scale(checked_heart_rate(heart_rate))
+    return marked(recording, find_beats(recording, r_peaks, heart_rate), options, heart_rate)
+
+
+def marked(
+    recording: Recording, found: FoundBeats, options: Options, heart_rate: Any, heart: Analysis | None = None
+) -> xr.Dataset:
+    """The result for a recording with no hum. `heart` is its analysis, if that is at hand."""
+    scale = time_scale(checked_heart_rate(heart_rate))
     leads = list(recording.leads) if "lead" in recording.dims else recording.leads[0]
     if isinstance(options.model, Lin2012):
         lead = int(np.isfinite(recording.values).sum(axis=0).argmax())
         leads = recording.leads[lead]
     if not len(found):
-        warnings.warn("no heartbeats were found, so there is nothing to delineate", stacklevel=2)
+        warnings.warn("no heartbeats were found, so there is nothing to delineate", stacklevel=4)
         beats = no_beats(options.system, np.size(leads))
     elif isinstance(options.model, Lin2012):
         filters = LinFilter(options.model, shipped(), options.params, **options.engine)
@@ -79,7 +88,7 @@ def delineate(
         beats = filters.advance(values, recording.fs * scale, reported_peaks(found))
     else:
         beats = delineate_default(
-            set_scene(recording, found, scale), shipped(), options.params, **options.engine
+            set_scene(recording, found, scale, heart), shipped(), options.params, **options.engine
         )
     start, attrs = float(recording.time[0]), options.attrs(recording.fs) | recording.clock
     beats = replace(beats, labels=beat_labels(found, typed=options.system == "waves"))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesecg.beats.found import FoundBeats
-from bayesecg.heart.analysis import analyse
+from bayesecg.heart.analysis import Analysis, analyse
 from bayesecg.recording.filters import bridged
 from bayesecg.recording.intake import Recording
 from bayesecg.waves.grid import RATE, believed, blurred, on_grid, windows
@@ -62,14 +62,16 @@ def _locked(baseline: np.ndarray, rhythm: Rhythm, groups: list[np.ndarray]) -> n
     return locked
 
 
-def set_scene(recording: Recording, found: FoundBeats, time_scale: float = 1.0) -> Scene:
+def set_scene(
+    recording: Recording, found: FoundBeats, time_scale: float = 1.0, heart: Analysis | None = None
+) -> Scene:
     """`found` has at least one beat. `time_scale` is the species': a racing heart's own may be less."""
     values, fs = believed(recording, found.time_scale), recording.fs * time_scale
     reported = reported_peaks(found)
     rr = intervals_before(reported, np.isnan(values).all(axis=1), fs)
     usual = np.nanmedian(rr) if np.isfinite(rr).any() else SHORTEST_CYCLE
     zoom = min(float(np.clip(usual / SHORTEST_CYCLE, 0.25, 1)), found.time_scale / time_scale)
-    mean, baseline = _posterior(recording, found)
+    mean, baseline = (heart.ecg, heart.baseline) if heart else _posterior(recording, found)
     ecg = on_grid(np.where(np.isnan(values), np.nan, mean), fs * zoom)
     measured = on_grid(values - baseline, fs * zoom)
     size = float(np.nanmax(np.abs(np.diff(measured, axis=0)), initial=0)) or 1.0

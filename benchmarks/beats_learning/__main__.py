@@ -1,13 +1,14 @@
 """Learn the detector's weights from scratch, in about half an hour of one core.
 
-    python -m benchmarks.beats_learning FOLDER
+    python -m benchmarks.beats_learning FOLDER [--folds]
 
 First a base is trained on no patient of the MIT-BIH Arrhythmia Database, and without the noise that
-benchmarks add, so `python -m benchmarks.beats FOLDER` can score it as held out. It is then trained on with
-all of both, and written into the package. A base that is in FOLDER already is used again.
+benchmarks add. It is then trained on with all of both, and written into the package. With `--folds` it is
+instead trained on with each half of the patients in turn, still without that noise, so that
+`python -m benchmarks.beats FOLDER` can score the other half. A base that is in FOLDER already is used again.
 """
 
-import sys
+import argparse
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +18,7 @@ from bayesecg.beats.network import Weights
 from benchmarks.beats_learning.sources import Allowed, arrhythmia_patients
 from benchmarks.beats_learning.training import initial, train
 
-BASE_ROUNDS, SHIPPED_ROUNDS = 4, 22
+BASE_ROUNDS, FOLD_ROUNDS, SHIPPED_ROUNDS = 4, 6, 22
 RATE = 0.015
 
 
@@ -27,14 +28,23 @@ def trained(start: Weights, allowed: Allowed, rounds: int, path: Path) -> Weight
     return weights
 
 
-def main(folder: Path) -> None:
+def main(folder: Path, by_folds: bool) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     if not (folder / "base.npz").exists():
         trained(initial(np.random.default_rng(0)), Allowed(), BASE_ROUNDS, folder / "base.npz")
     base = {name: value.astype(np.float32) for name, value in np.load(folder / "base.npz").items()}
+    if by_folds:
+        for fold in (0, 1):
+            others = tuple(arrhythmia_patients()[1 - fold :: 2])
+            trained(base, Allowed(others), FOLD_ROUNDS, folder / f"fold_{fold}.npz")
+        return
     trained(base, Allowed(tuple(arrhythmia_patients()), (0, 1)), SHIPPED_ROUNDS, folder / "shipped.npz")
     Path(beats.__file__).with_name("network.npz").write_bytes((folder / "shipped.npz").read_bytes())
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--folds", action="store_true")
+    options = parser.parse_args()
+    main(options.folder, options.folds)

@@ -118,6 +118,16 @@ def test_every_task_gives_what_the_library_gives(tmp_path, run_batch, task):
     xr.testing.assert_allclose(bayesecg.load(tmp_path / "out" / "a.nc"), expected)
 
 
+def test_both_tasks_in_one_run_give_what_each_gives_alone(tmp_path, run_batch):
+    bayesecg.save(bayesecg.simulate_ecg(10, leads=3, mains=50)["signal"], path := tmp_path / "in" / "a.nc")
+    assert run_batch("denoise,delineate", "--format", "csv") == 1
+    assert run_batch("denoise,delineate", "--report", "--plot") == 0
+    found = bayesecg.load(tmp_path / "out" / "a.nc")
+    for alone in (bayesecg.denoise(path), bayesecg.delineate(path)):
+        for name in alone:
+            xr.testing.assert_allclose(found[name].variable, alone[name].variable)
+
+
 def test_no_name_makes_a_formula_or_stops_the_run(tmp_path, run_batch):
     names = ["a;=1+1;", "b\t@x", 'c;"-2', os.fsdecode(b"M\xfcller"), "z"]
     for name in names:

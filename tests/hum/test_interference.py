@@ -72,6 +72,16 @@ def test_no_heart_is_refused_or_taken_for_a_machine_however_fast_and_regular(rat
     assert not bayesecg.remove_mains(metronome(rate, min(1, 75 / rate), 1000), fs=1000)["mains"].any()
 
 
+@pytest.mark.parametrize("intervals", [(0.71, 0.83), (0.5, 1.04), (0.8, 0.55, 1.0)])
+def test_a_heart_whose_beats_come_in_a_pattern_is_no_machine(intervals):
+    since = TIME[:, None] - np.cumsum(np.resize(intervals, 40))
+    waves = [(0.25, -0.12, 0.03), (0.6, 0.0, 0.01), (-0.45, 0.05, 0.025), (0.2, 0.3, 0.08)]
+    beats = sum(size * np.exp(-0.5 * ((since - lag) / width) ** 2) for size, lag, width in waves).sum(axis=1)
+    locked = 0.08 * np.sin(2 * np.pi * (len(intervals) + 1) * TIME / sum(intervals))
+    noise = 0.02 * np.random.default_rng(0).standard_normal(len(TIME))
+    assert not bayesecg.remove_mains(beats + locked + noise, fs=FS)["mains"].any()
+
+
 def test_the_mains_is_still_found_among_the_harmonics_of_a_mouse():
     hum = 0.3 * np.cos(2 * np.pi * 50 * np.arange(12_000) / 1000)
     assert np.std(bayesecg.remove_mains(metronome(545, 0.14, 1000) + hum, fs=1000)["mains"] - hum) < 0.03

@@ -23,7 +23,7 @@ from bayesecg.statespace.vector import Vector
 _NUDGE = 1e-4  # of an unconstrained parameter, for finite differences
 _STRIDE = 1.5  # the most that one moves in a step
 _STEPS = 40
-_CLOSE = 0.1  # in log density: a step that promises less ends the climb
+_CLOSE = 0.3  # in log density: a step that promises less ends the climb
 _HOPELESS, _AHEAD = 3.0, 6.0  # a rival stops if it would be this far behind after so many steps like its next
 _FLATTEST = 0.02  # the least curvature credited to a prior
 _SCOUTS = 1200  # draws from the prior, where the likelihood may have several peaks
@@ -171,7 +171,9 @@ class Whittle:
     ) -> list[np.ndarray]:
         """Minus the log posterior, the logarithms of the spectra, and the readings' standardised errors."""
         params, log_prior = self._placed(points, rivals)
-        total = self._nudged_totals(params, problem) if is_stencil else self._densities(params, problem).sum(0)
+        total = (
+            self._nudged_totals(params, problem) if is_stencil else self._densities(params, problem).sum(0)
+        )
         total, errors = total + _TINY, np.zeros((*log_prior.shape, len(problem.readings)))
         with np.errstate(all="ignore"):
             for index, (name, (value, error, relative)) in enumerate(problem.readings.items()):
