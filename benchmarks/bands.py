@@ -37,9 +37,10 @@ from benchmarks.common import DATA, table
 from benchmarks.corruption import high_passed
 from benchmarks.population import fold_of, patients
 
-SAMPLES, HIDDEN = 400, 12  # moments kept of each trial; units of the network
-STEPS, BATCH, DECAY = 700, 48, 0.02
-COVERED, WITHIN_FOUR = 0.96, 0.998  # aimed at; a little above the nominal, for patients unlike these
+SAMPLES, HIDDEN = 400, 24  # moments kept of each trial; units of the network
+STEPS, BATCH, DECAY = 1000, 48, 0.005
+COVERED, WITHIN_FOUR = 0.963, 0.998  # aimed at; a little above the nominal, for patients unlike these
+BY_RECORD, TAILS = 0.8, 0.6  # the weights in the loss of each record's coverage, and of errors beyond 4 SD
 STARTS = (30, 90, 180, 360, 450, 510, 660, 720, 810)  # s; none of the stretches that are scored
 NOISES = ("white", "pink", "ma", "ma", "em", "em", "mixed", "mixed")
 ELECTRODES = np.block(
@@ -161,9 +162,9 @@ def _loss(learned: dict, fixed: dict, trials: Trial) -> jax.Array:
     by_record = jnp.log((missed + 0.002) / (1 - COVERED))
     return (
         pinball(each - np.log(1.96), COVERED)
-        + 0.2 * pinball(each - np.log(4), WITHIN_FOUR)
+        + TAILS * pinball(each - np.log(4), WITHIN_FOUR)
         + 0.5 * pinball(locked - np.log(1.96), COVERED)
-        + 0.2 * jnp.mean(by_record**2)
+        + BY_RECORD * jnp.mean(by_record**2)
         + DECAY * sum(jnp.sum(learned[name] ** 2) for name in ("first", "second", "direct"))
     )
 

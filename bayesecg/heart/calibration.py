@@ -23,7 +23,8 @@ from bayesecg.recording.filters import bridged
 from bayesecg.recording.spectra import Frames
 
 FILE = Path(__file__).with_name("calibration.npz")
-MOST = np.log(4.0)  # the logarithm of the largest factor, either way
+# The logarithms of the most that a band is widened, and narrowed: the model's own doubt is seldom wrong.
+WIDEST, NARROWEST = np.log(4.0), 0.2
 REACH = 3.0  # standard deviations of a cue in learning, beyond which it says nothing more
 BRIEF, LONG = 0.1, 1.5  # s over which a power is measured
 SPLITS = (0.025, 0.12, 0.8)  # s; running means of these lengths part the bands, at about 18, 4 and 0.5 Hz
@@ -38,7 +39,8 @@ def cues(values: np.ndarray, found: Estimate, scene: Scene) -> np.ndarray:
         np.nan_to_num(each.T) for each in (own.ecg, own.template, own.state_variance, own.template_variance)
     )
     removed = bridged(values - own.ecg).T
-    power = ecg.var(axis=1, keepdims=True) + state.mean(axis=1, keepdims=True) + np.finfo(float).tiny
+    power = ecg.var(axis=1, keepdims=True) + state.mean(axis=1, keepdims=True)
+    power = np.where(power > 0, power, 1.0)  # a lead with no data
 
     def mean(series: np.ndarray, seconds: float, rate: float) -> np.ndarray:
         return ndimage.uniform_filter1d(series, 2 * round(seconds * rate / 2) + 1, axis=-1)
@@ -81,9 +83,9 @@ def network(weights: Mapping[str, Any], seen: Any, xp: Any = np) -> Any:
     """(..., 2): the logarithms of the two factors. `xp` is NumPy, or JAX's for learning."""
     standard = xp.clip((seen - weights["centre"]) / weights["spread"], -REACH, REACH)
     hidden = xp.tanh(standard @ weights["first"] + weights["bias"])
-    return MOST * xp.tanh(
-        (hidden @ weights["second"] + standard @ weights["direct"] + weights["level"]) / MOST
-    )
+    free = hidden @ weights["second"] + standard @ weights["direct"] + weights["level"]
+    most = xp.where(free > 0, WIDEST, NARROWEST)
+    return most * xp.tanh(free / most)
 
 
 def factors(values: np.ndarray, found: Estimate, scene: Scene) -> np.ndarray:

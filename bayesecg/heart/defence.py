@@ -47,7 +47,7 @@ def defended(
         _spread(beats.doubtful_position, beats.doubtful_probability, length, fs), covered / BAND**2
     )
     unlisted = np.maximum(unlisted, beats.unusable / BAND**2)
-    listed = np.maximum(_spread(beats.position, 1 - beats.probability, length, fs), beats.unusable / BAND**2)
+    listed = _spread(beats.position, 1 - beats.probability, length, fs)
     if unlisted.any():
         waves = zero_phase(removed, fs, WANDER, 2 * QRS_BAND[1])
         variance = variance + unlisted[:, None] * _envelope(waves, fs)
@@ -56,6 +56,10 @@ def defended(
         variance = variance + listed[:, None] * _envelope(
             np.nan_to_num(ecg if template is None else template), fs
         )
+    if beats.unusable.any():  # all that was kept there may be noise, whether or not it is in a template
+        kept = ndimage.uniform_filter1d(np.nan_to_num(ecg) ** 2, round((BEAT[1] - BEAT[0]) * fs), axis=0)
+        kept = np.maximum(kept, _envelope(np.nan_to_num(ecg), fs))
+        variance = variance + beats.unusable[:, None] / BAND**2 * kept
     return ecg, variance, covered > 0.5
 
 

@@ -108,7 +108,7 @@ class Artefact(ColouredNoise):
     def priors(self) -> Values:
         return {
             f"{self}_scale": positive(f"{self}_scale", 0.1, 3.0),
-            f"{self}_frequency": bounded(f"{self}_frequency", 22.0, 1.2, 5.0, 200.0),
+            f"{self}_frequency": bounded(f"{self}_frequency", 24.0, 1.2, 11.0, 200.0),
             f"{self}_damping": bounded(f"{self}_damping", 0.9, 1.0, 0.25, 6.0),
             f"{self}_tilt": bounded(f"{self}_tilt", 0.52, 0.9, 0.12, 1.0),
         }
@@ -155,7 +155,7 @@ HYPOTHESES: dict[str, tuple[type[Heart], type[Wander], type[ColouredNoise], type
 }
 # The log odds of a hypothesis before any data, beside that of motion. Taking motion for atrial waves costs
 # several decibels.
-LOG_ODDS = {"hiss": 3.0, "atrial waves": -8.0}
+LOG_ODDS = {"hiss": 3.0, "atrial waves": -6.0}
 STILL = ("stillness", "hiss")  # those under which slow waves are the heart's
 
 

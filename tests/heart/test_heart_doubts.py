@@ -17,6 +17,14 @@ def test_the_band_covers_the_simulators_own_truth():
     assert 0.9 < (abs(result.ecg - record.clean) < 1.96 * result.ecg_sd).mean() < 0.999
 
 
+def test_where_there_is_no_ecg_the_band_reaches_zero():
+    slow = np.convolve(np.random.default_rng(0).normal(size=5000), 0.97 ** np.arange(200), "same")
+    with pytest.warns(UserWarning, match="does not look like an ECG"):
+        result = bayesecg.denoise(slow, fs=250)
+    flagged = (result.quality & Quality.NOT_ECG.value).values > 0
+    assert flagged.mean() > 0.9 and (abs(result.ecg) < 1.96 * result.ecg_sd).values[flagged].all()
+
+
 def test_draws_have_the_bands_spread_across_seams_gaps_and_leads(strip):
     record = strip(130)
     record.normal(record.rhythm())

@@ -27,10 +27,7 @@ def gain(record, noise, result):
     return 20 * np.log10(noise.std() / record.error(result).std())
 
 
-TOO_NARROW = pytest.mark.xfail(reason="the band covers 87.9% of this heart in white noise")
-
-
-@pytest.mark.parametrize("beta", [pytest.param(0, marks=TOO_NARROW), 1, 2])
+@pytest.mark.parametrize("beta", [0, 1, 2])
 def test_gain_and_coverage_in_noise_of_each_colour(record, beta):
     noise = record.noise(record.clean.std(), beta)
     result = bayesecg.denoise(record.clean + noise, fs=250)
