@@ -120,7 +120,11 @@ def _tried(clean: np.ndarray, noisy: np.ndarray, fs: float, rng: np.random.Gener
     found = Estimator(recording.leads, None, [{}], 0, np.ones(1))(recording.values, scene, rng)
     if beats.beatless.any() or found is None or scene.layout is None:
         return
-    own, seen, step = found.posterior, cues(recording.values, found, scene), Frames(len(clean), fs).step
+    own, seen, step = (
+        found.posterior,
+        cues(recording.values, found.posterior, found.hypothesis, scene),
+        Frames(len(clean), fs).step,
+    )
     ecg, defence, _ = defended(recording.values, own.ecg, np.zeros(clean.shape), beats)
     kinds = scene.layout.beats.kind + 1
     alike = np.bincount(kinds)[kinds][scene.layout.beat]

@@ -1,6 +1,9 @@
 """Work out a record's beats once: where they are, how probable, and of which type."""
 
+from collections.abc import Callable
 from typing import Any
+
+import numpy as np
 
 from bayesecg.beats.detect import Detection, detect
 from bayesecg.beats.found import FoundBeats
@@ -8,11 +11,12 @@ from bayesecg.beats.given import checked_peaks
 from bayesecg.beats.linking import typed_beats
 from bayesecg.beats.plausibility import check_plausible, settled_scale
 from bayesecg.beats.segments import beatless
+from bayesecg.beats.sorting import Beats
 from bayesecg.beats.species import checked_heart_rate, time_scale
 from bayesecg.beats.stretches import SURE, stretches, warn_of
 from bayesecg.recording.intake import Recording
 
-__all__ = ["FoundBeats", "find_beats"]
+__all__ = ["FoundBeats", "find_beats", "listed_beats"]
 
 
 def find_beats(recording: Recording, r_peaks: Any = None, heart_rate: Any = None) -> FoundBeats:
@@ -32,6 +36,18 @@ def find_beats(recording: Recording, r_peaks: Any = None, heart_rate: Any = None
     else:
         given = checked_peaks(r_peaks, recording, scale)
         found = Detection.certain(given)
+    return listed_beats(recording, found, scale, given)
+
+
+def listed_beats(
+    recording: Recording,
+    found: Detection,
+    scale: float,
+    given: np.ndarray | None = None,
+    typed: Callable[[np.ndarray, np.ndarray, float], Beats] | None = None,
+) -> FoundBeats:
+    """From the detector's events. `typed(values, peaks, rate)` sorts them, if their types are known already."""
+    values, fs = recording.values, recording.fs
     named = stretches(found, values, fs * scale)
     warn_of(named, recording.time)
     # What looks like a beat in some other signal is one only if it leaves no doubt.
@@ -39,7 +55,10 @@ def find_beats(recording: Recording, r_peaks: Any = None, heart_rate: Any = None
     listed, doubtful = real & found.probable, real & ~found.probable
     peaks = found.sample[listed]
     no_beats = beatless(peaks, len(values), fs * scale, named.flutter)
-    beats = typed_beats(values, peaks, found.ectopic[listed], no_beats, fs * scale)
+    if typed:
+        beats = typed(values, peaks, fs * scale)
+    else:
+        beats = typed_beats(values, peaks, found.ectopic[listed], no_beats, fs * scale)
     return FoundBeats(
         fs=fs,
         position=beats.position,

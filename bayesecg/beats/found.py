@@ -74,6 +74,11 @@ class FoundBeats:
             "beat_probability": ("beat", self.probability, {}),
         }
 
+    def kinds_of(self, own: Beats, start: int) -> np.ndarray:
+        """The record's type for each type of the beats that are `within` a stretch from `start`."""
+        first = own.position[np.array([members[0] for members in own.members()], int)] + start
+        return self.kind[np.searchsorted(self.position, first - 0.5).clip(max=len(self) - 1)]
+
     def within(self, span: slice) -> Beats:
         """The beats of a stretch, counted from its start, with the types that it holds ranked anew."""
         distinct = np.diff(self.position, prepend=-np.inf) > SAME_BEAT * self.fs * self.time_scale

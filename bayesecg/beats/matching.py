@@ -44,12 +44,15 @@ def rough_density(signal: np.ndarray, known: np.ndarray, peaks: np.ndarray, four
     return smoothed(density * (overall / density) ** (fourier.centres / 15).clip(max=1)) + 1e-5
 
 
+def whitening(signal: np.ndarray, known: np.ndarray, peaks: np.ndarray, fourier: Fourier) -> np.ndarray:
+    """The gain from 1.5 to 40 Hz under which what a typical beat leaves over is white."""
+    steady = 1 - fourier.below(0.7)
+    density = rough_density(fourier.back(fourier.forward(signal) * steady), known, peaks, fourier)
+    return steady * fourier.below(40.0, 8) * (1 - fourier.below(1.5)) / np.sqrt(fourier.spread(density))
+
+
 def whitened(signal: np.ndarray, known: np.ndarray, peaks: np.ndarray, fourier: Fourier) -> np.ndarray:
-    """The signal from 1.5 to 40 Hz, filtered so that what a typical beat leaves over is white."""
-    transform = fourier.forward(signal) * (1 - fourier.below(0.7))
-    density = rough_density(fourier.back(transform), known, peaks, fourier)
-    band = fourier.below(40.0, 8) * (1 - fourier.below(1.5))
-    return known * fourier.back(transform * band / np.sqrt(fourier.spread(density)))
+    return known * fourier.back(fourier.forward(signal) * whitening(signal, known, peaks, fourier))
 
 
 class Match(NamedTuple):
@@ -71,7 +74,7 @@ class Matcher:
         self.peaks, self.everyone = peaks.clip(0, self.length - 1), np.arange(len(peaks))
         self._reach, self._before = round(SEARCH * fs), round(0.1 * fs)
         self._after = round(np.clip(0.45 * np.median(np.diff(peaks)), 0.1 * fs, 0.3 * fs))
-        self._width = self._before + self._after + 1
+        self._width, self.offsets = self._before + self._after + 1, np.arange(-self._before, self._after + 1)
         padded = np.pad(white.T, ((self._before + self._reach, self._after + self._reach), (0, 0)))
         rows = padded[self.peaks[:, None] + np.arange(self._width + 2 * self._reach)]
         self._views = sliding_window_view(rows, self._width, axis=1)  # (beat, shift, component, offset)

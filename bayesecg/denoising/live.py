@@ -1,11 +1,11 @@
 """Denoise samples as they arrive.
 
-At fixed sample numbers, the latest `MEMORY` seconds are denoised afresh: hum, R peaks, beat shapes and
-noise are all learned from that window, and so from the past alone. Only a short piece of it is given out:
+At fixed sample numbers the latest samples are denoised, and a short piece of the result is given out:
 
     |----------------- past, given out before -----------------|-- given out --|-- look-ahead --| now
 
-Nothing depends on how the signal was cut into chunks, and nothing is kept but the window.
+The default model learns now and then, and follows the heart in between (`tutor`). Any other learns afresh
+from the last `MEMORY` seconds each time. Nothing depends on how the signal was cut into chunks.
 """
 
 import os
@@ -19,12 +19,14 @@ from bayesecg.beats.phase import TooFewBeats
 from bayesecg.beats.rhythm import REFRACTORY
 from bayesecg.beats.species import checked_heart_rate, time_scale
 from bayesecg.denoising.denoise import PAPER_MODELS, checked_choice, denoise
+from bayesecg.denoising.tutor import KEPT, Denoised, Progress, Tutor
 from bayesecg.inference.parameters import parameter_draws
 from bayesecg.io import limits
 from bayesecg.io.live_state import save_state, saved_state
 from bayesecg.provenance import stamp
 from bayesecg.recording.chunks import checked_chunk
 from bayesecg.recording.intake import prepare
+from bayesecg.recording.labels import quick_dataset
 from bayesecg.recording.screening import Quality, screen
 
 MEMORY = 20.0  # s
@@ -63,10 +65,14 @@ class LiveDenoiser:
         self._hop = int(lag * self._fs / 2)
         self._leads: tuple[int, ...] | None = None  # a chunk's shape after its first axis
         self._window = np.zeros((0, 1))
+        self._fresh: list[np.ndarray] = []  # samples that have yet to join the window
         self._preview: np.ndarray | None = None  # the last window's view of the next samples to give out
         self._received = self._given = 0
         self._last_beat = -np.inf
         self._ended = False
+        self._tutor = None
+        if model is None:
+            self._tutor = Tutor(self._fs, method or "eks", parameter_draws(params), self._heart_rate)
 
     @property
     def delay(self) -> float:
@@ -86,8 +92,9 @@ class LiveDenoiser:
             self._window = np.zeros((0, int(np.prod(self._leads))))
         chunk, pieces = chunk.reshape(len(chunk), self._window.shape[1]), []
         while len(chunk):
-            taken, chunk = np.split(chunk, [self._given + 2 * self._hop - self._received])
-            self._window = np.concatenate([self._window, taken])[-round(MEMORY * self._fs) :]
+            room = self._given + 2 * self._hop - self._received
+            taken, chunk = chunk[:room], chunk[room:]
+            self._fresh.append(taken)
             self._received += len(taken)
             if self._received == self._given + 2 * self._hop:
                 pieces.append(self._give(self._hop))
@@ -103,9 +110,9 @@ class LiveDenoiser:
         """Write the state to one file, replacing any that is there. `load` goes on from it."""
         self._check_open()
         header = {"fs": self._fs, "lag": self._lag, "leads": self._leads, **self._settings()}
-        header["heart_rate"] = self._heart_rate
+        header |= {"heart_rate": self._heart_rate, "tutor": self._tutor and self._tutor.progress}
         arrays = {
-            "window": self._window,
+            "window": np.concatenate([self._window, *self._fresh]),
             "counts": [self._received, self._given],
             "last_beat": self._last_beat,
         }
@@ -134,6 +141,8 @@ class LiveDenoiser:
             float(arrays["last_beat"]),
         )
         live._received, live._given = received, given
+        if live._tutor and header.get("tutor"):
+            live._tutor.progress = Progress(*header["tutor"])
         return live
 
     def _settings(self) -> dict[str, Any]:
@@ -146,8 +155,15 @@ class LiveDenoiser:
 
     def _give(self, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The next `count` samples: their traces (time, trace, lead), quality flags, and R peak flags."""
-        traces, quality, peaks = self._denoised_window()
-        start = len(self._window) - (self._received - self._given)
+        kept = round((KEPT if self._tutor else MEMORY) * self._fs)
+        self._window, self._fresh = np.concatenate([self._window, *self._fresh])[-kept:], []
+        waiting = self._received - self._given
+        with warnings.catch_warnings():
+            # These name times within the window, and would come with each one. `quality` says the same.
+            warnings.filterwarnings("ignore", message=r".*\(Quality\.\w+\)")
+            latest = self._tutor and self._tutor.latest(self._window, self._received, waiting)
+            (traces, quality, peaks), length = latest or self._afresh()
+        start = length - waiting
         fresh = traces[start : start + count]
         if self._preview is not None:
             old, new = self._preview, fresh[: len(self._preview)]
@@ -162,9 +178,11 @@ class LiveDenoiser:
         self._given += count
         return fresh.copy(), quality[start : start + count].copy(), is_peak
 
-    def _denoised_window(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        shortfall = max(int(np.ceil(limits.MIN_SECONDS * self._fs)) - len(self._window), 0)
-        window = np.pad(self._window, ((0, shortfall), (0, 0)), constant_values=np.nan)
+    def _afresh(self) -> tuple[Denoised, int]:
+        """The last `MEMORY` seconds, and their number of samples."""
+        window = self._window[-round(MEMORY * self._fs) :]
+        length, shortfall = len(window), max(int(np.ceil(limits.MIN_SECONDS * self._fs)) - len(window), 0)
+        window = np.pad(window, ((0, shortfall), (0, 0)), constant_values=np.nan)
         try:
             recording = prepare(xr.DataArray(window, dims=("time", "lead")), self._fs)
         except ValueError as refusal:  # the electrodes are off, say: a live signal goes on regardless
@@ -172,26 +190,21 @@ class LiveDenoiser:
             quality = np.stack([screen(lead, self._fs) for lead in window.T], axis=1) | np.uint16(
                 Quality.NO_BEATS
             )
-            return np.full((len(window), len(TRACES), window.shape[1]), np.nan), quality, np.zeros(0, int)
-        with warnings.catch_warnings():
-            # These name times within the window, and would come with each one. `quality` says the same.
-            warnings.filterwarnings("ignore", message=r".*\(Quality\.\w+\)")
-            try:
-                result = denoise(recording, heart_rate=self._heart_rate, **self._options)
-            except TooFewBeats:
-                result = denoise(recording, heart_rate=self._heart_rate)
+            nothing = np.full((len(window), len(TRACES), window.shape[1]), np.nan)
+            return Denoised(nothing, quality, np.zeros(0, int)), length
+        try:
+            result = denoise(recording, heart_rate=self._heart_rate, **self._options)
+        except TooFewBeats:
+            result = denoise(recording, heart_rate=self._heart_rate)
         traces = np.stack([result[name].values for name in TRACES], axis=1)
-        return traces, result["quality"].values, np.round(result["r_peak"].values * self._fs).astype(int)
+        peaks = np.round(result["r_peak"].values * self._fs).astype(int)
+        return Denoised(traces, result["quality"].values, peaks), length
 
     def _dataset(self, pieces: list[tuple[np.ndarray, np.ndarray, np.ndarray]]) -> xr.Dataset:
         width = self._window.shape[1]
         nothing = np.zeros((0, len(TRACES), width)), np.zeros((0, width), np.uint16), np.zeros(0, bool)
         traces, quality, is_peak = (np.concatenate(parts) for parts in zip(nothing, *pieces, strict=True))
         arrays = dict(zip(TRACES, traces.swapaxes(0, 1), strict=True)) | {"quality": quality}
-        shaped = {
-            name: (("time", "lead"), x) if self._leads else ("time", x[:, 0]) for name, x in arrays.items()
-        }
+        arrays = {name: x if self._leads else x[:, 0] for name, x in arrays.items()} | {"is_r_peak": is_peak}
         time = np.arange(self._given - len(is_peak), self._given) / self._fs
-        return xr.Dataset(
-            shaped | {"is_r_peak": ("time", is_peak)}, {"time": ("time", time, {"units": "s"})}, self._attrs
-        )
+        return quick_dataset(arrays, time, dict(self._attrs))

@@ -17,7 +17,7 @@ from bayesecg.fetal.hearts import Hearts, plan
 from bayesecg.heart import calibration
 from bayesecg.heart.analysis import scene_of
 from bayesecg.heart.declaration import default, example, parts_of
-from bayesecg.heart.estimation import WANDER, Estimate, Posterior
+from bayesecg.heart.estimation import WANDER, Posterior
 from bayesecg.heart.leads import apart
 from bayesecg.heart.selection import Scene, Selection, Signal, select
 from bayesecg.inference.run import estimate
@@ -147,9 +147,8 @@ def _posterior(
 
 def _calibrated(signal: np.ndarray, heart: Posterior, selection: Selection, scene: Scene) -> np.ndarray:
     """An adult heart's variance, corrected as that of `denoise` is."""
-    lead, nothing = Posterior(*(each[:, None] for each in heart)), np.zeros(0)
-    found = Estimate(lead, {}, nothing, nothing, None, {}, {}, selection.noise.hypothesis)
-    states, templates = calibration.factors(signal[:, None], found, scene)[..., 0]
+    lead = Posterior(*(each[:, None] for each in heart))
+    states, templates = calibration.factors(signal[:, None], lead, selection.noise.hypothesis, scene)[..., 0]
     return states**2 * heart.state_variance + templates**2 * heart.template_variance
 
 

@@ -11,9 +11,11 @@ import numpy as np
 from bayesecg.beats.found import FoundBeats
 from bayesecg.beats.segments import Piece, pieces
 from bayesecg.heart import calibration, population
+from bayesecg.heart.bumps import Bumps
 from bayesecg.heart.declaration import Declaration, default
 from bayesecg.heart.defence import defended
 from bayesecg.heart.estimation import Estimate, Estimator
+from bayesecg.heart.following import Follower, Lesson
 from bayesecg.heart.inputs import Columns
 from bayesecg.heart.joining import Joined
 from bayesecg.heart.layout import Layout
@@ -46,6 +48,7 @@ class Analysis:
         draws: (draw, time, lead).
         parameters, hypothesis: those of the clearest signal in the piece with most beats. A declaration of
             the user's has parameters for each lead, under its name.
+        lesson: what the last piece with beats taught, if there was one.
     """
 
     ecg: np.ndarray
@@ -58,6 +61,7 @@ class Analysis:
     segments: list[Segment]
     parameters: dict[str, Any]
     hypothesis: str
+    lesson: Lesson | None
 
 
 def analyse(
@@ -70,6 +74,7 @@ def analyse(
     params: Sequence[Values] = ({},),
     draws: int = 0,
     seed: int = 0,
+    following: Lesson | None = None,
 ) -> Analysis:
     """Separate the heart that has these `beats` from all else in a recording with no hum.
 
@@ -77,27 +82,31 @@ def analyse(
         declaration: from `choosing.declare`; None is the default. `millivolts` is then each lead's unit.
         lag: 0 for the filter, None for the smoother.
         params: draws of parameters, which replace those that would be selected.
+        following: a lesson to apply to a few later seconds, whose `beats` it has typed, in place of learning.
     """
     values, rate = recording.values, recording.fs * beats.time_scale
     if np.isfinite(values).sum(axis=0).max() < 2 * SHORTEST * rate:
         raise ValueError(f"no lead has {2 * SHORTEST * beats.time_scale:g} s of usable signal")
     declared, rng = declaration or default(rate), np.random.default_rng(seed)
-    estimator = Estimator(recording.leads, lag, params, draws, millivolts * np.ones(len(recording.leads)))
+    settings = recording.leads, lag, params, draws, millivolts * np.ones(len(recording.leads))
+    estimator = Follower(*settings, following, beats) if following else Estimator(*settings)
+    bumps = following.scene.layout.bumps if following and following.scene.layout else None
     inputs = {} if declared.is_default else declared.inputs(recording, beats)
 
     def one(piece: Piece, rng: np.random.Generator) -> tuple[Scene, Estimate | None, np.ndarray]:
-        scene = scene_of(piece.span, beats, len(piece.peaks) > 0, declared, inputs)
+        scene = scene_of(piece.span, beats, len(piece.peaks) > 0, declared, inputs, bumps)
         found = estimator(piece.values, scene, rng)
         if found is None:
             return scene, None, np.zeros(0)
         smoothed = found
         if lag is not None:  # the band's factors were learned from the smoother's estimate
-            again = scene_of(piece.span, beats, len(piece.peaks) > 0, declared, inputs)
+            again = scene_of(piece.span, beats, len(piece.peaks) > 0, declared, inputs, bumps)
             smoothed = replace(estimator, lag=None)(piece.values, again, rng) or found
-        return scene, found, calibration.factors(piece.values, smoothed, scene)
+        return scene, found, calibration.factors(piece.values, smoothed.posterior, smoothed.hypothesis, scene)
 
     plan = pieces(values, beats.peaks, beats.beatless, rate)
     joined, segments, leader, most = Joined(values.shape, draws), [], None, -1
+    lesson = None
     for piece, (scene, found, factor) in zip(plan, _in_turn(one, plan, rng, bool(draws)), strict=True):
         if found is None:
             continue
@@ -108,9 +117,8 @@ def analyse(
                 count,
             )
         if scene.layout and found.templates is not None:
-            own, time = scene.layout.beats, scene.layout.bumps.time * beats.time_scale
-            first = own.position[[members[0] for members in own.members()]] + piece.span.start
-            kinds = beats.kind[np.searchsorted(beats.position, first - 0.5).clip(max=len(beats) - 1)]
+            lesson, time = Lesson(scene, found), scene.layout.bumps.time * beats.time_scale
+            kinds = beats.kinds_of(scene.layout.beats, piece.span.start)
             segments.append(Segment(piece.span, kinds, time, found.templates[0], np.sqrt(found.templates[1])))
     if leader is None:
         raise ValueError(f"no stretch has {SHORTEST * beats.time_scale:g} s of usable signal")
@@ -128,17 +136,23 @@ def analyse(
         paths,
         segments,
         *leader,
+        lesson,
     )
 
 
 def scene_of(
-    span: slice, beats: FoundBeats, has_beats: bool, declaration: Declaration, inputs: Columns
+    span: slice,
+    beats: FoundBeats,
+    has_beats: bool,
+    declaration: Declaration,
+    inputs: Columns,
+    bumps: Bumps | None = None,
 ) -> Scene:
     """`inputs` are the whole record's."""
     length, rate = span.stop - span.start, beats.fs * beats.time_scale
     own, inputs = beats.within(span), {name: column[span] for name, column in inputs.items()}
     layout = (
-        Layout(own, length, rate, population.shipped(), inputs.get("new_beat"))
+        Layout(own, length, rate, population.shipped(), inputs.get("new_beat"), bumps)
         if has_beats and len(own)
         else None
     )
@@ -151,6 +165,9 @@ def scene_of(
 def _in_turn(work: Any, plan: list[Piece], rng: np.random.Generator, is_large: bool) -> Iterator[Any]:
     """A few pieces at a time, so that memory does not grow with their number."""
     cores, generators = 1 if is_large else os.cpu_count() or 1, rng.spawn(len(plan))
+    if len(plan) == 1:
+        yield work(plan[0], generators[0])
+        return
     with ThreadPoolExecutor(cores) as pool:
         for start in range(0, len(plan), 2 * cores):
             yield from pool.map(work, plan[start : start + 2 * cores], generators[start : start + 2 * cores])

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from bayesecg.heart.estimation import Estimate
+from bayesecg.heart.estimation import Posterior
 from bayesecg.heart.selection import Scene
 from bayesecg.models.hypotheses import STILL
 from bayesecg.recording.filters import bridged
@@ -31,9 +31,9 @@ SPLITS = (0.025, 0.12, 0.8)  # s; running means of these lengths part the bands,
 FAINTEST = 1e-5  # the least power told apart, as a share of the ECG's
 
 
-def cues(values: np.ndarray, found: Estimate, scene: Scene) -> np.ndarray:
+def cues(values: np.ndarray, own: Posterior, hypothesis: str, scene: Scene) -> np.ndarray:
     """(lead, frame, cue), none of which depends on units or polarity."""
-    fs, own, layout = scene.fourier.fs, found.posterior, scene.layout
+    fs, layout = scene.fourier.fs, scene.layout
     frames = Frames(len(values), fs)
     ecg, template, state, doubt = (
         np.nan_to_num(each.T) for each in (own.ecg, own.template, own.state_variance, own.template_variance)
@@ -75,7 +75,7 @@ def cues(values: np.ndarray, found: Estimate, scene: Scene) -> np.ndarray:
         np.log1p(min(count, 60)),
     ]
     others += [interval, 1.0 * (len(ecg) > 1), np.log(power.mean() / power).clip(-2, 3) * (len(ecg) > 2)]
-    others += [1.0 * (found.hypothesis in STILL), 1.0 * (found.hypothesis == "atrial waves")]
+    others += [1.0 * (hypothesis in STILL), 1.0 * (hypothesis == "atrial waves")]
     return np.stack(np.broadcast_arrays(*logs, *overall[..., None], *others), axis=-1, dtype=np.float32)
 
 
@@ -88,13 +88,13 @@ def network(weights: Mapping[str, Any], seen: Any, xp: Any = np) -> Any:
     return most * xp.tanh(free / most)
 
 
-def factors(values: np.ndarray, found: Estimate, scene: Scene) -> np.ndarray:
+def factors(values: np.ndarray, own: Posterior, hypothesis: str, scene: Scene) -> np.ndarray:
     """(2, time, lead): for the states' errors and the templates'. A stretch with no beats has none."""
     if scene.layout is None:
         return np.ones((2, *values.shape))
     frames, both = (
         Frames(len(values), scene.fourier.fs),
-        np.exp(network(shipped(), cues(values, found, scene))),
+        np.exp(network(shipped(), cues(values, own, hypothesis, scene))),
     )
     laid = np.array([[frames.at(lead) for lead in each] for each in np.moveaxis(both, -1, 0)]).swapaxes(1, 2)
     # A gap looks quiet, and its band must not be narrowed for that.

@@ -54,6 +54,8 @@ class Estimate:
     params: dict[str, np.ndarray]
     by_lead: dict[str, dict[str, np.ndarray]]
     hypothesis: str
+    components: Components
+    selections: list[Selection]  # for the components that have a heart
 
 
 @dataclasses.dataclass(frozen=True)
@@ -121,6 +123,8 @@ class Estimator:
             inferred[0].params,
             {lead: each.params for lead, each in zip(leads, inferred, strict=False)},
             selections[0].noise.hypothesis,
+            components,
+            selections,
         )
 
     def _infer(self, selection: Selection, scene: Scene, rng: np.random.Generator) -> Inferred:

@@ -1,5 +1,8 @@
 """Lay what was learned of each beat along time, as the inputs of `Heart`."""
 
+from copy import copy
+from functools import cached_property
+
 import numpy as np
 
 from bayesecg.beats.sorting import Beats
@@ -8,13 +11,14 @@ from bayesecg.heart.doubts import Doubt
 from bayesecg.heart.metric import Metric
 from bayesecg.heart.population import Population
 from bayesecg.heart.templates import Template, Templates
-from bayesecg.heart.variation import MODES, covariates, learn_variation
+from bayesecg.heart.variation import MODES, covariates, intervals_before, learn_variation
 from bayesecg.inference.fitting.whittle import Reading
 from bayesecg.recording.spectra import FLOOR
 
 UNTIMED = 0.02  # s; the error of a beat's time before any signal has been aligned
 TIMING_ROOM = 1.5  # a beat already stands where the data put it, so its prior is wider than its error
 MOST_MEMORY = 0.9  # the strongest correlation believed between one beat and the next
+LATEST, STEADY = 16, 0.02  # beats that show a drift; the spread of intervals, as a share, that shows nothing
 LEADING = 2  # signals whose beat-to-beat changes help to predict the others'
 
 
@@ -22,7 +26,8 @@ class Layout:
     """The beats of a segment, shared by all its signals, with what the clearest have shown of them.
 
     Each sample belongs to one `beat`, which begins before its P wave or as the last T wave ends. If the
-    samples that `opens` marks are given, it begins at the last of them before its R peak.
+    samples that `opens` marks are given, it begins at the last of them before its R peak. `bumps` are
+    those of templates that were learned earlier.
     """
 
     def __init__(
@@ -32,9 +37,10 @@ class Layout:
         fs: float,
         population: Population | None,
         opens: np.ndarray | None = None,
+        bumps: Bumps | None = None,
     ) -> None:
-        self.beats = beats
-        self.bumps = bumps = Bumps(fs, min(beats.interval / fs, 1.5) if len(beats) > 1 else 0.9, population)
+        interval = min(beats.interval / fs, 1.5) if len(beats) > 1 else 0.9
+        self.beats, self.bumps = beats, (bumps := bumps or Bumps(fs, interval, population))
         self.windows = bumps.windows(beats.position, length)
         intervals = np.diff(beats.position)
         ahead = np.maximum(0.3 * intervals, intervals - bumps.end * fs).clip(max=bumps.start * fs)
@@ -51,8 +57,8 @@ class Layout:
         """(time,) from (beat, offset), each sample from its own beat."""
         return self.windows.read(rows, self.beat)
 
-    def doubt(self, template: Template, is_usual: bool) -> Doubt:
-        """A template's error. That of usual beats overlaps its neighbours', and has no mean of its own."""
+    def error_of(self, template: Template, is_usual: bool) -> np.ndarray:
+        """(direction, offset). That of usual beats overlaps its neighbours', and has no mean of its own."""
         loadings = (self.bumps.values @ template.root).T
         if is_usual and len(self.beats) > 1:
             period, own = round(self.beats.interval), loadings.copy()
@@ -60,7 +66,7 @@ class Layout:
                 loadings[:, shift:] += own[:, :-shift]
                 loadings[:, :-shift] += own[:, shift:]
             loadings -= own.sum(axis=1, keepdims=True) / period
-        return Doubt(template.members, np.ones((len(template.members), 1)), loadings[None])
+        return loadings
 
     def variance(self, doubts: list[Doubt]) -> np.ndarray:
         rows = np.zeros((len(self.beats), len(self.bumps.time)))
@@ -119,6 +125,7 @@ class Changes:
         layout.share(scores, timing_sd)
 
         self.usual = usual = variations[0]
+        self._variations, self._layout = variations, layout
         # Noise weakens the correlation of neighbouring scores by as much as it shrinks their variance.
         variance = (usual.scores**2).mean(axis=0) + FLOOR
         lagged = (usual.scores[1:] * usual.scores[:-1]).sum(axis=0) / len(usual.scores)
@@ -135,9 +142,35 @@ class Changes:
             f"{name}_memory": Reading(float(value), error, False)
             for name, value in zip(("gain", "shape"), memory.clip(-MOST_MEMORY, MOST_MEMORY), strict=True)
         }
+        self._scales = scales
+        self._lay(templates, layout, expected, gain, timing, shape)
+        self.explained = templates.coupled(layout.windows.paste(expected + fitted))
+
+    def _lay(self, templates: Templates, layout: Layout, expected: np.ndarray, *waves: np.ndarray) -> None:
         self.waves = {
-            f"{name}_wave": layout.read(rows) / scales[name]
-            for name, rows in {"gain": gain, "timing": timing, "shape": shape}.items()
+            f"{name}_wave": layout.read(rows) / scale
+            for (name, scale), rows in zip(self._scales.items(), waves, strict=True)
         }
         self.expected = templates.coupled(layout.windows.paste(expected))
-        self.explained = templates.coupled(layout.windows.paste(expected + fitted))
+
+    def laid(self, templates: Templates, layout: Layout, kinds: np.ndarray) -> "Changes":
+        """The same for later beats, of these types. What is expected follows the last interval and the drift."""
+        new, before = copy(self), intervals_before(layout.beats, layout.bumps.fs)
+        expected, gain, shape, timing = np.zeros((4, len(layout.beats), len(layout.bumps.time)))
+        for kind, who in zip(kinds, layout.beats.members(), strict=True):
+            found, (level, slope) = self._variations[kind], self._trends[kind]
+            expected[who], (gain[who], shape[who]) = level + np.outer(before[who], slope), found.loadings
+            timing[who] = TIMING_ROOM * np.median(found.timing_sd) * found.slope
+        new._lay(templates, layout, expected, gain, timing, shape)
+        new.doubts, new.explained = [], new.expected
+        return new
+
+    @cached_property
+    def _trends(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each type, its latest beats' expected change as a line in the logarithm of the last interval."""
+        before, trends = intervals_before(self._layout.beats, self._layout.bumps.fs), []
+        for found, who in zip(self._variations, self._layout.beats.members(), strict=True):
+            centred = before[who] - before[who].mean()
+            slope = centred @ found.expected / (centred @ centred + len(who) * STEADY**2)
+            trends.append(((found.expected - np.outer(before[who], slope))[-LATEST:].mean(axis=0), slope))
+        return trends

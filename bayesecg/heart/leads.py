@@ -6,7 +6,7 @@ that hold only white noise are dropped. A lead with gaps of its own stays as it 
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg
@@ -40,6 +40,22 @@ class Components:
     offset: np.ndarray
     has_heart: np.ndarray
     usual_size: np.ndarray  # what a component's beats would measure if the leads' were unrelated
+    # If all were mixed together: from components to independent leads, and the electrodes' patterns in those.
+    together: tuple[np.ndarray, np.ndarray] | None = None
+
+    def unmixed(self, values: np.ndarray) -> np.ndarray:
+        """(component, time) from later samples of the same leads, which have their gaps in common."""
+        alive = np.isfinite(self.offset)
+        return np.linalg.pinv(self.mixing[alive]) @ (values - self.offset)[:, alive].T
+
+    def of(self, values: np.ndarray, layout: Layout, fourier: Fourier) -> "Components":
+        """Those signals, less the noise that they share."""
+        signals = self.unmixed(values)
+        if self.together and len(layout.beats) >= FEWEST_BEATS:
+            back, patterns = self.together
+            noise = LeadNoise(back @ signals, patterns, layout, fourier)
+            signals = signals - self.has_heart[:, None] * noise.shared(back, fourier.length)
+        return replace(self, signals=signals)
 
 
 def apart(values: np.ndarray, fs: float) -> Components:
@@ -65,6 +81,7 @@ def separate(values: np.ndarray, names: Sequence[str], layout: Layout | None, fo
         plain.usual_size,
     )
     clarity, scale, alive = np.zeros(len(signals)), plain.mixing.sum(axis=0), np.isfinite(plain.offset)
+    together = None
     for group in _groups(np.isfinite(signals)):
         # Leads of one kind of amplifier are compared in its units, and others by their own sizes.
         patterns = electrodes.patterns[alive][group]
@@ -83,6 +100,7 @@ def separate(values: np.ndarray, names: Sequence[str], layout: Layout | None, fo
         spread = np.nanstd(mixed, axis=1) + FLOOR
         signals[group], usual[group] = mixed / spread[:, None], np.sqrt(own @ vectors**2) / spread
         mixing[:, group] = (plain.mixing[:, group] / sizes) @ back * spread
+        together = (back * spread, patterns) if len(group) == len(signals) else None
     order, expand = np.argsort(-clarity, kind="stable"), electrodes.expand
     offset = np.where(np.abs(expand) @ alive > 0, expand @ np.nan_to_num(plain.offset), np.nan)
     # What redundant leads do not share is noise, but for an offset of each one's own.
@@ -90,7 +108,10 @@ def separate(values: np.ndarray, names: Sequence[str], layout: Layout | None, fo
         fitted := electrodes.values @ expand.T if alive.all() else values
     )
     offset += np.where(known, values - fitted, 0).sum(axis=0) / known.sum(axis=0).clip(min=1)
-    return Components(signals[order], expand @ mixing[:, order], offset, has_heart[order], usual[order])
+    together = together and (together[0][:, order], together[1])
+    return Components(
+        signals[order], expand @ mixing[:, order], offset, has_heart[order], usual[order], together
+    )
 
 
 def _groups(known: np.ndarray) -> list[np.ndarray]:

@@ -5,7 +5,7 @@ Signals here are in units of the beats' RMS.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -46,6 +46,11 @@ class Noise:
     @cached_property
     def total(self) -> np.ndarray:
         return np.sum(list(self.sources.values()), axis=0)
+
+    def in_bins(self, old: Fourier, new: Fourier) -> "Noise":
+        at, known = np.log(new.centres), np.log(old.centres)
+        sources = {name: np.exp(np.interp(at, known, np.log(each))) for name, each in self.sources.items()}
+        return replace(self, sources=sources)
 
     def uncorrected(self, fourier: Fourier) -> float:
         """The share of a template's error that stays in the estimate. The heart's states absorb the rest."""

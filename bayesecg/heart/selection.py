@@ -2,6 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -57,6 +58,16 @@ class Selection:
     plain: np.ndarray | float = 0.0
     doubts: list[Doubt] = dataclasses.field(default_factory=list)
     exposed: np.ndarray | float = 0.0
+    learned: "Learned | None" = None
+
+
+class Learned(NamedTuple):
+    """What a selection with templates found besides, from which later beats can be laid out."""
+
+    changes: Changes
+    size: float  # the beats' RMS
+    fourier: Fourier
+    errors: list[np.ndarray]  # each template's loadings, as a `Doubt` has them
 
 
 @dataclass(frozen=True)
@@ -103,12 +114,36 @@ def select(signal: Signal, scene: Scene, like: Noise | None = None) -> Selection
     wander = min(slowest_density(each / size, fourier) for each in (templates.signal, templates.residual))
     density[slowest] = np.minimum(density[slowest], wander)
     # Beats that are out of step are also less alike.
-    row, unrest = _row(signal, scene, size), 1 + layout.beats.disorder
-    row["residual_level"] *= unrest
+    row = _row(signal, scene, size)
+    row["residual_level"] *= 1 + layout.beats.disorder
     noise = explain(density, fourier, scene.declaration, row, changes.readings, True, like)
+    errors = [layout.error_of(each, is_usual=not kind) for kind, each in enumerate(templates.types)]
     residual = Residual(transform, quiet, fourier, noise)
+    return _laid(signal, scene, templates, residual, Learned(changes, size, fourier, errors))
+
+
+def reselect(values: np.ndarray, scene: Scene, earlier: Selection, kinds: np.ndarray) -> Selection:
+    """For a later stretch of the signal, whose beats are of these `kinds` among those learned `earlier`."""
+    layout, fourier, known, old = scene.layout, scene.fourier, np.isfinite(values), earlier.learned
+    assert layout and old and earlier.templates
+    templates = earlier.templates.laid(bridged(values), known, layout.beats, kinds, fourier)
+    changes = old.changes.laid(templates, layout, kinds)
+    rest = (templates.residual - known * (changes.explained - changes.explained.mean())) / old.size
+    residual = Residual(
+        fourier.forward(rest), templates.quiet(), fourier, earlier.noise.in_bins(old.fourier, fourier)
+    )
+    learned = Learned(changes, old.size, fourier, [old.errors[kind] for kind in kinds])
+    return _laid(Signal(values), scene, templates, residual, learned)
+
+
+def _laid(
+    signal: Signal, scene: Scene, templates: Templates, residual: Residual, learned: Learned
+) -> Selection:
+    layout, fourier, known, noise = scene.layout, scene.fourier, templates.known, residual.noise
+    changes, size = learned.changes, learned.size
+    assert layout is not None
     levels = follow_levels(residual, scene.declaration)
-    levels["residual"] *= unrest
+    levels["residual"] *= 1 + layout.beats.disorder
     for part, variance in added_variances(layout, templates, residual, size).items():
         levels[part] = np.sqrt(
             levels[part] ** 2 + variance / noise.params[scene.declaration.named(f"{part}_scale")] ** 2
@@ -119,11 +154,12 @@ def select(signal: Signal, scene: Scene, like: Noise | None = None) -> Selection
     offset = float(np.mean((signal.values - signal.changing - waveform)[known]))
     waves = {"y": signal.values - offset, "template": waveform} | changes.waves
     doubts = [
-        layout.doubt(each, is_usual=not kind) for kind, each in enumerate(templates.types)
+        Doubt(each.members, np.ones((len(each.members), 1)), error[None])
+        for each, error in zip(templates.types, learned.errors, strict=True)
     ] + changes.doubts
     exposed = np.where(known, np.sqrt(noise.uncorrected(fourier)), 1)
     data, factor = _data(waves | layout.flags(), levels, signal, scene, size)
-    return Selection(data, noise, factor, offset, templates, plain, doubts, exposed)
+    return Selection(data, noise, factor, offset, templates, plain, doubts, exposed, learned)
 
 
 def _select_without_beats(signal: Signal, scene: Scene) -> Selection:

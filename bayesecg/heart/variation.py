@@ -43,12 +43,18 @@ class Variation:
     effect_errors: np.ndarray  # (covariate, direction, offset): a root of each effect's posterior covariance
 
 
+def intervals_before(beats: Beats, fs: float) -> np.ndarray:
+    """Their logarithms, in samples. The first beat is given the usual one."""
+    intervals = np.log(np.diff(beats.position).clip(0.2 * fs, 2 * fs))
+    return np.r_[np.median(intervals) if len(intervals) else np.log(fs), intervals]
+
+
 def covariates(beats: Beats, fs: float) -> np.ndarray:
     """(covariate, beat): what a beat's shape may depend on."""
     if len(beats) < FEWEST_BEATS:
         return np.zeros((0, len(beats)))
-    intervals = np.log(np.diff(beats.position).clip(0.2 * fs, 2 * fs))
-    before, after = np.r_[np.median(intervals), intervals], np.r_[intervals, np.median(intervals)]
+    before = intervals_before(beats, fs)
+    after = np.roll(before, -1)
     irregular = ranks.median_filter(np.abs(after - before), 7, mode="mirror").clip(max=0.15)
     time = (beats.position - beats.position[0]) / np.ptp(beats.position)
     slow = np.cos(np.pi * np.arange(1, 2 + np.ptp(beats.position) // (DRIFT * fs))[:, None] * time)

@@ -8,12 +8,12 @@ import numpy as np
 import xarray as xr
 
 from bayesecg.hum.follower import Follower
-from bayesecg.hum.labels import quick_dataset
 from bayesecg.hum.options import DEFAULT, WARMERDAM, Options, checked
 from bayesecg.io import limits
 from bayesecg.io.live_state import save_state, saved_state
 from bayesecg.provenance import stamp
 from bayesecg.recording.chunks import checked_chunk
+from bayesecg.recording.labels import quick_dataset
 
 
 class LiveMains:

@@ -14,7 +14,7 @@ from bayesecg.io import channels, limits
 from bayesecg.io.timing import even_rate, in_seconds
 from bayesecg.recording.screening import Quality, screen
 
-__all__ = ["Quality", "Recording", "prepare"]
+__all__ = ["Quality", "Recording", "prepare", "screened"]
 
 _UNEVEN = "the time coordinate must rise in equal steps: mark gaps with NaN, do not drop them"
 
@@ -58,7 +58,10 @@ def prepare(signal: Any, fs: float | None = None) -> Recording:
     """Check and screen an array, a DataArray, a pandas object or a path. A `Recording` is returned as is."""
     if isinstance(signal, Recording):
         return signal
-    recording = describe(signal, fs)
+    return screened(describe(signal, fs))
+
+
+def screened(recording: Recording) -> Recording:
     quality = np.stack([screen(lead, recording.fs) for lead in recording.values.T], axis=1)
     if quality.all():
         raise ValueError(f"the signal has no usable samples ({Quality.names(quality)})")

@@ -8,10 +8,12 @@ import xarray as xr
 
 
 def quick_dataset(arrays: dict[str, np.ndarray], time: np.ndarray, attrs: dict[str, Any]) -> xr.Dataset:
-    """Arrays of one shape, (time,) or (time, lead), as a Dataset with a time index in seconds."""
+    """Arrays (time,) or (time, lead), the first with most axes, as a Dataset with a time index in seconds."""
     shape = next(iter(arrays.values())).shape
     dims = ("time", "lead")[: len(shape)]
-    variables = {name: xr.Variable(dims, array, fastpath=True) for name, array in arrays.items()}
+    variables = {
+        name: xr.Variable(dims[: array.ndim], array, fastpath=True) for name, array in arrays.items()
+    }
     try:
         from xarray.core.indexing import PandasIndexingAdapter
 
