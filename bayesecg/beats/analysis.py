@@ -46,7 +46,7 @@ def listed_beats(
     given: np.ndarray | None = None,
     typed: Callable[[np.ndarray, np.ndarray, float], Beats] | None = None,
 ) -> FoundBeats:
-    """From the detector's events. `typed(values, peaks, rate)` sorts them, if their types are known already."""
+    """From the detector's events. `typed(values, peaks, rate)` sorts them, if the types are known."""
     values, fs = recording.values, recording.fs
     named = stretches(found, values, fs * scale)
     warn_of(named, recording.time)

@@ -38,7 +38,7 @@ class Lesson:
         return bool(is_alike and known[:, alive].mean() > 0.5 and self.found.selections[0].templates)
 
     def typed(self, values: np.ndarray, peaks: np.ndarray, fs: float) -> Beats:
-        """Each beat with the nearest learned type and its time under that, or with no type if none is near."""
+        """Each beat with the nearest learned type and its time under that, or no type if none is near."""
         assert self.scene.layout is not None
         if len(peaks) < 2:
             return Beats(peaks.astype(float), np.full(len(peaks), -1))

@@ -154,7 +154,7 @@ class Changes:
         self.expected = templates.coupled(layout.windows.paste(expected))
 
     def laid(self, templates: Templates, layout: Layout, kinds: np.ndarray) -> "Changes":
-        """The same for later beats, of these types. What is expected follows the last interval and the drift."""
+        """The same for later beats, of these types. Only the last interval and the drift predict a change."""
         new, before = copy(self), intervals_before(layout.beats, layout.bumps.fs)
         expected, gain, shape, timing = np.zeros((4, len(layout.beats), len(layout.bumps.time)))
         for kind, who in zip(kinds, layout.beats.members(), strict=True):
@@ -167,7 +167,7 @@ class Changes:
 
     @cached_property
     def _trends(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """For each type, its latest beats' expected change as a line in the logarithm of the last interval."""
+        """For each type, its latest beats' expected change as a line in the log of the last interval."""
         before, trends = intervals_before(self._layout.beats, self._layout.bumps.fs), []
         for found, who in zip(self._variations, self._layout.beats.members(), strict=True):
             centred = before[who] - before[who].mean()

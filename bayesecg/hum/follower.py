@@ -13,17 +13,22 @@ from bayesecg.hum.envelope import CROWDED
 from bayesecg.hum.lines import Line, Spectrum, find_lines, find_mains, folded
 from bayesecg.hum.options import DEFAULT, Options
 from bayesecg.hum.trackers import EnvelopeTracker, Past, Tracker, WarmerdamTracker
+from bayesecg.recording.screening import DISCONNECTED, Quality, screen
 
 _TICK = 0.4  # seconds between glances at the newest samples, while no line is followed
 _TICKS_BETWEEN_SURVEYS = 15
 _EARLY_SURVEYS = (1, 2, 4, 8)  # ticks after the start, and after hum is first seen at a vague frequency
 _SURVEY = 8.0  # seconds that a survey looks back
+_SCREENED = 3.0  # seconds before the samples that are held back, which are screened with them
 _PATIENCE = 30.0  # seconds for which a line is followed after it was last seen
 _RETUNE = 0.15  # Hz; a line further than this from its tracker's carrier gets a new tracker
 
 
 class Follower:
-    """Takes (time, lead) samples, and gives (3, time, lead): older samples, their hum and its variance."""
+    """Takes (time, lead) samples, and gives (4, time, lead): older ones, their hum, its variance and quality.
+
+    No hum is taken from a lead while it is flat or being calibrated.
+    """
 
     def __init__(self, options: Options, leads: int) -> None:
         self.options, self.delay = options, options.delay
@@ -33,6 +38,7 @@ class Follower:
         self._tick = round(_TICK * options.fs)
         self._recent = np.full((leads, round((_SURVEY + 1) * options.fs) + self.delay), np.nan)
         self._trackers: list[list[Tracker]] = [[] for _ in range(leads)]
+        self._screened, self._flags = 0, np.zeros((1, leads), np.uint16)
         self._kind = EnvelopeTracker if options.model == DEFAULT else WarmerdamTracker
 
     @property
@@ -41,11 +47,13 @@ class Follower:
         return [tracker.frequency for trackers in self._trackers for tracker in trackers]
 
     def push(self, samples: np.ndarray) -> np.ndarray:
-        pieces = [np.zeros((3, 0, len(self._recent)))]
+        pieces = [np.zeros((4, 0, len(self._recent)))]
         while len(samples):
             if self.received and self.received % self._tick == 0:
                 self._review(self.received // self._tick)
             room = self._tick - self.received % self._tick
+            if self.received % self._tick == 0:
+                self._screen(self.received)
             pieces.append(self._advance(samples[:room]))
             samples = samples[room:]
         return np.concatenate(pieces, axis=1)
@@ -60,13 +68,28 @@ class Follower:
         stop = max(self.received - self.delay, 0)
         recent = np.concatenate([self._recent, samples.T], axis=1)
         self._recent = recent[:, len(samples) :]
-        result = np.zeros((3, stop - start, len(recent)))
+        result = np.zeros((4, stop - start, len(recent)))
         if stop > start:
             result[0] = recent[:, start - self.received : stop - self.received].T
             for lead, trackers in enumerate(self._trackers):
                 for tracker in trackers:
-                    result[1:, :, lead] += tracker.hum(Past(recent[lead], self.received), start, stop)
+                    result[1:3, :, lead] += tracker.hum(Past(recent[lead], self.received), start, stop)
+            # Samples that came since the last screening are taken to be as flat as the last before them.
+            newest, places = (
+                self._flags[-1] & np.uint16(Quality.FLAT),
+                np.arange(start, stop) - self._screened,
+            )
+            flags = np.where(places[:, None] < 0, self._flags[places.clip(-len(self._flags), -1)], newest)
+            flags = np.where(np.isnan(result[0]), np.uint16(Quality.MISSING), flags)
+            result[1:3] *= flags & DISCONNECTED == 0
+            result[3] = flags
         return result
+
+    def _screen(self, tick: int) -> None:
+        """Judge the samples up to this one, which is at most a tick old."""
+        self._screened, stop = tick, self._recent.shape[1] - self.received + tick
+        span = slice(stop - round(_SCREENED * self.options.fs) - self.delay, stop)
+        self._flags = np.stack([screen(lead[span], self.options.fs) for lead in self._recent], axis=1)
 
     def _review(self, tick: int) -> None:
         fs, idle = self.options.fs, not self.lines
@@ -123,6 +146,7 @@ class Follower:
     def restore(self, state: dict[str, np.ndarray]) -> None:
         self._recent, self.mains = state["recent"], float(state["mains"]) or None
         self.received, self.onset = state["counts"].tolist()
+        self._screen(max(self.received - 1, 0) // self._tick * self._tick)
         for index, (lead, harmonic, frequency) in enumerate(state["trackers"].tolist()):
             tracker, prefix = self._kind(frequency, int(harmonic), self.options), f"{index}."
             tracker.restore({name[len(prefix) :]: state[name] for name in state if name.startswith(prefix)})

@@ -20,7 +20,8 @@ class LiveMains:
     """`remove_mains(..., lag=lag)` for a signal that comes in chunks, in constant memory.
 
     Whatever the chunks' sizes, the results of `push` and `flush` join up to the batch result. They trail the
-    input by `delay` seconds. The arguments are those of `remove_mains`.
+    input by `delay` seconds. The arguments are those of `remove_mains`. `quality` holds the flags that could
+    be known by then: a flat line, say, only once it has lasted 2 s.
     """
 
     def __init__(
@@ -65,7 +66,7 @@ class LiveMains:
         """End the signal, and return the samples that were held back."""
         self._check_open()
         self._ended = True
-        return self._dataset(self._follower.flush() if self._follower else np.zeros((3, 0, 1)))
+        return self._dataset(self._follower.flush() if self._follower else np.zeros((4, 0, 1)))
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the state to one file, replacing any that is there. `load` goes on from it."""
@@ -91,9 +92,10 @@ class LiveMains:
             raise ValueError("this signal was ended by flush: start a new LiveMains")
 
     def _dataset(self, ready: np.ndarray) -> xr.Dataset:
-        samples, hum, variance = ready if self._leads else ready[:, :, 0]
+        samples, hum, variance, quality = ready if self._leads else ready[:, :, 0]
         stop = max(self._follower.received - self._follower.delay, 0) if self._follower else 0
         time = np.arange(stop - len(hum), stop) / self._options.fs
         arrays = {"ecg": samples - hum, "mains": hum, "mains_sd": np.sqrt(variance)}
+        arrays["quality"] = quality.astype(np.uint16)
         mains = (self._follower and self._follower.mains) or np.nan
         return quick_dataset(arrays, time, self._attrs | {"mains_frequency": mains})

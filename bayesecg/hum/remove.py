@@ -12,7 +12,8 @@ from bayesecg.hum.options import DEFAULT, WARMERDAM, Options, checked, checked_l
 from bayesecg.hum.sources import FASTEST_HEART, find_machine
 from bayesecg.hum.waveform import repeating
 from bayesecg.provenance import stamp
-from bayesecg.recording.intake import Quality, Recording, prepare
+from bayesecg.recording.intake import Recording, prepare
+from bayesecg.recording.screening import DISCONNECTED
 from bayesecg.recording.threads import one_blas_thread
 from bayesecg.statespace.model import Model
 
@@ -99,7 +100,7 @@ def _measured(recording: Recording) -> np.ndarray:
 
 def _whole_record(recording: Recording, options: Options, others: bool = True) -> _Found:
     # No hum reaches a lead while it is flat or being calibrated. A clipped sample still holds some.
-    disconnected = recording.quality & (Quality.FLAT | Quality.CALIBRATION) > 0
+    disconnected = recording.quality & DISCONNECTED > 0
     leads = np.where(disconnected, np.nan, _measured(recording)).T
     spectra = [Spectrum(lead, recording.fs) for lead in leads]
     found: list[_Found] = []
@@ -168,5 +169,5 @@ def _fixed_lag(recording: Recording, options: Options) -> _Found:
     from bayesecg.hum.follower import Follower
 
     follower = Follower(options, len(recording.leads))
-    _, hum, variance = np.concatenate([follower.push(_measured(recording)), follower.flush()], axis=1)
+    _, hum, variance, _ = np.concatenate([follower.push(_measured(recording)), follower.flush()], axis=1)
     return _Found(hum, variance, follower.mains, follower.lines)

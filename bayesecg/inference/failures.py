@@ -1,15 +1,19 @@
 """A result is never NaN in silence: find the first step that went wrong, and say why."""
 
 import math
+import warnings
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from bayesecg.inference.engines.kalman import IMPOSSIBLE
 from bayesecg.inference.passes import Columns, Forward
 from bayesecg.statespace.distributions import base, gaussian, log_chance, placeholder, support_values
 from bayesecg.statespace.model import Values
 from bayesecg.statespace.program import Program
+
+_ROUNDED = 1e-4  # of the widest SD of a state
 
 
 def check(
@@ -20,6 +24,13 @@ def check(
     It begins at step `first_step` of the record, and at row `first_row` of `data`.
     """
     program = forward.kernels.engine.program
+    if (impossible := result.pop(IMPOSSIBLE, None)) is not None and _matters(impossible, program, result):
+        warnings.warn(
+            f"rounding has spoiled the smoothed bands of {program.model}, from step "
+            f"{first_step + impossible.any(axis=1).argmax()} on: some of its variances die away. "
+            "Give every state a little noise of its own, and no prior wider than it needs",
+            stacklevel=5,
+        )
     for name in program.estimates:
         if name in result and not math.isfinite(np.add.reduce(result[name], None)):
             step = int(np.argmin(np.isfinite(result[name]).reshape(len(result[name]), -1).all(1)))
@@ -28,6 +39,17 @@ def check(
                 f"{name} is not finite at step {first_step + step} under {program.model}: {cause}"
             )
     return result
+
+
+def _matters(impossible: np.ndarray, program: Program, result: Columns) -> bool:
+    """Not for a state whose own variance is down to rounding error, where any ratio may be seen."""
+    for key, where in program.structure.random.slices.items():
+        sd = result.get(f"{program.labels.get(key)}_sd")
+        if sd is not None and sd.size:
+            sd = sd.reshape(len(sd), -1)
+            impossible = impossible.copy()
+            impossible[:, where] &= sd > _ROUNDED * sd.max(axis=0)
+    return bool(impossible.any())
 
 
 def _cause(program: Program, params: Values, data: Columns, step: int) -> str:

@@ -73,4 +73,4 @@ class FixedLag:
         else:
             rows = np.zeros((forward.size, forward.kernels.rows.width))
             result.put(0, _results(on_host(forward.advance(rows, 0, record=False), 0)))
-        return result.columns
+        return check(forward, {}, result.columns, forward.step - self.waiting)

@@ -98,7 +98,9 @@ class Kernels:
 
         def described(params: Any, taken: Step, row: Any) -> Any:
             description = self.engine.describe(params, taken.record, row, self.engine.end(taken.record))
-            description.pop("smoothing_ess", None)
+            description = {
+                name: value for name, value in _shown(description).items() if name != "smoothing_ess"
+            }
             return self._asked(description | (taken.notes if hidden else _shown(taken.notes, STRAIN)))
 
         return self._forward(vector, carry, matrix, counts, described)

@@ -13,13 +13,13 @@ from bayesecg.inference.engines.adjoint import Adjoint
 from bayesecg.inference.engines.algebra import information
 from bayesecg.inference.engines.assumed import Assumed
 from bayesecg.inference.engines.bootstrap import Bootstrap
+from bayesecg.inference.engines.dying import Dying, is_noiseless
 from bayesecg.inference.engines.engine import Wanted
 from bayesecg.inference.engines.finite import Finite
 from bayesecg.inference.engines.iterated import Iterated
 from bayesecg.inference.engines.kalman import Kalman
 from bayesecg.inference.engines.marginalized import Marginalized
 from bayesecg.inference.engines.moments import Unscented
-from bayesecg.inference.engines.noiseless import Noiseless
 from bayesecg.inference.engines.rejoining import RejoiningBootstrap, RejoiningMarginalized
 from bayesecg.inference.engines.sketch import Sketcher, gains
 from bayesecg.inference.engines.switching import Switching
@@ -82,7 +82,8 @@ class Setup:
         """A class and its arguments."""
         program, method = self.program, self.method
         if role == "quick":
-            return (Noiseless, program) if Noiseless.suits(program) else (Adjoint, program, wanted)
+            is_plain = Adjoint.suits(program) and not is_noiseless(program)
+            return (Adjoint, program, wanted) if is_plain else (Dying, program)
         if method == "adf":
             return _assumed, program
         if role == "information" or (role == "gains" and method in ("kim", "mpf")):

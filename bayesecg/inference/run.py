@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 import numpy as np
 from scipy.special import logsumexp
 
-from bayesecg.inference.engines.adjoint import MOST_SHRINKAGE, SHRINKAGE, Adjoint
-from bayesecg.inference.engines.noiseless import FILTERED, SMOOTHED, Noiseless
+from bayesecg.inference.engines.adjoint import MOST_SHRINKAGE, SHRINKAGE
+from bayesecg.inference.engines.dying import FILTERED, SMOOTHED, Dying
 from bayesecg.inference.failures import check
 from bayesecg.inference.fixed_lag import FixedLag
 from bayesecg.inference.intake import bind, columns_of, used_columns
@@ -87,7 +87,7 @@ class Problem:
         if self.method == "ipls":
             return iterate(partial(self.forward, draw, "whole"), self.data)[0]
         linear = self.method in ("kf", "ekf", "ukf") and not self.program.structure.obstacle("kf")
-        if linear and not self.setup.rules and (Noiseless.suits(self.program) or Adjoint.suits(self.program)):
+        if linear and not self.setup.rules and Dying.suits(self.program):
             result = (quick := self.forward(draw, "quick")).smooth(self.data)
             if _kept_its_digits(result):
                 return check(quick, self.data, result)

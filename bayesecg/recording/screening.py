@@ -34,6 +34,9 @@ class Quality(enum.IntFlag):
         return ", ".join(str(flag.name).lower().replace("_", " ") for flag in present)
 
 
+DISCONNECTED = (Quality.FLAT | Quality.CALIBRATION).value  # nothing from the body reaches such samples
+
+
 def runs(mask: np.ndarray) -> np.ndarray:
     """The (start, stop) of each stretch of True, as rows."""
     return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)

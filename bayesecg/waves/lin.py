@@ -62,6 +62,18 @@ class LinFilter:
         self.filters = {name: stream(model, params, resample_below=RESAMPLE_BELOW, **engine) for name in "tp"}
         self.spill = np.zeros(model.half_width)  # what the last T wave put into the next P interval
 
+    def state(self) -> dict[str, np.ndarray]:
+        """Everything that `restore` needs."""
+        saved = {name: each._snapshot() for name, each in self.filters.items()}
+        return {f"{name}/{key}": x for name in saved for key, x in saved[name].items()} | {
+            "spill": self.spill
+        }
+
+    def restore(self, state: Mapping[str, np.ndarray]) -> None:
+        self.spill = state["spill"]
+        for name, each in self.filters.items():
+            each._restore({key[2:]: x for key, x in state.items() if key.startswith(f"{name}/")})
+
     def advance(self, values: np.ndarray, fs: float, r_peaks: np.ndarray, rows: slice = slice(None)) -> Beats:
         """Filter the beats `r_peaks[rows]` of one lead, which must be those after the last call's."""
         grid, count, extra = on_grid(values[:, None], fs), self.model.positions, self.model.half_width

@@ -5,9 +5,10 @@ Every half second the beats of the latest `MEMORY` seconds are found again. A pe
 T wave. Nothing depends on how the signal was cut into chunks.
 """
 
+import os
 import warnings
-from dataclasses import replace
-from typing import Any
+from dataclasses import asdict, replace
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
@@ -17,7 +18,9 @@ from bayesecg.beats.found import FoundBeats
 from bayesecg.beats.species import checked_heart_rate, time_scale
 from bayesecg.hum.remove import without_hum
 from bayesecg.io import limits
+from bayesecg.io.live_state import save_state, saved_state
 from bayesecg.models.lin import Lin2012
+from bayesecg.models.waves import Waves
 from bayesecg.recording.chunks import checked_chunk
 from bayesecg.recording.intake import Quality, Recording, prepare
 from bayesecg.recording.threads import one_blas_thread
@@ -98,6 +101,41 @@ class LiveDelineator:
         self._check_open()
         self._ended = True
         return self._joined(self._advance() if self._received else [])
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write the state to one file, replacing any that is there. `load` goes on from it."""
+        self._check_open()
+        chosen = self._options
+        header = {
+            "fs": self._fs,
+            "leads": self._leads,
+            "heart_rate": self._heart_rate,
+            "params": chosen.params,
+        }
+        header |= {"system": chosen.system, "model": asdict(chosen.model), "engine": chosen.engine}
+        if type(chosen.model) not in (Lin2012, Waves):
+            raise ValueError(
+                f"only the built-in models can be saved, and not a {type(chosen.model).__name__}"
+            )
+        arrays = {
+            "window": self._window,
+            "counts": [self._received, self._given, self._doubtful],
+            "last": [self._last_peak, self._last_mark],
+        }
+        save_state(path, "LiveDelineator", header, arrays | (self._lin.state() if self._lin else {}))
+
+    @classmethod
+    def load(cls, path: str | os.PathLike) -> Self:
+        with saved_state(path, "LiveDelineator") as (header, arrays):
+            model = (Lin2012 if header["system"] == "lin2012" else Waves)(**header["model"])
+            options = {name: header[name] for name in ("params", "heart_rate")} | header["engine"]
+            live = cls(header["fs"], model=model, **options)
+            live._leads = None if header["leads"] is None else tuple(header["leads"])
+            live._window, (live._last_peak, live._last_mark) = arrays["window"], arrays["last"].tolist()
+            live._received, live._given, live._doubtful = arrays["counts"].tolist()
+            if live._lin:
+                live._lin.restore(arrays)
+        return live
 
     def _check_open(self) -> None:
         if self._ended:

@@ -78,3 +78,30 @@ def test_misuse_is_named():
     denoiser.flush()
     with pytest.raises(ValueError, match="ended by flush"):
         denoiser.push(np.zeros((5, 2)))
+
+
+@pytest.fixture(scope="module")
+def longer():
+    return simulate_ecg(34, snr=6, wander=0.2, leads=2)
+
+
+def test_the_default_follows_between_lessons_whatever_the_chunks_and_across_a_save(longer, tmp_path):
+    x, denoiser = longer.signal.values, LiveDenoiser(FS)
+    first = denoiser.push(x[:6543])
+    denoiser.save(tmp_path / "state")
+    rest = LiveDenoiser.load(tmp_path / "state")
+    resumed = xr.concat([first, rest.push(x[6543:]), rest.flush()], "time")
+    assert resumed.identical(live(x, [1, 700, 701, 5000], model=None))
+    assert pickle.loads(pickle.dumps(denoiser)).flush().identical(denoiser.flush())
+    late, clean = slice(20 * FS, -FS), longer.clean.values
+    errors = [(each.ecg.values - clean)[late].std() for each in (resumed, denoise(longer.signal))]
+    assert errors[0] < 1.5 * errors[1]
+    assert np.mean(abs(resumed.ecg.values - clean)[late] < 1.96 * resumed.ecg_sd.values[late]) > 0.88
+
+
+def test_the_default_keeps_a_shape_that_it_has_not_learned(longer):
+    clean = longer.clean.values[:, 0].copy()
+    clean[round(22.3 * FS) :] *= -1.5
+    result = live(clean + 0.02 * np.random.default_rng(0).standard_normal(len(clean)), model=None)
+    peaks = longer.r_sample.values[longer.r_sample.values > 23 * FS][:-1]
+    np.testing.assert_allclose(result.ecg.values[peaks], clean[peaks], rtol=0.12)

@@ -93,3 +93,16 @@ def test_misuse_is_named(tmp_path):
     for name, message in (("other", "not a state"), ("absent", "cannot read")):
         with pytest.raises(ValueError, match=message):
             bayesecg.LiveMains.load(tmp_path / name)
+
+
+def test_a_lead_that_goes_flat_is_flagged_and_left_as_it_is():
+    x = bayesecg.simulate_ecg(16, fs=250, mains=50)["signal"].values.copy()
+    x[1500:3000], x[3500] = 0.7, np.nan
+    results = []
+    for size in (37, len(x)):
+        live = bayesecg.LiveMains(250)
+        pieces = [live.push(x[start : start + size]) for start in range(0, len(x), size)]
+        results.append(xr.concat([*pieces, live.flush()], "time"))
+    quality, ecg = results[0]["quality"].values, results[0]["ecg"].values
+    assert (quality == results[1]["quality"]).all() and not quality[:1500].any() and quality[3500] == 1
+    assert (quality[2100:2950] == 2).all() and (ecg[2100:2950] == 0.7).all() and not quality[3200:3500].any()

@@ -4,6 +4,8 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 import xarray as xr
+from agreement import Trial
+from declarations import declaration
 
 import bayesecg
 from bayesecg.inference.run import Problem
@@ -59,3 +61,11 @@ def test_a_moving_average_seen_without_noise_keeps_its_early_bands():
     result = bayesecg.smooth(Average(), {"y": np.random.default_rng(0).normal(size=80)}, {})
     # Each later shock is a known number plus (-0.6)^k times the one unknown.
     assert float(result["x_sd"][0, 1]) == pytest.approx((1 + 1 / (1 - 0.36)) ** -0.5, rel=1e-9)
+
+
+@pytest.mark.parametrize("seed", [7, 24])
+def test_modes_that_no_noise_renews_are_smoothed_exactly_or_with_a_warning(seed):
+    trial = Trial(declaration(156), np.random.default_rng([156, seed]))
+    assert not list(trial.compare(bayesecg.smooth(trial.model, trial.data, trial.params), None))
+    with pytest.warns(UserWarning, match="variances die away"):
+        bayesecg.smooth(trial.model, trial.data, trial.params, lag=60)

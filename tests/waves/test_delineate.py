@@ -351,6 +351,17 @@ def test_a_stream_does_not_depend_on_its_chunks():
         live.push(x)
 
 
+@pytest.mark.parametrize("options", [{}, {"model": "lin2012", "particles": 20}])
+def test_a_saved_stream_goes_on_as_it_would_have(options, tmp_path):
+    x, live = heart(seconds=9)[0], bayesecg.LiveDelineator(FS, **options)
+    assert live.push(x[:1530]).sizes["beat"]
+    live.save(tmp_path / "state")
+    resumed = bayesecg.LiveDelineator.load(tmp_path / "state").push(x[1530:])
+    assert resumed.sizes["beat"] and resumed.identical(live.push(x[1530:]))
+    with pytest.raises(ValueError, match=r"not a state that LiveMains\.save wrote"):
+        bayesecg.LiveMains.load(tmp_path / "state")
+
+
 def test_a_stream_gives_each_beat_soon_after_the_next():
     x, truth = heart(seconds=8)
     rows = bayesecg.LiveDelineator(FS).push(x[: 6 * FS])

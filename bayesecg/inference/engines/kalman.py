@@ -22,9 +22,11 @@ from bayesecg.inference.engines.steps import Forecast, Steps, choose, innovation
 from bayesecg.statespace.declaration import MOVES
 from bayesecg.statespace.model import Values
 from bayesecg.statespace.program import Arrays, Program
-from bayesecg.statespace.roots import safe_sqrt
+from bayesecg.statespace.roots import diagonal, safe_sqrt
 
 OPTION = "~option"
+IMPOSSIBLE = "~impossible"  # for each state, whether its smoothed variance is not between 0 and its filtered
+_SLACK = 1e-3
 
 
 class Link(NamedTuple):
@@ -172,7 +174,11 @@ class Kalman:
 
     def describe(self, params: Values, record: Record, row: Values, deviation: Belief) -> Arrays:
         belief = Belief(record.belief.mean + deviation.mean, deviation.cov)
-        return report(self.program, *self.steps.describe(params, belief, record.known, row))
+        named = report(self.program, *self.steps.describe(params, belief, record.known, row))
+        if type(self) is not Kalman or self.steps.random.size < 2:
+            return named
+        before, after = diagonal(record.belief.cov), diagonal(deviation.cov)
+        return named | {IMPOSSIBLE: (abs(after - before / 2) > (0.5 + _SLACK) * before) & (before > 0)}
 
     def back(self, params: Values, record: Record, row: Values, deviation: Belief) -> Belief:
         earlier = record.link.back(deviation)

@@ -1,8 +1,8 @@
-"""Bryson and Frazier's smoother for a linear model that is observed without noise.
+"""Bryson and Frazier's smoother for any linear model in which a variance may die away.
 
-Such data can leave directions in which the state's variance dies away. Links divide by that variance, and so
-multiply rounding errors back into the early steps. This form, as in `adjoint`, divides by nothing, and
-takes any number of observations.
+That happens in directions that no noise renews, and in those that are observed without noise. Links divide by
+such a variance, and so multiply rounding errors back into the early steps. This form, as in `adjoint`,
+divides by nothing, and takes any number of observations.
 """
 
 from typing import Any
@@ -19,7 +19,11 @@ from bayesecg.statespace.roots import diagonal
 FILTERED, SMOOTHED = "~filtered variance", "~smoothed variance"
 
 
-class Noiseless(Sketcher):
+def is_noiseless(program: Program) -> bool:
+    return any(site.family == "Delta" for site in program.observed.values())
+
+
+class Dying(Sketcher):
     """An engine for `smooth` alone."""
 
     def __init__(self, program: Program) -> None:
@@ -28,9 +32,7 @@ class Noiseless(Sketcher):
     @staticmethod
     def suits(program: Program) -> bool:
         """For a model that kf fits."""
-        return program.structure.random.size > 1 and any(
-            s.family == "Delta" for s in program.observed.values()
-        )
+        return program.structure.random.size > (1 if is_noiseless(program) else 2)
 
     def notes(self, taken: Taken) -> Arrays:
         return taken.notes
