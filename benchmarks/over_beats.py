@@ -30,7 +30,7 @@ def fibrillation() -> None:
     """Fitted to one record that switches, and run on the others."""
     file, rows = runpy.run_path(str(GALLERY / "fibrillation.py")), []
     model = file["Fibrillation"]()
-    fit = bayesecg.fit(model, file["series"](beats_of(DATA / "mitdb" / "219", "atr")[0]), progress=False)
+    fit = bayesecg.fit(model, file["series"](beats_of(DATA / "mitdb" / "219", "atr")[0]), method="map")
     for header in sorted((DATA / "mitdb").glob("*.hea")):
         times, truth = beats_of(header.with_suffix(""), "atr")
         found = bayesecg.smooth(model, file["series"](times), fit)["fibrillating"].values > 0.5
@@ -51,12 +51,15 @@ def qt_lag() -> None:
     for header in sorted(swings, key=swings.__getitem__)[-QT_RECORDS:]:
         data = file["series"](bayesecg.delineate(header))
         fit = bayesecg.fit(file["QtLag"](), data, progress=False)
-        spans = (fit["posterior"][name].quantile([0.5, 0.025, 0.975]).values for name in ("lag", "power"))
+        spans = (
+            fit["posterior"][name].quantile([0.5, 0.025, 0.975]).values
+            for name in ("lag", "power", "at_once")
+        )
         rows.append(
             [header.stem, len(data["qt"]), *("{:.3g} ({:.3g} to {:.3g})".format(*span) for span in spans)]
         )
         rows[-1].append(fit.attrs["correction"])
-    print(table(["record", "beats", "lag, s", "power", "correction"], rows))
+    print(table(["record", "beats", "lag, s", "power", "at once", "correction"], rows))
 
 
 if __name__ == "__main__":

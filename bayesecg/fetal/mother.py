@@ -10,13 +10,12 @@ from bayesecg.beats.segments import Piece
 from bayesecg.fetal.combining import Combiner
 from bayesecg.fetal.presence import FEWEST, is_fetus, signs, steadiness
 from bayesecg.fetal.search import complexes, search
-from bayesecg.heart.analysis import scene_of
-from bayesecg.heart.declaration import default
-from bayesecg.heart.layout import Changes
+from bayesecg.heart.layout import Changes, Layout
 from bayesecg.heart.leads import apart
 from bayesecg.heart.templates import learn_templates
 from bayesecg.recording.filters import bridged, zero_phase
 from bayesecg.recording.intake import describe
+from bayesecg.recording.spectra import Fourier
 
 HER_BAND = 14.0  # Hz; below this lies much of the mother's QRS complex, and little of the fetus's
 SLOWEST_FETUS = 105.0  # beats a minute; the usual range begins at 110, and a faster list may be the fetus's
@@ -61,13 +60,15 @@ def tall_fetus(piece: Piece, mother: FoundBeats) -> np.ndarray:
 
 def without_mother(piece: Piece, mother: FoundBeats, fetus: np.ndarray) -> np.ndarray:
     """What her templates and their changes leave of a piece. They are learned without the `fetus` so far."""
-    scene = scene_of(piece.span, mother, True, default(mother.fs * mother.time_scale), {})
-    if scene.layout is None:
+    beats, rate = mother.within(piece.span), mother.fs * mother.time_scale
+    if not len(beats):
         return piece.values
-    leads, left = apart(piece.values - fetus, scene.fourier.fs), np.full(fetus.shape, np.nan)
+    # The population's shapes would add a third to the cost, and little to a first estimate.
+    layout, fourier = Layout(beats, len(fetus), rate, None), Fourier(len(fetus), rate)
+    leads, left = apart(piece.values - fetus, rate), np.full(fetus.shape, np.nan)
     for lead, unit in zip(leads.signals, leads.mixing.T, strict=True):
-        templates, metric = learn_templates(lead, scene.layout.beats, scene.layout.bumps, scene.fourier)
-        rest = templates.residual - Changes(templates, metric, scene.layout).explained
+        templates, metric = learn_templates(lead, layout.beats, layout.bumps, fourier)
+        rest = templates.residual - Changes(templates, metric, layout).explained
         left[:, unit.argmax()] = np.where(templates.known, rest * unit.max(), np.nan)
     return left + fetus
 

@@ -29,6 +29,7 @@ from bayesecg.statespace.model import Model, Sum
 FETAL_TIMING = 0.002  # s on an adult's scale; the error of a beat's time as the combined leads give it
 # The factors on the errors of the fetus's states and of its template, set on `benchmarks.fetal_mixtures`.
 STATES, TEMPLATE = 0.75, 1.5
+WANTED = ("maternal", "maternal_sd", "fetal", "fetal_sd", "baseline")
 UNITLESS = ("new_beat", "same_type")  # inputs
 
 
@@ -126,7 +127,7 @@ def _smoothed(
         PREFIX + name: fetal.data[name] * (1 if name in UNITLESS else size / unit) for name in INPUTS
     }
     params = maternal.noise.params | {PREFIX + name: fetal.noise.params[name] for name in _heart_parameters()}
-    found = {name: unit * column for name, column in estimate(model, data, params).items()}
+    found = {name: unit * column for name, column in estimate(model, data, params, wanted=WANTED).items()}
     mother = _posterior(found["maternal"], found["maternal_sd"], unit * data["template"], maternal, hers)
     fetus = _posterior(found["fetal"], found["fetal_sd"], unit * data[PREFIX + "template"], fetal, its)
     baseline = maternal.offset + found["baseline"] + mother.baseline + fetus.baseline

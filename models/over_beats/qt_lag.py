@@ -3,7 +3,8 @@
     fit = bayesecg.fit(QtLag(), series(bayesecg.delineate(record)))
 
 `felt_rr` is the RR interval as the heart's repolarisation has come to feel it, with the time constant `lag`.
-QT is a power of that, times a slow `departure` of its own, and is measured with errors that have heavy tails.
+QT is a `power` of that, and a smaller one, `at_once`, of the last interval. It has a slow `departure` of its
+own, and is measured with errors that have heavy tails.
 """
 
 import jax.numpy as jnp
@@ -23,6 +24,7 @@ class QtLag(bayesecg.Model):
         return {
             "lag": numpyro.sample("lag", dist.LogNormal(jnp.log(40.0), 1.0)),
             "power": numpyro.sample("power", dist.Normal(0.33, 0.2)),
+            "at_once": numpyro.sample("at_once", dist.Normal(0.05, 0.1)),
             "corrected_qt": numpyro.sample("corrected_qt", dist.LogNormal(jnp.log(0.41), 0.15)),
             "wander": numpyro.sample("wander", dist.LogNormal(jnp.log(0.01), 0.7)),
             "noise": numpyro.sample("noise", dist.LogNormal(jnp.log(0.004), 1.0)),
@@ -41,7 +43,8 @@ class QtLag(bayesecg.Model):
         return {"felt_rr": felt, "departure": numpyro.sample("fresh", fresh)}
 
     def observe(self, params, state, inputs):
-        true = params["corrected_qt"] * state["felt_rr"] ** params["power"] * (1 + state["departure"])
+        pace = state["felt_rr"] ** params["power"] * inputs["rr"] ** params["at_once"]
+        true = params["corrected_qt"] * pace * (1 + state["departure"])
         numpyro.sample("qt", dist.StudentT(4.0, numpyro.deterministic("true_qt", true), params["noise"]))
 
 
