@@ -10,7 +10,7 @@ import numpy as np
 import wfdb
 
 import bayesecg
-from bayesecg.cli.arguments import BEAT_SYMBOLS
+from bayesecg.beats.given import BEAT_SYMBOLS
 from benchmarks.common import DATA, table
 
 GALLERY = Path(__file__).parents[1] / "models" / "over_beats"

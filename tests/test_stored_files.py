@@ -30,7 +30,9 @@ def totals(dataset):
     return {name: float(np.nansum(abs(v.values.astype(float)))) for name, v in dataset.data_vars.items()}
 
 
-@pytest.mark.parametrize("name", ["denoised.nc", "marks.nc"])
+@pytest.mark.parametrize(
+    "name", ["denoised.nc", "marks.nc", "draws.nc", "shared_marks.nc", "fetal.nc", "forecast.nc"]
+)
 def test_a_stored_result_opens_whole(name):
     result = bayesecg.load(STORED / name)
     assert totals(result) == pytest.approx(EXPECTED[name])
@@ -70,3 +72,18 @@ def test_a_stored_live_denoiser_resumes():
     assert rest["time"][0] == 5
     clean, noisy = (record[name].values[5 * 128 : 7 * 128] for name in ("clean", "signal"))
     assert (rest["ecg"] - clean).std() < 0.8 * (noisy - clean).std()
+
+
+def test_a_stored_default_live_denoiser_resumes():
+    record = bayesecg.simulate_ecg(12, fs=100, snr=20, seed=3)
+    rest = bayesecg.LiveDenoiser.load(STORED / "live_default.npz").push(record["signal"].values[850:])
+    assert rest["time"][0] == 7 and rest.sizes["time"] == 400
+    clean, noisy = (record[name].values[700:1100] for name in ("clean", "signal"))
+    assert (rest["ecg"] - clean).std() < 0.8 * (noisy - clean).std()
+
+
+def test_a_stored_live_delineator_resumes():
+    record = bayesecg.simulate_ecg(12, fs=100, snr=20, seed=3)
+    rest = bayesecg.LiveDelineator.load(STORED / "live_delineator.npz").push(record["signal"].values[650:])
+    assert rest.sizes["beat"] > 3
+    assert_allclose(rest["r_peak"], record["r_peak"].values[rest["beat"].values], atol=0.01)

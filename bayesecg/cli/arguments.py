@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from bayesecg.beats.given import BEAT_SYMBOLS
 from bayesecg.io.reading import Record
 from bayesecg.io.store import load
 
 READING = ("fs", "leads", "start", "stop", "decimal")
-BEAT_SYMBOLS = set("NLRBAaJSVrFejnE/fQ?")  # the WFDB annotations that mark a beat
 
 
 def split(flags: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -109,7 +109,7 @@ def _check_rate(fs: float, frequency: float | None) -> None:
 
 def _noise_scales(params: Any) -> list[dict[str, float]]:
     """The paper's values, overridden by a dict's, or by each of several draws from a fit."""
-    from bayesecg.inference.intake import parameter_draws
+    from bayesecg.inference.parameters import parameter_draws
 
     draws = [PAPER_PARAMS | draw for draw in parameter_draws(params)]
     if unknown := sorted(draws[0].keys() - PAPER_PARAMS.keys()):

@@ -6,8 +6,6 @@ import numpy as np
 import xarray as xr
 
 from bayesecg.inference.parameters import TYPES, numeric
-from bayesecg.inference.parameters import parameter_draws as parameter_draws
-from bayesecg.inference.parameters import parameters_of as parameters_of
 from bayesecg.inference.passes import Columns
 from bayesecg.statespace.model import Model, Values
 from bayesecg.statespace.outline import Site

@@ -27,6 +27,7 @@ from bayesecg.inference.simulation import simulate_columns
 from bayesecg.inference.vetting import TRIED_STEPS, complaint, doubt, vetted
 from bayesecg.provenance import FORMAT_VERSION
 from bayesecg.statespace.model import Model
+from bayesecg.statespace.program import Program
 
 _REHEARSED_STEPS = 512
 _FIRST_RELEASE_DRAWS = 16  # for which a fit stood
@@ -100,7 +101,7 @@ class Stream:
         """A saved stream goes on under the engine that it began with."""
         problem = self._problem = Problem(self._model, chunk, self._draws, vet=False, **self._options)
         if saved is not None:
-            method = str(saved.get("engine", problem.program.structure.choose(self._options["method"])))
+            method = str(saved.get("engine", _first_release_engine(problem.program, self._options["method"])))
             if method != problem.method:
                 tuning = {
                     name: value for name, value in self._options.items() if name not in ("method", "seed")
@@ -212,6 +213,12 @@ class Stream:
         if self._monitor:
             self._monitor.recent = under("monitor/")
         self._times = saved.get("times")
+
+
+def _first_release_engine(program: Program, method: str) -> str:
+    """What "auto" stood for then. Its saved streams do not name their engine."""
+    fitting = (name for name in ("kf", "ekf", "mpf") if not program.structure.obstacle(name))
+    return next(fitting, "pf") if method == "auto" else method
 
 
 def _rehearsal(problem: Problem) -> Columns:

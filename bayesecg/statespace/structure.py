@@ -288,8 +288,3 @@ class Structure:
         if method != "adf" and (factors := self.random_factors()):
             return f"{_factor(factors[0])} depends on a random state"
         return next(filter(None, self.nonlinear.values()), "") if linear or method == "hmm" else ""
-
-    def choose(self, method: str) -> str:
-        """The engine that "auto" stood for in the first release, by which its saved streams go on."""
-        fitting = (name for name in ("kf", "ekf", "mpf") if not self.obstacle(name))
-        return next(fitting, "pf") if method == "auto" else method

@@ -15,7 +15,7 @@ import numpyro.distributions as dist
 
 import bayesecg
 
-MEMORY = 12  # intervals
+MEMORY = 4  # intervals
 
 
 class Fibrillation(bayesecg.Model):
@@ -24,7 +24,7 @@ class Fibrillation(bayesecg.Model):
             "switch": numpyro.sample("switch", dist.Beta(1.5, 500.0)),
             "steadiness": numpyro.sample("steadiness", dist.LogNormal(jnp.log(0.03), 0.3)),
             "disorder": numpyro.sample("disorder", dist.LogNormal(jnp.log(0.2), 0.15)),
-            "repeats": numpyro.sample("repeats", dist.Dirichlet(jnp.full(MEMORY, 40.0).at[0].set(120.0))),
+            "repeats": numpyro.sample("repeats", dist.Dirichlet(jnp.array([8.0, 2.0, 2.0, 2.0]))),
         }
 
     def initial(self, params):
@@ -43,6 +43,6 @@ class Fibrillation(bayesecg.Model):
 
 
 def series(r_peaks):
-    """The data for each beat that has `MEMORY` intervals before its own."""
+    """The data for each beat from the sixth on."""
     windows = np.lib.stride_tricks.sliding_window_view(np.log(np.diff(r_peaks)), MEMORY + 1)
     return {"log_rr": windows[:, -1], "earlier": windows[:, -2::-1]}

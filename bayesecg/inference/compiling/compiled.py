@@ -48,7 +48,7 @@ _PACKABLE = {"float64", "float32", "int64", "int32", "uint32", "bool"}
 _LARGEST_SUM = 4095
 # The operations of a step that is written out number by number. XLA compiles a thousand of them in half a
 # second, and compiles a nested function again inside each caller.
-_BUDGET, _NESTED_BUDGET = 1500, int(os.environ.get("NB", 400))
+_BUDGET, _NESTED_BUDGET = 1500, 400
 
 
 def fusable(equations: Iterable[Any], nested: bool = False) -> bool:

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bayesecg.inference.compiling.loops import loop
 from bayesecg.inference.compiling.packing import Packed
 from bayesecg.inference.engines.engine import Engine
+from bayesecg.inference.engines.lagging import walked_back
 from bayesecg.statespace.model import Values
 from bayesecg.statespace.program import Arrays, Program
 from bayesecg.statespace.regimes import Regimes
@@ -66,16 +66,7 @@ class Chain:
     def lagged(
         self: Engine, params: Values, records: Packed, rows: Packed, count: Array, lag: Array
     ) -> Packed:
-        def one(_: None, index: Array) -> tuple[None, Arrays]:
-            def earlier(hindsight: Any, turn: Array) -> tuple[Any, None]:
-                later = index + lag - turn
-                return self.back(params, records.at(later)[0], rows.at(later), hindsight), None
-
-            hindsight = loop(earlier, self.end(records.at(index + lag)[0]), lag, 0)[0]
-            record, notes = records.at(index)
-            return None, self.describe(params, record, rows.at(index), hindsight) | notes
-
-        return loop(one, None, count - lag, len(records.matrix))[1]
+        return walked_back(self.end, self.back, self.describe, params, records, rows, count, lag)
 
 
 def shares(logs: Array, axis: int = 0) -> tuple[Array, Array]:

@@ -15,9 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bayesecg.inference.compiling.loops import each, loop
+from bayesecg.inference.compiling.loops import each
 from bayesecg.inference.compiling.packing import Packed
 from bayesecg.inference.engines.engine import Clock
+from bayesecg.inference.engines.lagging import walked_back
 from bayesecg.inference.engines.mixtures import described
 from bayesecg.inference.engines.steps import choose
 from bayesecg.statespace.model import Values
@@ -153,13 +154,7 @@ class Particles:
         }
 
     def lagged(self, params: Values, records: Packed, rows: Packed, count: Array, lag: Array) -> Packed:
-        def one(_: None, index: Array) -> tuple[None, Arrays]:
-            def earlier(lines: Lines, turn: Array) -> tuple[Lines, None]:
-                later = index + lag - turn
-                return self._earlier(params, records.at(later)[0], rows.at(later), lines), None
+        def describe(params: Values, record: Generation, row: Values, lines: Lines) -> Arrays:
+            return self.describe(params, record, row, (lines,))
 
-            lines = loop(earlier, self._lines(records.at(index + lag)[0]), lag, 0)[0]
-            record, notes = records.at(index)
-            return None, self.describe(params, record, rows.at(index), (lines,)) | notes
-
-        return loop(one, None, count - lag, len(records.matrix))[1]
+        return walked_back(self._lines, self._earlier, describe, params, records, rows, count, lag)

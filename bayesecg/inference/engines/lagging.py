@@ -1,0 +1,35 @@
+"""A fixed lag for any engine: walk back from each step's last known future. Its cost grows with the lag."""
+
+from collections.abc import Callable
+from typing import Any
+
+from jax import Array
+
+from bayesecg.inference.compiling.loops import loop
+from bayesecg.inference.compiling.packing import Packed
+from bayesecg.statespace.model import Values
+from bayesecg.statespace.program import Arrays
+
+
+def walked_back(
+    end: Callable[..., Any],
+    back: Callable[..., Any],
+    describe: Callable[..., Arrays],
+    params: Values,
+    records: Packed,
+    rows: Packed,
+    count: Array,
+    lag: Array,
+) -> Packed:
+    """`Engine.lagged`, from functions like the engine's others of those names."""
+
+    def one(_: None, index: Array) -> tuple[None, Arrays]:
+        def earlier(hindsight: Any, turn: Array) -> tuple[Any, None]:
+            later = index + lag - turn
+            return back(params, records.at(later)[0], rows.at(later), hindsight), None
+
+        hindsight = loop(earlier, end(records.at(index + lag)[0]), lag, 0)[0]
+        record, notes = records.at(index)
+        return None, describe(params, record, rows.at(index), hindsight) | notes
+
+    return loop(one, None, count - lag, len(records.matrix))[1]
