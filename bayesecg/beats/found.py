@@ -74,9 +74,9 @@ class FoundBeats:
             "beat_probability": ("beat", self.probability, {}),
         }
 
-    def kinds_of(self, own: Beats) -> np.ndarray:
-        """The record's type for each type of the beats that are `within` a stretch from its start."""
-        first = own.position[np.array([members[0] for members in own.members()], int)]
+    def kinds_of(self, own: Beats, start: int) -> np.ndarray:
+        """The record's type for each type of the beats that are `within` a stretch from `start`."""
+        first = own.position[np.array([members[0] for members in own.members()], int)] + start
         return self.kind[np.searchsorted(self.position, first - 0.5).clip(max=len(self) - 1)]
 
     def within(self, span: slice) -> Beats:

@@ -1,4 +1,4 @@
-"""The one analysis of a heart: a recording and its beats in, the posterior out."""
+"""The one analysis of a heart: a recording and its beats in, the posterior and the templates out."""
 
 import os
 from collections.abc import Iterator, Sequence
@@ -27,6 +27,17 @@ from bayesecg.statespace.model import Values
 
 
 @dataclass(frozen=True)
+class Segment:
+    """The templates of a stretch of up to two minutes, in the signal's units. Neighbours overlap."""
+
+    span: slice
+    kinds: np.ndarray  # (type,): the `beat_type` of each template, commonest first
+    time: np.ndarray  # (offset,): seconds from the R peak
+    template: np.ndarray  # (type, offset, lead); NaN for a lead with no data
+    template_sd: np.ndarray
+
+
+@dataclass(frozen=True)
 class Analysis:
     """The posterior of the ECG as (time, lead) in the signal's units; NaN for a lead with no data.
 
@@ -47,6 +58,7 @@ class Analysis:
     restored: np.ndarray
     named: Columns
     draws: np.ndarray
+    segments: list[Segment]
     parameters: dict[str, Any]
     hypothesis: str
     lesson: Lesson | None
@@ -93,7 +105,8 @@ def analyse(
         return scene, found, calibration.factors(piece.values, smoothed.posterior, smoothed.hypothesis, scene)
 
     plan = pieces(values, beats.peaks, beats.beatless, rate)
-    joined, leader, most, lesson = Joined(values.shape, draws), None, -1, None
+    joined, segments, leader, most = Joined(values.shape, draws), [], None, -1
+    lesson = None
     for piece, (scene, found, factor) in zip(plan, _in_turn(one, plan, rng, bool(draws)), strict=True):
         if found is None:
             continue
@@ -103,7 +116,10 @@ def analyse(
                 (found.by_lead if len(found.by_lead) > 1 else found.params, found.hypothesis),
                 count,
             )
-        lesson = Lesson(scene, found) if scene.layout else lesson
+        if scene.layout and found.templates is not None:
+            lesson, time = Lesson(scene, found), scene.layout.bumps.time * beats.time_scale
+            kinds = beats.kinds_of(scene.layout.beats, piece.span.start)
+            segments.append(Segment(piece.span, kinds, time, found.templates[0], np.sqrt(found.templates[1])))
     if leader is None:
         raise ValueError(f"no stretch has {SHORTEST * beats.time_scale:g} s of usable signal")
     whole = joined.finished(beats.beatless[:, None] & np.isnan(values))
@@ -118,6 +134,7 @@ def analyse(
         restored,
         whole.named,
         paths,
+        segments,
         *leader,
         lesson,
     )

@@ -50,6 +50,7 @@ class Estimate:
     named: Columns
     errors: np.ndarray  # (2, draw, time, lead)
     undrawn: np.ndarray  # (time, lead): the templates' variance that those leave out
+    templates: np.ndarray | None  # (mean or variance, type, offset, lead)
     params: dict[str, np.ndarray]
     by_lead: dict[str, dict[str, np.ndarray]]
     hypothesis: str
@@ -118,6 +119,7 @@ class Estimator:
             named,
             errors,
             parts[-1, ~has_heart].T @ mixing[~has_heart] ** 2,
+            _templates(selections, mixing[has_heart], scene),
             inferred[0].params,
             {lead: each.params for lead, each in zip(leads, inferred, strict=False)},
             selections[0].noise.hypothesis,
@@ -204,3 +206,14 @@ def _heartless(signal: np.ndarray, scene: Scene) -> Posterior:
     baseline, noise = fourier.back(transform * np.stack([slow, (1 - slow) * fourier.below(FAINT_BAND)]))
     count = len(scene.layout.beats) if scene.layout else 1
     return Posterior(nothing, nothing, baseline, nothing, nothing + noise.var() / count)
+
+
+def _templates(selections: list[Selection], mixing: np.ndarray, scene: Scene) -> np.ndarray | None:
+    if scene.layout is None:
+        return None
+    bumps = scene.layout.bumps
+    each = np.zeros((2, len(scene.layout.beats.members()), len(bumps.time), len(selections)))
+    for index, selection in enumerate(selections):
+        for kind, template in enumerate(selection.templates.types if selection.templates else []):
+            each[:, kind, :, index] = template.shape(bumps), selection.doubts[kind].variance()[0]
+    return np.stack([each[0] @ mixing, each[1] @ mixing**2])

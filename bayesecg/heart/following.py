@@ -87,7 +87,7 @@ class Follower(Estimator):
         if scene.layout is None:
             yield from super().selections(components, scene)
             return
-        kinds = self.beats.kinds_of(scene.layout.beats)
+        kinds = self.beats.kinds_of(scene.layout.beats, 0)
         for values, earlier in zip(
             components.signals[components.has_heart], self.lesson.found.selections, strict=True
         ):

@@ -58,7 +58,7 @@ def smooth(
         SITE_innovation_sd for each step. Particle engines add `ess`. Discrete states have
         NAME_probability, and under hmm over the whole record NAME_path, the most probable path.
     """
-    tuning = {
+    tuning: dict[str, Any] = {
         "particles": particles,
         "resample_below": resample_below,
         "alpha": alpha,

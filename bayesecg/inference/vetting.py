@@ -68,7 +68,7 @@ def doubt(setup: Setup, params: Values, data: Columns) -> str:
     chosen = np.random.default_rng(0).permutation(seen)[:_PROBES]
     rows = padded(data | {site: data[site].astype(float) for site in program.observed}, TRIED_STEPS)
     probed = _probe(kernels.engine)(values, rows, np.resize(chosen, _PROBES), np.array([steps, len(chosen)]))
-    if (share := np.mean(on_host(probed, len(chosen)) > 1)) > _MOST_STRAINED:
+    if (share := np.mean(on_host(probed, len(chosen))[STRAIN] > 1)) > _MOST_STRAINED:
         return f"at {share:.0%} of the steps tried, the model bends too much within the state's spread"
     return ""
 
@@ -88,7 +88,8 @@ def _strains(engine: Any, params: Values, rows: Values, chosen: Array, counts: A
 
     def probe(_: None, turn: Array) -> Any:
         index = at(chosen, turn)
-        return None, strain(engine, params, *carries.at(index), at(rows, index), index == 0)
+        before, after = carries.at(index)
+        return None, {STRAIN: strain(engine, params, before, after, at(rows, index), index == 0)}
 
     carries = loop(step, engine.blank(), counts[0], TRIED_STEPS)[1]
     return loop(probe, None, counts[1], _PROBES)[1]

@@ -106,7 +106,7 @@ class LiveDelineator:
         """Write the state to one file, replacing any that is there. `load` goes on from it."""
         self._check_open()
         chosen = self._options
-        header = {
+        header: dict[str, Any] = {
             "fs": self._fs,
             "leads": self._leads,
             "heart_rate": self._heart_rate,

@@ -106,9 +106,11 @@ def _by_numbers(
         return index + stride, [found[slot[1]] for slot in slots], matrix
 
     start = first, [slot[2] for slot in slots], jnp.zeros((size, layout.width))
-    last, values, matrix = lax.while_loop(lambda s: going(tree.unflatten(whole(s[1])), s[0]), body, start)
+    last, values, matrix = lax.while_loop(
+        lambda s: going(jax.tree.unflatten(tree, whole(s[1])), s[0]), body, start
+    )
     ends = [jnp.where(last == first, leaf, end) for leaf, end in zip(leaves, whole(values), strict=True)]
-    return last, tree.unflatten(ends), Packed(matrix, layout)
+    return last, jax.tree.unflatten(tree, ends), Packed(matrix, layout)
 
 
 def each(function: Callable[..., Any], count: int, *batches: Any) -> Any:
