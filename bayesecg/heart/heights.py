@@ -17,7 +17,7 @@ UNSEEN = 1e-3  # prior variance times curvature, below which the data say nothin
 LEAST_SEEN = 0.05  # added to both sides of MacKay's ratio, so that a variance with no evidence stays put
 SIZE_SEEN = 3.0  # the same for h², as a number of modes: the QRS's height is a fair guess
 RARE_CLASS = 0.01  # a class less probable than this is left out
-TEMPER = 0.7  # the power of each class's evidence that is believed, since the noise is known only roughly
+TEMPER = 0.5  # the power of each class's evidence that is believed, since the noise is known only roughly
 
 
 @dataclass

@@ -27,7 +27,7 @@ COUPLING = 0.5  # Hz; slower changes are baseline
 
 QRS = 0.1  # s on either side of the R peak, in which a beat's height is measured
 # The bumps' prior size beside the population's modes, as a share of what it is without them.
-LEFT_TO_BUMPS = (0.05, 0.4)  # usual beats, rare ones
+LEFT_TO_BUMPS = (0.09, 0.4)  # usual beats, rare ones
 # A rare beat may well have no P wave, and be broad: the factors on its bumps before the QRS, wide and narrow.
 RARE_EARLY, RARE_WIDE, RARE_NARROW = 0.3, 2.0, 0.5
 
