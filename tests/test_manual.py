@@ -9,6 +9,7 @@ import nbformat
 import pytest
 from nbclient import NotebookClient
 
+import bayesecg
 from bayesecg.cli import main
 
 ROOT = Path(__file__).parents[1]
@@ -24,8 +25,15 @@ def examples(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
+def short_record(_, leads, **__):
+    """Stands in for the tutorial's record, which is on PhysioNet."""
+    return bayesecg.simulate_ecg(6, fs=100, snr=20)["signal"].expand_dims(lead=[leads], axis=1)
+
+
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=label)
 def test_a_pages_examples_run_in_order(page, tmp_path, monkeypatch):
+    if page.name == "tutorial.md":
+        monkeypatch.setattr(bayesecg, "read", short_record)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
     namespace = {"__name__": "__main__"}
