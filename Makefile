@@ -2,10 +2,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 WORKERS ?= auto
-TESTS ?= tests
+TESTS ?= tests -k "not notebook"
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint speed generated
+.PHONY: demo test notebooks lint speed generated
 
 demo: $(VENV)/.plain
 	$(BIN)/bayesecg demo
@@ -13,6 +13,9 @@ demo: $(VENV)/.plain
 test: $(VENV)/.test
 	JAX_COMPILATION_CACHE_DIR=$(abspath $(VENV))/compiled JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0 \
 		$(BIN)/pytest -q -n $(WORKERS) --dist loadfile $(TESTS)
+
+notebooks:
+	$(MAKE) test WORKERS=0 TESTS='tests/test_manual.py -k notebook'
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .
