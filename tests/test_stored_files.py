@@ -82,6 +82,14 @@ def test_a_stored_default_live_denoiser_resumes():
     assert (rest["ecg"] - clean).std() < 0.8 * (noisy - clean).std()
 
 
+def test_a_stored_live_denoiser_that_was_between_lessons_resumes():
+    record = bayesecg.simulate_ecg(22, fs=100, snr=20, seed=3)
+    rest = bayesecg.LiveDenoiser.load(STORED / "live_following.npz").push(record["signal"].values[1750:])
+    assert rest["time"][0] == 16 and rest.sizes["time"] == 500
+    clean, noisy = (record[name].values[1600:2100] for name in ("clean", "signal"))
+    assert (rest["ecg"] - clean).std() < 0.6 * (noisy - clean).std()
+
+
 def test_a_stored_live_delineator_resumes():
     record = bayesecg.simulate_ecg(12, fs=100, snr=20, seed=3)
     rest = bayesecg.LiveDelineator.load(STORED / "live_delineator.npz").push(record["signal"].values[650:])

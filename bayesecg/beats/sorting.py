@@ -7,6 +7,7 @@ import numpy as np
 from bayesecg.beats.matching import Matcher, whitened
 from bayesecg.beats.segments import PAUSE
 from bayesecg.beats.types import sort_by_shape
+from bayesecg.recording import ranks
 from bayesecg.recording.filters import bridged
 from bayesecg.recording.spectra import Fourier, around
 
@@ -27,7 +28,7 @@ class Beats:
     @property
     def interval(self) -> float:
         """The usual interval between beats, in samples; infinite with fewer than two."""
-        return float(np.median(np.diff(self.position))) if len(self) > 1 else np.inf
+        return ranks.quantile(np.diff(self.position), 0.5) if len(self) > 1 else np.inf
 
     @property
     def disorder(self) -> float:

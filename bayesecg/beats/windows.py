@@ -1,9 +1,16 @@
 """Move between a signal and its beats, one a row, aligned to a fraction of a sample."""
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 TAPS = np.arange(-3, 5)  # of the Lanczos kernel that interpolates between samples
+_EDGE = np.zeros(len(TAPS) - 1)
+
+
+def _slid(rows: np.ndarray, width: int) -> np.ndarray:
+    """`sliding_window_view` along the last axis, without its checks, which cost more than the work here."""
+    rows = np.ascontiguousarray(rows)
+    shape = (*rows.shape[:-1], rows.shape[-1] - width + 1, width)
+    return np.ndarray(shape, rows.dtype, rows, 0, (*rows.strides, rows.itemsize))
 
 
 class Windows:
@@ -27,7 +34,7 @@ class Windows:
         """(beat, offset) from (time,), with zeros beyond the ends."""
         padded = np.zeros(self.length + 2 * self._margin)
         padded[self._margin : -self._margin] = signal
-        return self._interpolate(self._kernel, sliding_window_view(padded, self._width)[self._first])
+        return self._interpolate(self._kernel, _slid(padded, self._width)[self._first])
 
     def paste(self, rows: np.ndarray) -> np.ndarray:
         """(time,) from (beat, offset). Windows that overlap add."""
@@ -35,7 +42,7 @@ class Windows:
 
     def repeat(self, row: np.ndarray) -> np.ndarray:
         """(time,) from one row laid at every position."""
-        shifts = sliding_window_view(np.pad(row, len(TAPS) - 1), self._width)
+        shifts = _slid(np.concatenate([_EDGE, row, _EDGE]), self._width)
         return self._added(self._kernel[:, ::-1] @ shifts)
 
     def read(self, rows: np.ndarray, beat: np.ndarray) -> np.ndarray:
@@ -55,5 +62,5 @@ class Windows:
 
     @staticmethod
     def _interpolate(kernel: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        shifts = sliding_window_view(rows, rows.shape[1] - len(TAPS) + 1, axis=1)
+        shifts = _slid(rows, rows.shape[1] - len(TAPS) + 1)
         return np.einsum("bt,bto->bo", kernel, shifts)

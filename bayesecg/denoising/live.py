@@ -72,7 +72,9 @@ class LiveDenoiser:
         self._ended = False
         self._tutor = None
         if model is None:
-            self._tutor = Tutor(self._fs, method or "eks", parameter_draws(params), self._heart_rate)
+            self._tutor = Tutor(
+                self._fs, self._hop, method or "eks", parameter_draws(params), self._heart_rate
+            )
 
     @property
     def delay(self) -> float:
@@ -110,7 +112,7 @@ class LiveDenoiser:
         """Write the state to one file, replacing any that is there. `load` goes on from it."""
         self._check_open()
         header = {"fs": self._fs, "lag": self._lag, "leads": self._leads, **self._settings()}
-        header |= {"heart_rate": self._heart_rate, "tutor": self._tutor and self._tutor.progress}
+        header |= {"heart_rate": self._heart_rate, "progress": self._tutor and self._tutor.progress}
         arrays = {
             "window": np.concatenate([self._window, *self._fresh]),
             "counts": [self._received, self._given],
@@ -141,8 +143,9 @@ class LiveDenoiser:
             float(arrays["last_beat"]),
         )
         live._received, live._given = received, given
-        if live._tutor and header.get("tutor"):
-            live._tutor.progress = Progress(*header["tutor"])
+        # Some releases wrote "tutor", whose first three numbers mean the same, and some wrote neither.
+        if live._tutor and (progress := header.get("progress") or (header.get("tutor") or [])[:3]):
+            live._tutor.progress = Progress(*progress)
         return live
 
     def _settings(self) -> dict[str, Any]:
@@ -161,25 +164,24 @@ class LiveDenoiser:
         with warnings.catch_warnings():
             # These name times within the window, and would come with each one. `quality` says the same.
             warnings.filterwarnings("ignore", message=r".*\(Quality\.\w+\)")
-            latest = self._tutor and self._tutor.latest(self._window, self._received, waiting)
-            (traces, quality, peaks), length = latest or self._afresh()
-        start = length - waiting
-        fresh = traces[start : start + count]
+            latest = self._tutor and self._tutor.latest(self._window, self._received, waiting, count)
+            traces, quality, peaks = latest or self._afresh(waiting)
+        fresh = traces[:count]
         if self._preview is not None:
             old, new = self._preview, fresh[: len(self._preview)]
             blend = old + np.linspace(0, 1, len(old))[:, None, None] * (new - old)
             fresh[: len(old)] = np.where(np.isnan(blend), new, blend)
-        self._preview = traces[start + count :][: round(FADE * self._fs)].copy()
+        self._preview = traces[count:][: round(FADE * self._fs)].copy()
 
         is_peak = np.zeros(count, dtype=bool)
-        for peak in peaks - start:  # one that has moved just behind the last piece's end is still reported
+        for peak in peaks:  # one that has moved just behind the last piece's end is still reported
             if -0.05 * self._fs <= peak < count and self._given + peak > self._last_beat + self._refractory:
                 is_peak[max(peak, 0)], self._last_beat = True, self._given + peak
         self._given += count
-        return fresh.copy(), quality[start : start + count].copy(), is_peak
+        return fresh.copy(), quality[:count].copy(), is_peak
 
-    def _afresh(self) -> tuple[Denoised, int]:
-        """The last `MEMORY` seconds, and their number of samples."""
+    def _afresh(self, waiting: int) -> Denoised:
+        """The samples that are `waiting`, from the last `MEMORY` seconds alone."""
         window = self._window[-round(MEMORY * self._fs) :]
         length, shortfall = len(window), max(int(np.ceil(limits.MIN_SECONDS * self._fs)) - len(window), 0)
         window = np.pad(window, ((0, shortfall), (0, 0)), constant_values=np.nan)
@@ -191,19 +193,19 @@ class LiveDenoiser:
                 Quality.NO_BEATS
             )
             nothing = np.full((len(window), len(TRACES), window.shape[1]), np.nan)
-            return Denoised(nothing, quality, np.zeros(0, int)), length
+            return Denoised(nothing, quality, np.zeros(0, int)).last(waiting, length)
         try:
             result = denoise(recording, heart_rate=self._heart_rate, **self._options)
         except TooFewBeats:
             result = denoise(recording, heart_rate=self._heart_rate)
         traces = np.stack([result[name].values for name in TRACES], axis=1)
         peaks = np.round(result["r_peak"].values * self._fs).astype(int)
-        return Denoised(traces, result["quality"].values, peaks), length
+        return Denoised(traces, result["quality"].values, peaks).last(waiting, length)
 
     def _dataset(self, pieces: list[tuple[np.ndarray, np.ndarray, np.ndarray]]) -> xr.Dataset:
         width = self._window.shape[1]
         nothing = np.zeros((0, len(TRACES), width)), np.zeros((0, width), np.uint16), np.zeros(0, bool)
-        traces, quality, is_peak = (np.concatenate(parts) for parts in zip(nothing, *pieces, strict=True))
+        traces, quality, is_peak = map(np.concatenate, zip(*pieces, strict=True)) if pieces else nothing
         arrays = dict(zip(TRACES, traces.swapaxes(0, 1), strict=True)) | {"quality": quality}
         arrays = {name: x if self._leads else x[:, 0] for name, x in arrays.items()} | {"is_r_peak": is_peak}
         time = np.arange(self._given - len(is_peak), self._given) / self._fs

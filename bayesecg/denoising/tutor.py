@@ -1,7 +1,7 @@
 """The default model on a live signal: learn from the last minute now and then, and follow in between.
 
-A lesson depends only on the samples before the moment at which it was learned, so a saved state holds those
-and that moment, and the lesson is learned again when it is next needed.
+All that has been learned depends only on the samples since the last lesson began. So a saved state holds
+those and the lesson's moment, and the rest is worked out again when it is next needed.
 """
 
 from collections.abc import Sequence
@@ -10,106 +10,163 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayesecg.beats.analysis import find_beats, listed_beats
-from bayesecg.beats.detect import detect
-from bayesecg.beats.found import FoundBeats
-from bayesecg.heart.analysis import Analysis, analyse
+from bayesecg.beats.analysis import find_beats
+from bayesecg.heart.analysis import analyse
 from bayesecg.heart.choosing import declare
 from bayesecg.heart.denoise import LAGS
-from bayesecg.heart.following import Lesson
-from bayesecg.hum.remove import without_hum
+from bayesecg.heart.following import Follower
+from bayesecg.hum.known import KnownLines
+from bayesecg.hum.remove import found_hum, less
 from bayesecg.io import limits
-from bayesecg.recording.intake import Quality, Recording, screened
+from bayesecg.recording.intake import Recording, screened
 from bayesecg.recording.threads import one_blas_thread
 from bayesecg.statespace.model import Values
 
 STUDIED = 60.0  # s that a lesson is learned from
-GROWTH, OLDEST = 1.6, 20.0  # it serves until the signal has grown by this factor, and for at most so many s
+GROWTH, OLDEST = 2.5, 60.0  # it serves until the signal has grown by this factor, and for at most so many s
 KEPT = STUDIED + OLDEST + 5.0  # s; lessons are renewed only as pieces are given out, up to 5 s apart
-HISTORY = 4.5  # s before the samples to be given out that are denoised with them
-UNTYPED, PATIENCE = 3, 3.0  # so many beats of no known type there call for a new lesson, this many s apart
-HUM_SOUGHT = 3  # where there was no hum, it is sought only at every so many pieces
+HISTORY = 4.0  # s before the samples to be given out, in which beats and levels are measured with them
+# A lesson is called early by a piece that cannot be followed, by so many in a row whose beats were in doubt,
+# or by noise whose variance is off by this factor.
+DOUBTED, UNREST = 4, 9.0
+PATIENCE = 3.0, 24.0  # s from the last lesson to one that is called early; it doubles while they keep coming
 
 
 class Denoised(NamedTuple):
+    """From the first sample that is waiting."""
+
     traces: np.ndarray  # (time, trace, lead): the ECG, its SD, the baseline and the hum
     quality: np.ndarray
     peaks: np.ndarray
+
+    def last(self, count: int, length: int) -> "Denoised":
+        """From the last `count` of its first `length` samples on."""
+        return Denoised(
+            self.traces[length - count :], self.quality[length - count :], self.peaks - length + count
+        )
 
 
 class Progress(NamedTuple):
     learned_at: int = 0  # in samples from the first
     learned_from: int = 0
     due: int = 0  # when the next lesson is
-    since_hum: int = 0  # pieces given out
+    hurried: int = 0  # how many lessons in a row were called early
+
+
+class Learned(NamedTuple):
+    follower: Follower
+    lines: KnownLines | None  # None for a machine's hum, which is sought afresh
+
+
+def _last(values: np.ndarray, length: int, filling: float) -> np.ndarray:
+    lacking = length - len(values)
+    return (
+        np.pad(values, ((lacking, 0), (0, 0)), constant_values=filling) if lacking > 0 else values[-length:]
+    )
 
 
 class Tutor:
-    def __init__(self, fs: float, method: str, params: Sequence[Values], heart_rate: Any) -> None:
-        self._fs, self._lag, self._params, self._heart_rate = fs, LAGS[method], params, heart_rate
+    """Pieces are given out `hop` samples apart, with as many again that wait."""
+
+    def __init__(self, fs: float, hop: int, method: str, params: Sequence[Values], heart_rate: Any) -> None:
+        self._fs, self._hop, self._lag, self._params, self._heart_rate = (
+            fs,
+            hop,
+            LAGS[method],
+            params,
+            heart_rate,
+        )
+        self._length = 2 * hop + round(HISTORY * fs)
         self.progress = Progress()
-        self._learned: tuple[Lesson | None, float] | None = None  # with the heart's time scale
+        self._learned: Learned | None = None
+        self._hum: np.ndarray = np.zeros((0, 1))  # in the last stretch
+        self._reached: int | None = None  # the sample up to which that has been followed
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_learned": None}
+        return self.__dict__ | {"_learned": None, "_reached": None}
 
     @one_blas_thread()
-    def latest(self, window: np.ndarray, received: int, waiting: int) -> tuple[Denoised, int] | None:
-        """The end of the `window`, with at least the samples that are `waiting`, and its length.
+    def latest(self, window: np.ndarray, received: int, waiting: int, count: int) -> Denoised | None:
+        """The samples that are `waiting` at the end of the `window`, of which `count` are to be given out.
 
-        None if the lesson does not suit it, or there is too little usable signal.
+        None if the lesson does not suit them, or there is too little usable signal.
         """
-        with suppress(ValueError):  # the caller's own attempt says why
-            if received >= self.progress.due:
-                studied = window[-round(STUDIED * self._fs) :]
-                due = min(round(GROWTH * len(studied)) - len(studied), round(OLDEST * self._fs)) + received
-                self.progress = Progress(received, received - len(studied), due, self.progress.since_hum)
-                return self._learn(studied), len(studied)
-            if self._learned is None:
-                first, progress = received - len(window), self.progress
-                self._learn(window[progress.learned_from - first : progress.learned_at - first])
-                self.progress = progress
-            tail = window[-waiting - round(HISTORY * self._fs) :]
-            return (found, len(tail)) if (found := self._follow(tail)) else None
-        return None
+        if received >= self.progress.due:
+            studied, last = window[-round(STUDIED * self._fs) :], self.progress
+            hurried = (last.hurried + 1) * (received < self._usually_due(last.learned_at, last.learned_from))
+            first = received - len(studied)
+            self.progress, self._reached = (
+                Progress(received, first, self._usually_due(received, first), hurried),
+                received,
+            )
+            return (learned := self._learn(studied)) and learned.last(waiting, len(studied))
+        if self._reached is None:
+            self._catch_up(window, received, received - waiting + self._hop)
+        return self._follow(window, received, waiting, count)
+
+    def _usually_due(self, learned_at: int, learned_from: int) -> int:
+        return learned_at + round(min((GROWTH - 1) * (learned_at - learned_from), OLDEST * self._fs))
+
+    def _catch_up(self, window: np.ndarray, received: int, last: int) -> None:
+        """Go through all since the lesson again, up to the sample at which the `last` piece was given out."""
+        first, progress = received - len(window), self.progress
+        self._learn(window[progress.learned_from - first : progress.learned_at - first])
+        self._reached = progress.learned_at
+        for then in range(progress.learned_at + self._hop, last + 1, self._hop):
+            self._follow(window[: then - first], then, 2 * self._hop, self._hop)
 
     def _recording(self, values: np.ndarray) -> Recording:
-        if len(values) < limits.MIN_SECONDS * self._fs:
-            raise ValueError("too short")
         leads, time = tuple(map(str, range(values.shape[1]))), np.arange(len(values)) / self._fs
         return screened(Recording(values, self._fs, leads, "", time, np.zeros(values.shape, np.uint16)))
 
-    def _learn(self, values: np.ndarray) -> Denoised:
-        self._learned = None, 1.0
-        recording, hum = without_hum(self._recording(values))
-        beats = find_beats(recording, None, self._heart_rate)
-        declaration = declare(self._fs, beats.time_scale, None, None, self._params)
-        found = analyse(recording, beats, declaration=declaration, lag=self._lag, params=self._params)
-        self._learned = found.lesson, beats.time_scale
-        self.progress = self.progress._replace(since_hum=int(not hum.any()))
-        return _denoised(recording, hum, beats, found)
+    def _learn(self, values: np.ndarray) -> Denoised | None:
+        self._learned = None
+        if len(values) < limits.MIN_SECONDS * self._fs:
+            return None
+        try:
+            raw = self._recording(values)
+            recording = less(raw, (hum := found_hum(raw)).hum)
+            beats = find_beats(recording, None, self._heart_rate)
+            declaration = declare(self._fs, beats.time_scale, None, None, self._params)
+            found = analyse(recording, beats, declaration=declaration, lag=self._lag, params=self._params)
+        except ValueError:  # the caller's own attempt says why
+            return None
+        if found.lesson and found.lesson.found.selections[0].templates:
+            follower = Follower(
+                found.lesson, recording.values, self._length, beats.time_scale, self._params, self._lag
+            )
+            self._learned = Learned(
+                follower, None if hum.by_lead is None else KnownLines(raw.values, self._fs, hum.by_lead)
+            )
+        self._hum = _last(hum.hum, self._length, 0.0)
+        traces = np.stack([found.ecg, found.ecg_sd, found.baseline, hum.hum], axis=1)
+        return Denoised(traces, recording.quality | beats.quality | found.quality, beats.peaks)
 
-    def _follow(self, values: np.ndarray) -> Denoised | None:
-        lesson, scale = self._learned or (None, 1.0)
-        recording, hum, progress = self._recording(values), np.zeros(values.shape), self.progress
-        if lesson is None or not lesson.suits(recording.values):
+    def _follow(self, window: np.ndarray, received: int, waiting: int, count: int) -> Denoised | None:
+        moved, self._reached = received - (self._reached or 0), received
+        if self._learned is None:
             self._hurry()
             return None
-        if progress.since_hum % HUM_SOUGHT == 0:
-            recording, hum = without_hum(recording)
-        self.progress = progress._replace(since_hum=0 if hum.any() else progress.since_hum + 1)
-        beats = listed_beats(recording, detect(recording.values, self._fs * scale), scale, typed=lesson.typed)
-        if np.sum(beats.kind < 0) >= UNTYPED or not np.any(beats.kind >= 0):
+        (follower, lines), tail = self._learned, _last(window, self._length, np.nan)
+        recording, hum = None, np.zeros(tail.shape)
+        with suppress(ValueError):  # there is no usable sample
+            recording = self._recording(tail)
+            is_sought = follower.unrest > UNREST
+            hum = (
+                found_hum(recording).hum
+                if lines is None or is_sought
+                else lines.hum(recording.values, self._hum[moved:][: self._length - waiting])
+            )
+            recording = less(recording, hum) if hum.any() else recording
+        self._hum, found = hum, follower.follow(recording, moved, waiting, count)
+        if not found or follower.rhythm.doubted >= DOUBTED or not 1 / UNREST < follower.unrest < UNREST:
             self._hurry()
+        if not found:
             return None
-        found = analyse(recording, beats, lag=self._lag, params=self._params, following=lesson)
-        return _denoised(recording, hum, beats, found)
+        traces = np.stack([*found[:3], hum[self._length - waiting :][: len(found.ecg)]], axis=1)
+        return Denoised(traces, found.quality, found.peaks)
 
     def _hurry(self) -> None:
-        soon = self.progress.learned_at + round(PATIENCE * self._fs)
+        wait = min(PATIENCE[0] * 2 ** min(self.progress.hurried, 8), PATIENCE[1])
+        soon = self.progress.learned_at + round(wait * self._fs)
         self.progress = self.progress._replace(due=min(self.progress.due, soon))
-
-
-def _denoised(recording: Recording, hum: np.ndarray, beats: FoundBeats, found: Analysis) -> Denoised:
-    quality = recording.quality | beats.quality | (found.restored[:, None] * np.uint16(Quality.QRS_RESTORED))
-    return Denoised(np.stack([found.ecg, found.ecg_sd, found.baseline, hum], axis=1), quality, beats.peaks)

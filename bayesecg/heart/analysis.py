@@ -11,17 +11,15 @@ import numpy as np
 from bayesecg.beats.found import FoundBeats
 from bayesecg.beats.segments import Piece, pieces
 from bayesecg.heart import calibration, population
-from bayesecg.heart.bumps import Bumps
 from bayesecg.heart.declaration import Declaration, default
 from bayesecg.heart.defence import defended
 from bayesecg.heart.estimation import Estimate, Estimator
-from bayesecg.heart.following import Follower, Lesson
 from bayesecg.heart.inputs import Columns
 from bayesecg.heart.joining import Joined
 from bayesecg.heart.layout import Layout
 from bayesecg.heart.leads import SHORTEST
 from bayesecg.heart.selection import Scene
-from bayesecg.recording.intake import Recording
+from bayesecg.recording.intake import Quality, Recording
 from bayesecg.recording.spectra import FINE, Fourier
 from bayesecg.statespace.model import Values
 
@@ -35,6 +33,15 @@ class Segment:
     time: np.ndarray  # (offset,): seconds from the R peak
     template: np.ndarray  # (type, offset, lead); NaN for a lead with no data
     template_sd: np.ndarray
+
+
+@dataclass(frozen=True)
+class Lesson:
+    """All that was learned from one piece with beats, from which later seconds can be followed."""
+
+    scene: Scene
+    found: Estimate
+    factors: np.ndarray  # (2, time, lead), by which its errors were calibrated
 
 
 @dataclass(frozen=True)
@@ -63,6 +70,11 @@ class Analysis:
     hypothesis: str
     lesson: Lesson | None
 
+    @property
+    def quality(self) -> np.ndarray:
+        """(time, 1) `Quality` bits, to be joined with a recording's by `|`."""
+        return self.restored[:, None] * np.uint16(Quality.QRS_RESTORED)
+
 
 def analyse(
     recording: Recording,
@@ -74,7 +86,6 @@ def analyse(
     params: Sequence[Values] = ({},),
     draws: int = 0,
     seed: int = 0,
-    following: Lesson | None = None,
 ) -> Analysis:
     """Separate the heart that has these `beats` from all else in a recording with no hum.
 
@@ -82,25 +93,22 @@ def analyse(
         declaration: from `choosing.declare`; None is the default. `millivolts` is then each lead's unit.
         lag: 0 for the filter, None for the smoother.
         params: draws of parameters, which replace those that would be selected.
-        following: a lesson to apply to a few later seconds, whose `beats` it has typed, in place of learning.
     """
     values, rate = recording.values, recording.fs * beats.time_scale
     if np.isfinite(values).sum(axis=0).max() < 2 * SHORTEST * rate:
         raise ValueError(f"no lead has {2 * SHORTEST * beats.time_scale:g} s of usable signal")
     declared, rng = declaration or default(rate), np.random.default_rng(seed)
-    settings = recording.leads, lag, params, draws, millivolts * np.ones(len(recording.leads))
-    estimator = Follower(*settings, following, beats) if following else Estimator(*settings)
-    bumps = following.scene.layout.bumps if following and following.scene.layout else None
+    estimator = Estimator(recording.leads, lag, params, draws, millivolts * np.ones(len(recording.leads)))
     inputs = {} if declared.is_default else declared.inputs(recording, beats)
 
     def one(piece: Piece, rng: np.random.Generator) -> tuple[Scene, Estimate | None, np.ndarray]:
-        scene = scene_of(piece.span, beats, len(piece.peaks) > 0, declared, inputs, bumps)
+        scene = scene_of(piece.span, beats, len(piece.peaks) > 0, declared, inputs)
         found = estimator(piece.values, scene, rng)
         if found is None:
             return scene, None, np.zeros(0)
         smoothed = found
         if lag is not None:  # the band's factors were learned from the smoother's estimate
-            again = scene_of(piece.span, beats, len(piece.peaks) > 0, declared, inputs, bumps)
+            again = scene_of(piece.span, beats, len(piece.peaks) > 0, declared, inputs)
             smoothed = replace(estimator, lag=None)(piece.values, again, rng) or found
         return scene, found, calibration.factors(piece.values, smoothed.posterior, smoothed.hypothesis, scene)
 
@@ -117,7 +125,7 @@ def analyse(
                 count,
             )
         if scene.layout and found.templates is not None:
-            lesson, time = Lesson(scene, found), scene.layout.bumps.time * beats.time_scale
+            lesson, time = Lesson(scene, found, factor), scene.layout.bumps.time * beats.time_scale
             kinds = beats.kinds_of(scene.layout.beats, piece.span.start)
             segments.append(Segment(piece.span, kinds, time, found.templates[0], np.sqrt(found.templates[1])))
     if leader is None:
@@ -141,18 +149,13 @@ def analyse(
 
 
 def scene_of(
-    span: slice,
-    beats: FoundBeats,
-    has_beats: bool,
-    declaration: Declaration,
-    inputs: Columns,
-    bumps: Bumps | None = None,
+    span: slice, beats: FoundBeats, has_beats: bool, declaration: Declaration, inputs: Columns
 ) -> Scene:
     """`inputs` are the whole record's."""
     length, rate = span.stop - span.start, beats.fs * beats.time_scale
     own, inputs = beats.within(span), {name: column[span] for name, column in inputs.items()}
     layout = (
-        Layout(own, length, rate, population.shipped(), inputs.get("new_beat"), bumps)
+        Layout(own, length, rate, population.shipped(), inputs.get("new_beat"))
         if has_beats and len(own)
         else None
     )

@@ -17,7 +17,7 @@ from bayesecg.heart.selection import Selection, Signal
 from bayesecg.heart.units import millivolts
 from bayesecg.inference.parameters import parameter_draws
 from bayesecg.provenance import stamp
-from bayesecg.recording.intake import Quality, Recording
+from bayesecg.recording.intake import Recording
 from bayesecg.statespace.model import Model, Values
 
 # The model is linear, so its extended and unscented filters are both the exact one.
@@ -81,7 +81,7 @@ def denoise_heart(
 def labelled(
     recording: Recording, found: Analysis, model: str = "heart", method: str = "eks", seed: int = 0
 ) -> xr.Dataset:
-    quality = recording.quality | (found.restored[:, None] * np.uint16(Quality.QRS_RESTORED))
+    quality = recording.quality | found.quality
     attrs = stamp(model, method, found.parameters, seed) | {"hypothesis": found.hypothesis}
     variables = {"ecg": found.ecg, "ecg_sd": found.ecg_sd, "baseline": found.baseline} | found.named
     return dataclasses.replace(recording, quality=quality).dataset(variables, attrs)

@@ -10,13 +10,16 @@ from scipy import ndimage
 
 from bayesecg.beats.sorting import Beats
 from bayesecg.heart.layout import Layout
-from bayesecg.heart.noise import Residual
+from bayesecg.heart.noise import Noise, Residual
 from bayesecg.heart.templates import Templates
+from bayesecg.recording import ranks
 from bayesecg.recording.screening import runs
-from bayesecg.recording.spectra import FLOOR, Frames, around
+from bayesecg.recording.spectra import FLOOR, Fourier, Frames, around
 
 QRS_CHANGE = 0.03  # of the complex, expected even when too small to measure; twice that in rare types
 UNTYPED = 9.0  # the variance at a beat with no template, in units of the beats' mean square
+UNTYPED_REACH = {"detail": (0.1, 0.12), "residual": (0.1, 0.4)}  # s before and after its R peak
+SURPRISING = 0.1  # s to either side of an R peak, at least, in which a surprise is the heart's
 
 
 class Band(NamedTuple):
@@ -30,25 +33,62 @@ class Band(NamedTuple):
 BANDS = {"detail": Band(5.0, 60.0, 0.01), "residual": Band(1.5, 12.0, 0.03)}
 
 
-def added_variances(
-    layout: Layout, templates: Templates, residual: Residual, size: float
-) -> dict[str, np.ndarray]:
-    """The variance to add to the detail and to the residual over time, in units of `size` squared."""
+class Envelopes(NamedTuple):
+    """The variance to add to each part, in units of the beats' mean square."""
+
+    over_time: dict[str, np.ndarray]
+    by_type: dict[str, np.ndarray]  # (type, offset): what every beat of a type brings
+    rarest: float  # the detail's power, over its floor, that noise seldom passes
+
+
+class PowerMeter:
+    """Measures the power of a part that was not expected, and the floor that noise gives it, over time."""
+
+    def __init__(self, part: str, noise: Noise, fourier: Fourier) -> None:
+        self._fourier, self._frames, self._blur = (
+            fourier,
+            Frames(fourier.length, fourier.fs),
+            BANDS[part].blur,
+        )
+        own, band, frequency = (
+            noise.sources[part] / fourier.variance(noise.sources[part]),
+            BANDS[part],
+            fourier.centres,
+        )
+        passed = 1 / (1 + (band.low / frequency) ** 2) / (1 + (frequency / band.high) ** 4)
+        gain = np.sqrt(own * passed) / noise.total
+        self._filter = fourier.spread(gain) / np.sqrt(fourier.variance(gain**2 * own))
+
+    def __call__(self, transform: np.ndarray, quiet: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        frames, power = self._frames, self._fourier.back(transform * self._filter) ** 2
+        floor = frames.at(frames.running(frames.mean(power * quiet), frames.mean(quiet), 40 * self._blur))
+        for _ in range(2):
+            power = ndimage.uniform_filter1d(power, 2 * round(1.2 * self._blur * self._fourier.fs) + 1)
+        return power, floor + FLOOR
+
+
+def surprise(power: np.ndarray, floor: np.ndarray, rarest: float) -> np.ndarray:
+    return (power - rarest * floor).clip(min=0)
+
+
+def added_variances(layout: Layout, templates: Templates, residual: Residual, size: float) -> Envelopes:
+    """`size` is the beats' RMS."""
     beats, time, fs, known = layout.beats, layout.bumps.time, layout.bumps.fs, templates.known
-    before, after = np.maximum(templates.complexes(), 0.1)
-    rows, surprise = _excess("detail", layout, residual)
+    before, after = np.maximum(templates.complexes(), SURPRISING)
+    rows, surprises, rarest = _excess("detail", layout, residual)
     for kind, template in enumerate(templates.types):
         who, shape = template.members, template.shape(layout.bumps) / size
         complex_ = 1 / (1 + (time / np.where(time < 0, before[who[0]], after[who[0]])) ** 8)
         envelope = complex_ * shape**2 + (0.008 * fs * np.gradient(shape)) ** 2
         least = ndimage.gaussian_filter1d(envelope, 0.012 * fs) * (QRS_CHANGE * (2 if kind else 1)) ** 2
         rows[who] = complex_ * rows[who] + least
-    detail = layout.read(rows).clip(min=0) + surprise * around(
+    detail = layout.read(rows).clip(min=0) + surprises * around(
         beats.position, before * fs, after * fs, len(known)
     )
     active = 1 / (1 + ((time - 0.08) / 0.36) ** 8)
     # Motion can keep step with the heart for a while, so only a part of a slow excess is believed.
-    slow = layout.read(0.25 * active * _excess("residual", layout, residual)[0]).clip(min=0)
+    slow_rows = 0.25 * active * _excess("residual", layout, residual)[0]
+    slow = layout.read(slow_rows).clip(min=0)
     if (running := beats.runs(len(known), fs)).any():
         fourier = residual.fourier
         power = fourier.back(residual.transform * (1 - fourier.below(1.0)) * fourier.below(15.0)) ** 2
@@ -62,31 +102,29 @@ def added_variances(
         return around(starts, before * fs, stops - starts + after * fs, len(known))
 
     untyped, (starts, stops) = beats.position[beats.kind < 0], _hiding_places(beats, known, fs)
-    return {
-        "detail": detail + UNTYPED * near(untyped, untyped, 0.1, 0.12) + near(starts, stops, 0.06, 0.06),
-        "residual": slow + UNTYPED * near(untyped, untyped, 0.1, 0.4) + 0.5 * near(starts, stops, 0.25, 0.35),
+    over_time = {
+        "detail": detail
+        + UNTYPED * near(untyped, untyped, *UNTYPED_REACH["detail"])
+        + near(starts, stops, 0.06, 0.06),
+        "residual": slow
+        + UNTYPED * near(untyped, untyped, *UNTYPED_REACH["residual"])
+        + 0.5 * near(starts, stops, 0.25, 0.35),
     }
+    first = [template.members[0] for template in templates.types]
+    return Envelopes(over_time, {"detail": rows[first], "residual": slow_rows[first]}, rarest)
 
 
-def _excess(part: str, layout: Layout, residual: Residual) -> tuple[np.ndarray, np.ndarray]:
-    """A part's variance beyond its average: by type, as (beat, offset), and in surprises, over time."""
-    fourier, quiet, band = residual.fourier, residual.quiet, BANDS[part]
-    frequency, frames = fourier.centres, Frames(fourier.length, fourier.fs)
-    own = residual.noise.sources[part]
-    own = own / fourier.variance(own)
-    passed = 1 / (1 + (band.low / frequency) ** 2) / (1 + (frequency / band.high) ** 4)
-    gain = np.sqrt(own * passed) / residual.noise.total
-    power = fourier.back(residual.transform * fourier.spread(gain)) ** 2 / fourier.variance(gain**2 * own)
-    floor = frames.at(frames.running(frames.mean(power * quiet), frames.mean(quiet), 40 * band.blur)) + FLOOR
-    for _ in range(2):
-        power = ndimage.uniform_filter1d(power, 2 * round(1.2 * band.blur * fourier.fs) + 1)
-    chance = (power / floor)[quiet > 0][::3]
+def _excess(part: str, layout: Layout, residual: Residual) -> tuple[np.ndarray, np.ndarray, float]:
+    """A part's variance beyond its average: by type, as (beat, offset); and in surprises, with their bar."""
+    power, floor = PowerMeter(part, residual.noise, residual.fourier)(residual.transform, residual.quiet)
+    chance = (power / floor)[residual.quiet > 0][::3]
     rows, doubt = layout.windows.cut(power - floor), 1.5 * chance.std()
     weights = (floor[layout.beats.position.astype(int)] + 0.3 * floor.mean()) ** -2.0
     for members in layout.beats.members():
         weight = weights[members]
         rows[members] = weight @ rows[members] / weight.sum() - doubt / np.sqrt(weight.sum())
-    return rows.clip(min=0), (power - 2.5 * np.quantile(chance, 0.99) * floor).clip(min=0)
+    rarest = 2.5 * ranks.quantile(chance, 0.99)
+    return rows.clip(min=0), surprise(power, floor, rarest), rarest
 
 
 def _hiding_places(beats: Beats, known: np.ndarray, fs: float) -> np.ndarray:

@@ -19,6 +19,7 @@ from bayesecg.inference.paths import draw_paths
 from bayesecg.inference.run import Problem
 from bayesecg.models.noise import WhiteNoise
 from bayesecg.recording.filters import bridged
+from bayesecg.recording.spectra import Fourier
 from bayesecg.statespace.model import Values
 
 WANDER = 0.35  # Hz; what the heart's states hold below this is baseline
@@ -105,7 +106,9 @@ class Estimator:
         parts = np.empty((len(Posterior._fields), *components.signals.shape))
         parts[:, has_heart] = np.stack([each.posterior for each in inferred], axis=1)
         for index in np.flatnonzero(~has_heart):
-            parts[:, index] = _heartless(components.signals[index], scene)
+            parts[:, index] = heartless(
+                components.signals[index], scene.fourier, len(scene.layout.beats) if scene.layout else 1
+            )
         posterior = Posterior(*(parts.swapaxes(1, 2) @ np.stack([mixing] * 3 + [mixing**2] * 2)))
         errors = np.stack([each.errors for each in inferred], axis=-1) @ mixing[has_heart]
         named = {
@@ -142,10 +145,8 @@ class Estimator:
         baseline = selection.offset + factor * sum(
             (columns[declaration.share(part)] for part in declaration.wander), 0 * ecg
         )
-        if self.lag is None:  # the residual's spectrum falls too gently to keep all wander out of it
-            slow = fourier.back(
-                fourier.forward(factor * columns[heart] - template) * fourier.below(WANDER, 8)
-            )
+        if self.lag is None:
+            slow = wander_in(factor * columns[heart] - template, fourier)
             ecg, baseline = ecg - slow, baseline + slow
         layout, errors = scene.layout if selection.doubts else None, np.zeros((2, self.draws, len(ecg)))
         doubt = selection.exposed**2 * layout.variance(selection.doubts) if layout else np.zeros(len(ecg))
@@ -199,12 +200,16 @@ def reported(scene: Scene) -> dict[str, tuple[str, bool]]:
     }
 
 
-def _heartless(signal: np.ndarray, scene: Scene) -> Posterior:
-    """A heart too faint to find is about as large as the noise that is left in an average beat."""
-    fourier, nothing = scene.fourier, np.zeros(len(signal))
+def wander_in(states: np.ndarray, fourier: Fourier) -> np.ndarray:
+    """The residual's spectrum falls too gently to keep all wander out of the heart's smoothed states."""
+    return fourier.back(fourier.forward(states) * fourier.below(WANDER, 8))
+
+
+def heartless(signal: np.ndarray, fourier: Fourier, count: int) -> Posterior:
+    """A heart too faint to find is about as large as the noise that is left in the mean of `count` beats."""
+    nothing = np.zeros(len(signal))
     transform, slow = fourier.forward(bridged(signal)), fourier.below(COUPLING)
     baseline, noise = fourier.back(transform * np.stack([slow, (1 - slow) * fourier.below(FAINT_BAND)]))
-    count = len(scene.layout.beats) if scene.layout else 1
     return Posterior(nothing, nothing, baseline, nothing, nothing + noise.var() / count)
 
 

@@ -1,7 +1,6 @@
 """Lay what was learned of each beat along time, as the inputs of `Heart`."""
 
-from copy import copy
-from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +19,13 @@ TIMING_ROOM = 1.5  # a beat already stands where the data put it, so its prior i
 MOST_MEMORY = 0.9  # the strongest correlation believed between one beat and the next
 LATEST, STEADY = 16, 0.02  # beats that show a drift; the spread of intervals, as a share, that shows nothing
 LEADING = 2  # signals whose beat-to-beat changes help to predict the others'
+
+
+def beat_starts(positions: np.ndarray, bumps: Bumps) -> np.ndarray:
+    """The sample at which each beat but the first begins."""
+    intervals = np.diff(positions)
+    ahead = np.maximum(0.3 * intervals, intervals - bumps.end * bumps.fs).clip(max=bumps.start * bumps.fs)
+    return np.ceil(positions[1:] - ahead).astype(int)
 
 
 class Layout:
@@ -42,9 +48,7 @@ class Layout:
         interval = min(beats.interval / fs, 1.5) if len(beats) > 1 else 0.9
         self.beats, self.bumps = beats, (bumps := bumps or Bumps(fs, interval, population))
         self.windows = bumps.windows(beats.position, length)
-        intervals = np.diff(beats.position)
-        ahead = np.maximum(0.3 * intervals, intervals - bumps.end * fs).clip(max=bumps.start * fs)
-        starts = np.ceil(beats.position[1:] - ahead).astype(int)
+        starts = beat_starts(beats.position, bumps)
         if opens is not None:
             marked = np.r_[0, np.flatnonzero(opens)]
             starts = marked[np.searchsorted(marked, beats.position[1:], side="right") - 1]
@@ -98,6 +102,15 @@ class Layout:
             self.covariates, self.timing_sd = np.vstack([self.covariates, scores]), timing_sd
 
 
+class Outlook(NamedTuple):
+    """What is expected of one type's later beats, over the window's offsets."""
+
+    level: np.ndarray  # the change from the template is level + slope · log(the last interval in samples)
+    slope: np.ndarray
+    waves: dict[str, np.ndarray]
+    root: np.ndarray  # (direction, offset): of the covariance of one beat's own change
+
+
 class Changes:
     """How one signal's beats differ from their templates, over time.
 
@@ -143,34 +156,28 @@ class Changes:
             for name, value in zip(("gain", "shape"), memory.clip(-MOST_MEMORY, MOST_MEMORY), strict=True)
         }
         self._scales = scales
-        self._lay(templates, layout, expected, gain, timing, shape)
-        self.explained = templates.coupled(layout.windows.paste(expected + fitted))
-
-    def _lay(self, templates: Templates, layout: Layout, expected: np.ndarray, *waves: np.ndarray) -> None:
         self.waves = {
             f"{name}_wave": layout.read(rows) / scale
-            for (name, scale), rows in zip(self._scales.items(), waves, strict=True)
+            for (name, scale), rows in zip(scales.items(), (gain, timing, shape), strict=True)
         }
         self.expected = templates.coupled(layout.windows.paste(expected))
+        self.explained = templates.coupled(layout.windows.paste(expected + fitted))
 
-    def laid(self, templates: Templates, layout: Layout, kinds: np.ndarray) -> "Changes":
-        """The same for later beats, of these types. Only the last interval and the drift predict a change."""
-        new, before = copy(self), intervals_before(layout.beats, layout.bumps.fs)
-        expected, gain, shape, timing = np.zeros((4, len(layout.beats), len(layout.bumps.time)))
-        for kind, who in zip(kinds, layout.beats.members(), strict=True):
-            found, (level, slope) = self._variations[kind], self._trends[kind]
-            expected[who], (gain[who], shape[who]) = level + np.outer(before[who], slope), found.loadings
-            timing[who] = TIMING_ROOM * np.median(found.timing_sd) * found.slope
-        new._lay(templates, layout, expected, gain, timing, shape)
-        new.doubts, new.explained = [], new.expected
-        return new
-
-    @cached_property
-    def _trends(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """For each type, its latest beats' expected change as a line in the log of the last interval."""
-        before, trends = intervals_before(self._layout.beats, self._layout.bumps.fs), []
-        for found, who in zip(self._variations, self._layout.beats.members(), strict=True):
-            centred = before[who] - before[who].mean()
-            slope = centred @ found.expected / (centred @ centred + len(who) * STEADY**2)
-            trends.append(((found.expected - np.outer(before[who], slope))[-LATEST:].mean(axis=0), slope))
-        return trends
+    def outlook(self, kind: int) -> Outlook:
+        """Of all the covariates, only the last interval and the drift say anything of a later beat."""
+        found, beats = self._variations[kind], self._layout.beats
+        before = intervals_before(beats, self._layout.bumps.fs)[beats.kind == kind]
+        centred = before - before.mean()
+        slope = centred @ found.expected / (centred @ centred + len(before) * STEADY**2)
+        timing = TIMING_ROOM * np.median(found.timing_sd) * found.slope
+        return Outlook(
+            (found.expected - np.outer(before, slope))[-LATEST:].mean(axis=0),
+            slope,
+            {
+                f"{name}_wave": row / scale
+                for (name, scale), row in zip(
+                    self._scales.items(), (found.loadings[0], timing, found.loadings[1]), strict=True
+                )
+            },
+            np.linalg.cholesky(found.covariance).T @ found.changes,
+        )

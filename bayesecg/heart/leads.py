@@ -6,14 +6,15 @@ that hold only white noise are dropped. A lead with gaps of its own stays as it 
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import linalg
 
 from bayesecg.heart.electrodes import Electrodes
 from bayesecg.heart.layout import Layout
-from bayesecg.heart.spatial import LeadNoise
+from bayesecg.heart.spatial import LeadNoise, average_beats
 from bayesecg.recording.filters import bridged
 from bayesecg.recording.spectra import FLOOR, Fourier
 
@@ -42,20 +43,6 @@ class Components:
     usual_size: np.ndarray  # what a component's beats would measure if the leads' were unrelated
     # If all were mixed together: from components to independent leads, and the electrodes' patterns in those.
     together: tuple[np.ndarray, np.ndarray] | None = None
-
-    def unmixed(self, values: np.ndarray) -> np.ndarray:
-        """(component, time) from later samples of the same leads, which have their gaps in common."""
-        alive = np.isfinite(self.offset)
-        return np.linalg.pinv(self.mixing[alive]) @ (values - self.offset)[:, alive].T
-
-    def of(self, values: np.ndarray, layout: Layout, fourier: Fourier) -> "Components":
-        """Those signals, less the noise that they share."""
-        signals = self.unmixed(values)
-        if self.together and len(layout.beats) >= FEWEST_BEATS:
-            back, patterns = self.together
-            noise = LeadNoise(back @ signals, patterns, layout, fourier)
-            signals = signals - self.has_heart[:, None] * noise.shared(back, fourier.length)
-        return replace(self, signals=signals)
 
 
 def apart(values: np.ndarray, fs: float) -> Components:
@@ -87,7 +74,7 @@ def separate(values: np.ndarray, names: Sequence[str], layout: Layout | None, fo
         patterns = electrodes.patterns[alive][group]
         sizes = scale[group] / scale[group].mean() if patterns.size else np.ones(len(group))
         leads = signals[group] * sizes[:, None]
-        noise = LeadNoise(leads, patterns, layout, fourier)
+        noise = LeadNoise(leads, patterns, fourier, partial(average_beats, layout=layout))
         own = (np.diag(noise.heart) + np.diag(noise.heart).mean()) / 2
         clarity[group], vectors = linalg.eigh(noise.heart + OWN_SHARE * np.diag(own), noise.slow)
         back, mixed = np.linalg.inv(vectors.T), vectors.T @ leads

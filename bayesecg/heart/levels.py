@@ -3,9 +3,9 @@
 import numpy as np
 
 from bayesecg.heart.declaration import Declaration
-from bayesecg.heart.noise import HEART, Residual
+from bayesecg.heart.noise import HEART, Noise
 from bayesecg.models.hypotheses import STILL
-from bayesecg.recording.spectra import FLOOR, Frames
+from bayesecg.recording.spectra import FLOOR, Fourier, Frames
 
 SLOW_SPAN, HEART_SPAN, FAST_SPAN = (
     0.8,
@@ -19,43 +19,51 @@ RANGE = (0.01, 1e4)  # of a variance, beside its average
 SHARED = {"residual": 0.3, "detail": 0.4}
 
 
-def follow_levels(residual: Residual, declaration: Declaration) -> dict[str, np.ndarray]:
-    """Each source's standard deviation over time, relative to its average, if it has a level input.
+class LevelMeter:
+    """Measures each source's standard deviation over time, relative to its average, if it has a level input.
 
     Each is watched through the filter most sensitive to it. The filters overlap, so the levels are those
     that together account for what all of them let through.
     """
-    fourier, sources, total = residual.fourier, residual.noise.sources, residual.noise.total
-    frames = Frames(fourier.length, fourier.fs)
-    slow = [name for name in declaration.wander if name in declaration.levels]
-    fast = [name for name in declaration.levels if name not in (*HEART, *slow)]
-    spans = {"residual": HEART_SPAN} if residual.noise.hypothesis in STILL else dict.fromkeys(slow, SLOW_SPAN)
-    spans |= dict.fromkeys(fast, FAST_SPAN)
-    share = frames.mean(residual.quiet)
-    variances = {name: np.ones(len(share)) for name in sources}
-    if spans:
-        gains = np.stack([sources[name] / total**2 for name in spans])
-        gains[[name not in fast for name in spans]] /= 1 + (SLOWEST / fourier.centres) ** 4
-        gains /= gains.max(axis=1, keepdims=True)
-        filtered = fourier.back(
-            residual.transform * np.stack([fourier.spread(np.sqrt(gain)) for gain in gains])
-        )
-        observed = []
-        for span, power, spectrum in zip(
-            spans.values(), frames.mean(filtered**2 * residual.quiet), gains * total, strict=True
-        ):
-            bandwidth = fourier.variance(spectrum) ** 2 / fourier.variance(spectrum**2) * fourier.fs / 2
-            observed.append(_running_power(power, share, frames, span, bandwidth))
-        response = fourier.variance(gains[:, None] * np.stack(list(sources.values())))  # (filter, source)
-        for _ in range(4):
-            ratios = observed / (response @ np.stack(list(variances.values())))
-            variances |= {
-                name: (variances[name] * r).clip(*RANGE) for name, r in zip(spans, ratios, strict=True)
-            }
-    for name, leaders in {"residual": slow, "detail": fast}.items():
-        if leaders and name not in spans:
-            variances[name] = variances[leaders[0]] ** SHARED[name]
-    return {name: frames.at(np.sqrt(variances[name])) for name in declaration.levels}
+
+    def __init__(self, noise: Noise, fourier: Fourier, declaration: Declaration) -> None:
+        sources, total = noise.sources, noise.total
+        self._fourier, self._frames = fourier, Frames(fourier.length, fourier.fs)
+        self._names, self._sources = list(declaration.levels), list(sources)
+        slow = [name for name in declaration.wander if name in declaration.levels]
+        fast = [name for name in declaration.levels if name not in (*HEART, *slow)]
+        spans = {"residual": HEART_SPAN} if noise.hypothesis in STILL else dict.fromkeys(slow, SLOW_SPAN)
+        self._spans = spans = spans | dict.fromkeys(fast, FAST_SPAN)
+        self._leaders = {
+            name: leaders[0]
+            for name, leaders in {"residual": slow, "detail": fast}.items()
+            if leaders and name not in spans
+        }
+        if spans:
+            gains = np.stack([sources[name] / total**2 for name in spans])
+            gains[[name not in fast for name in spans]] /= 1 + (SLOWEST / fourier.centres) ** 4
+            gains /= gains.max(axis=1, keepdims=True)
+            self._filters, seen = np.stack([fourier.spread(np.sqrt(gain)) for gain in gains]), gains * total
+            self._bandwidths = fourier.variance(seen) ** 2 / fourier.variance(seen**2) * fourier.fs / 2
+            self._response = fourier.variance(gains[:, None] * np.stack(list(sources.values())))
+
+    def __call__(self, transform: np.ndarray, quiet: np.ndarray) -> dict[str, np.ndarray]:
+        """From the transform of what the beats leave. `quiet` is 1 where that shows the noise."""
+        frames, share = self._frames, self._frames.mean(quiet)
+        variances = np.ones((len(self._sources), len(share)))
+        if self._spans:
+            powers = frames.mean(self._fourier.back(transform * self._filters) ** 2 * quiet)
+            observed = [
+                _running_power(power, share, frames, span, bandwidth)
+                for power, span, bandwidth in zip(powers, self._spans.values(), self._bandwidths, strict=True)
+            ]
+            watched = [self._sources.index(name) for name in self._spans]
+            for _ in range(4):
+                ratios = observed / (self._response @ variances)
+                variances[watched] = (variances[watched] * ratios).clip(*RANGE)
+        named = dict(zip(self._sources, variances, strict=True))
+        named |= {name: named[leader] ** SHARED[name] for name, leader in self._leaders.items()}
+        return {name: frames.at(np.sqrt(named[name])) for name in self._names}
 
 
 def _running_power(

@@ -8,10 +8,10 @@ import numpy as np
 
 from bayesecg.heart.declaration import Declaration
 from bayesecg.heart.doubts import Doubt
-from bayesecg.heart.envelopes import added_variances
+from bayesecg.heart.envelopes import Envelopes, added_variances
 from bayesecg.heart.inputs import BEAT_INPUTS, Columns
 from bayesecg.heart.layout import Changes, Layout
-from bayesecg.heart.levels import follow_levels
+from bayesecg.heart.levels import LevelMeter
 from bayesecg.heart.noise import SLOWEST, Noise, Residual, explain, slowest_density
 from bayesecg.heart.templates import Templates, learn_templates
 from bayesecg.recording.filters import bridged
@@ -65,9 +65,7 @@ class Learned(NamedTuple):
     """What a selection with templates found besides, from which later beats can be laid out."""
 
     changes: Changes
-    size: float  # the beats' RMS
-    fourier: Fourier
-    errors: list[np.ndarray]  # each template's loadings, as a `Doubt` has them
+    envelopes: Envelopes
 
 
 @dataclass(frozen=True)
@@ -117,49 +115,40 @@ def select(signal: Signal, scene: Scene, like: Noise | None = None) -> Selection
     row = _row(signal, scene, size)
     row["residual_level"] *= 1 + layout.beats.disorder
     noise = explain(density, fourier, scene.declaration, row, changes.readings, True, like)
-    errors = [layout.error_of(each, is_usual=not kind) for kind, each in enumerate(templates.types)]
-    residual = Residual(transform, quiet, fourier, noise)
-    return _laid(signal, scene, templates, residual, Learned(changes, size, fourier, errors))
-
-
-def reselect(values: np.ndarray, scene: Scene, earlier: Selection, kinds: np.ndarray) -> Selection:
-    """For a later stretch of the signal, whose beats are of these `kinds` among those learned `earlier`."""
-    layout, fourier, known, old = scene.layout, scene.fourier, np.isfinite(values), earlier.learned
-    assert layout and old and earlier.templates
-    templates = earlier.templates.laid(bridged(values), known, layout.beats, kinds, fourier)
-    changes = old.changes.laid(templates, layout, kinds)
-    rest = (templates.residual - known * (changes.explained - changes.explained.mean())) / old.size
-    residual = Residual(
-        fourier.forward(rest), templates.quiet(), fourier, earlier.noise.in_bins(old.fourier, fourier)
-    )
-    learned = Learned(changes, old.size, fourier, [old.errors[kind] for kind in kinds])
-    return _laid(Signal(values), scene, templates, residual, learned)
+    return _laid(signal, scene, templates, Residual(transform, quiet, fourier, noise), changes, size)
 
 
 def _laid(
-    signal: Signal, scene: Scene, templates: Templates, residual: Residual, learned: Learned
+    signal: Signal, scene: Scene, templates: Templates, residual: Residual, changes: Changes, size: float
 ) -> Selection:
     layout, fourier, known, noise = scene.layout, scene.fourier, templates.known, residual.noise
-    changes, size = learned.changes, learned.size
     assert layout is not None
-    levels = follow_levels(residual, scene.declaration)
+    levels = LevelMeter(noise, fourier, scene.declaration)(residual.transform, residual.quiet)
     levels["residual"] *= 1 + layout.beats.disorder
-    for part, variance in added_variances(layout, templates, residual, size).items():
-        levels[part] = np.sqrt(
-            levels[part] ** 2 + variance / noise.params[scene.declaration.named(f"{part}_scale")] ** 2
-        )
+    envelopes = added_variances(layout, templates, residual, size)
+    levels = raised(levels, envelopes.over_time, noise, scene.declaration)
 
     plain = templates.waveform - np.median(templates.waveform[known])  # about the isoelectric line
     waveform = plain + changes.expected
     offset = float(np.mean((signal.values - signal.changing - waveform)[known]))
     waves = {"y": signal.values - offset, "template": waveform} | changes.waves
     doubts = [
-        Doubt(each.members, np.ones((len(each.members), 1)), error[None])
-        for each, error in zip(templates.types, learned.errors, strict=True)
+        Doubt(each.members, np.ones((len(each.members), 1)), layout.error_of(each, is_usual=not kind)[None])
+        for kind, each in enumerate(templates.types)
     ] + changes.doubts
     exposed = np.where(known, np.sqrt(noise.uncorrected(fourier)), 1)
     data, factor = _data(waves | layout.flags(), levels, signal, scene, size)
-    return Selection(data, noise, factor, offset, templates, plain, doubts, exposed, learned)
+    return Selection(
+        data, noise, factor, offset, templates, plain, doubts, exposed, Learned(changes, envelopes)
+    )
+
+
+def raised(levels: Columns, variances: Columns, noise: Noise, declaration: Declaration) -> Columns:
+    """The levels at which the heart's parts have these `variances` more."""
+    return levels | {
+        part: np.sqrt(levels[part] ** 2 + variance / noise.params[declaration.named(f"{part}_scale")] ** 2)
+        for part, variance in variances.items()
+    }
 
 
 def _select_without_beats(signal: Signal, scene: Scene) -> Selection:
@@ -177,7 +166,7 @@ def _select_without_beats(signal: Signal, scene: Scene) -> Selection:
         {},
         has_beats=False,
     )
-    levels = follow_levels(Residual(transform, quiet, fourier, noise), scene.declaration)
+    levels = LevelMeter(noise, fourier, scene.declaration)(transform, quiet)
     waves = {"y": signal.values - offset} | dict.fromkeys(BEAT_INPUTS, np.zeros(len(known)))
     data, factor = _data(waves, levels, signal, scene, size)
     return Selection(data, noise, factor, offset)

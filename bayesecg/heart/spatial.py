@@ -4,6 +4,7 @@ What an average beat leaves of the leads is Σ_sources pattern · noise, plus th
 source is an electrode or one lead's amplifier, and has a variance of its own in each band and at each time.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -34,6 +35,7 @@ POOLED = 0.1  # the weight of the whole stretch in each moment's covariance
 FEWEST_BEATS = 3  # of a type whose average leaves any noise over
 OVERALL_ROUNDS, LOCAL_ROUNDS = 15, 4
 QUIETEST = 1e-6  # the least variance in any direction, as a share of the total
+Averages = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]  # such as `average_beats`
 
 
 class LeadNoise:
@@ -44,11 +46,11 @@ class LeadNoise:
         slow: (lead, lead), that of the noise in the bands of the P and T waves.
     """
 
-    def __init__(self, leads: np.ndarray, patterns: np.ndarray, layout: Layout, fourier: Fourier) -> None:
+    def __init__(self, leads: np.ndarray, patterns: np.ndarray, fourier: Fourier, averages: Averages) -> None:
         count, self._step = len(leads), max(round(FRAME * fourier.fs), 1)
         known, above = np.isfinite(leads[0]), [1 - fourier.below(band.low) for band in BANDS]
         whole = np.stack([fourier.forward(bridged(lead)) for lead in leads])
-        beats, shown = _average_beats(fourier.back(whole * above[0]), known, layout)
+        beats, shown = averages(fourier.back(whole * above[0]), known)
         averaged = np.stack([fourier.forward(lead) for lead in beats])
         self.heart = beats @ beats.T / fourier.length
         shown = self._framed(ndimage.uniform_filter1d(1.0 * shown, self._step)[None])
@@ -101,7 +103,7 @@ class LeadNoise:
         return padded.reshape(len(leads), -1, self._step).swapaxes(0, 1)
 
 
-def _average_beats(leads: np.ndarray, known: np.ndarray, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
+def average_beats(leads: np.ndarray, known: np.ndarray, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
     """Each type's average at its beats, as (lead, time), and whether what that leaves is noise."""
     inside, common = layout.windows.cut(1.0 * known), np.zeros((len(layout.beats), 1))
     rows = np.stack([layout.windows.cut(lead * known) for lead in leads])

@@ -7,8 +7,7 @@ A template is a sum of the population's modes and of Gaussian bumps, fixed in ti
 Neighbouring beats overlap and add, so no beat is stretched to its interval. `heights` has the prior.
 """
 
-from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import fft
@@ -66,23 +65,6 @@ class Templates:
                 Template(members, windows, _prior(bumps, height, kind > 0), nothing[:, 0], nothing)
             )
         self.waveform = self.sum.copy()
-
-    def laid(
-        self, signal: np.ndarray, known: np.ndarray, beats: Beats, kinds: np.ndarray, fourier: Fourier
-    ) -> "Templates":
-        """The same at other beats of another stretch, whose types are these `kinds`."""
-        new = copy(self)
-        new.signal, new.known, new.beats, new.fourier = signal, known, beats, fourier
-        new.passed = np.interp(fourier.frequency, self.fourier.frequency, self.passed)
-        new.types = [
-            replace(
-                self.types[kind], members=who, windows=self.bumps.windows(beats.position[who], len(signal))
-            )
-            for kind, who in zip(kinds, beats.members(), strict=True)
-        ]
-        new.sum = sum((each.windows.repeat(each.shape(self.bumps)) for each in new.types), 0.0 * known)
-        new.waveform = new.coupled(new.sum)
-        return new
 
     @property
     def residual(self) -> np.ndarray:

@@ -38,6 +38,7 @@ class Variation:
     slope: np.ndarray  # (offset,): the change for a delay of one second
     timing_sd: np.ndarray  # (beat,) seconds
     gain_sd: float
+    changes: np.ndarray  # (change, offset): D
     covariance: np.ndarray  # C
     design: np.ndarray  # (beat, covariate), standardised
     effect_errors: np.ndarray  # (covariate, direction, offset): a root of each effect's posterior covariance
@@ -46,7 +47,7 @@ class Variation:
 def intervals_before(beats: Beats, fs: float) -> np.ndarray:
     """Their logarithms, in samples. The first beat is given the usual one."""
     intervals = np.log(np.diff(beats.position).clip(0.2 * fs, 2 * fs))
-    return np.r_[np.median(intervals) if len(intervals) else np.log(fs), intervals]
+    return np.append(ranks.quantile(intervals, 0.5) if len(intervals) else np.log(fs), intervals)
 
 
 def covariates(beats: Beats, fs: float) -> np.ndarray:
@@ -146,6 +147,7 @@ def learn_variation(
         slope=slope,
         timing_sd=timing_precision**-0.5,
         gain_sd=float(gain_sd),
+        changes=changes,
         covariance=covariance,
         design=design,
         effect_errors=errors @ changes,

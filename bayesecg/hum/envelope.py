@@ -10,6 +10,7 @@ from scipy import ndimage
 from bayesecg.hum.frames import Demodulator, Frames, padded_slice
 from bayesecg.hum.jumps import jump_sizes, sharpened
 from bayesecg.hum.lines import ECG_BAND, LOWEST_LINE, Line, Spectrum, find_lines, folded
+from bayesecg.inference.passes import joined
 from bayesecg.inference.run import estimate
 from bayesecg.models.hum import HumEnvelope
 
@@ -21,7 +22,7 @@ _LOCAL = 12.0  # seconds of evidence for a stretch to have a smoothness of its o
 _MARGIN = 12.0  # and the log likelihood that it must gain
 _FASTEST_WANDER = 0.02  # Hz per root second
 _MISFIT = 6.0
-_JUMP_SPAN = 8  # frames
+JUMP_SPAN = 8  # frames
 
 
 def envelope_data(
@@ -41,6 +42,11 @@ def envelope_data(
         # The frequency may bend the envelope as much as the roughness does, and no more.
         "wander": np.minimum(roughness / (2 * np.pi * size), _FASTEST_WANDER) * ones,
     }
+
+
+def tracked(data: dict[str, np.ndarray], lag: int | None = None) -> dict[str, np.ndarray]:
+    """The engine is named: "auto" may take particles for a faint line, and none of them lands a leap."""
+    return estimate(HumEnvelope(), data, {}, lag=lag, method="ekf")
 
 
 def roughness_for(bandwidth: np.ndarray | float, frames: Frames) -> np.ndarray:
@@ -65,9 +71,7 @@ def choose_roughness(
     # The candidates are filtered one after another in a single run, each starting with a leap to anywhere.
     leaps[0] = 3 * size
     runs = [envelope_data(pooled, roughness, leaps, size) for roughness in candidates]
-    run = estimate(
-        HumEnvelope(), {name: np.concatenate([r[name] for r in runs]) for name in runs[0]}, {}, lag=0
-    )
+    run = tracked(joined(runs), lag=0)
     error, sd = (
         run[name].reshape(len(runs), -1, 2)[:, scored] for name in ("z_innovation", "z_innovation_sd")
     )
@@ -147,7 +151,7 @@ def _smooth_line(
         warnings.warn(TOO_MANY_GAPS, stacklevel=2)
         return _SmoothedLine(np.zeros(len(lead)), np.zeros(len(lead)), centres, phase)
     frames = frames.floored(frames.quiet_noise()).turned(line.harmonic * phase)
-    jumps = sharpened(jump_sizes(frames, _JUMP_SPAN, frames.size()))
+    jumps = sharpened(jump_sizes(frames, JUMP_SPAN, frames.size()))
     roughness, factor = choose_roughness(frames, jumps, bandwidths)
     run = _smoothed(frames, roughness, jumps)
 
@@ -155,8 +159,8 @@ def _smooth_line(
     hum, variance = (part[: len(lead)] for part in demodulator.samples(envelope, run["envelope_sd"], 0))
     for frame in np.flatnonzero(jumps).tolist():
         _place_jump(hum, lead, envelope, frame, demodulator)
-    tracked = np.cumsum(2 * np.pi * frames.step * run["detuning"]) / line.harmonic
-    return _SmoothedLine(hum, factor * variance, centres, phase + tracked)
+    ahead = np.cumsum(2 * np.pi * frames.step * run["detuning"]) / line.harmonic
+    return _SmoothedLine(hum, factor * variance, centres, phase + ahead)
 
 
 def _smoothed(frames: Frames, roughness: np.ndarray, jumps: np.ndarray) -> dict[str, np.ndarray]:
@@ -167,7 +171,7 @@ def _smoothed(frames: Frames, roughness: np.ndarray, jumps: np.ndarray) -> dict[
     """
     widest, pool = roughness_for(0.99 * BANDWIDTHS[-1], frames), max(round(_POOL / frames.step), 1)
     for _ in range(3):
-        run = estimate(HumEnvelope(), envelope_data(frames, roughness, jumps, frames.size()), {}, lag=None)
+        run = tracked(envelope_data(frames, roughness, jumps, frames.size()))
         if roughness.max() < widest:
             break
         fitted = run["envelope"] @ [1, 1j]

@@ -79,31 +79,37 @@ def without_hum(recording: Recording, *, only_mains: bool = False) -> tuple[Reco
     That is the mains and, unless `only_mains`, any other steady periodic interference. When there is none
     this costs one spectrum, and loads no engine.
     """
-    found = _whole_record(recording, Options(recording.fs), others=not only_mains)
-    if not found.lines:
-        return recording, found.hum
-    measured = _measured(recording) - found.hum
-    return dataclasses.replace(recording, values=recording.values - found.hum, measured=measured), found.hum
+    found = found_hum(recording, only_mains=only_mains)
+    return less(recording, found.hum) if found.lines else recording, found.hum
+
+
+def found_hum(recording: Recording, *, only_mains: bool = False) -> "Found":
+    return _whole_record(recording, Options(recording.fs), others=not only_mains)
+
+
+def less(recording: Recording, hum: np.ndarray) -> Recording:
+    return dataclasses.replace(recording, values=recording.values - hum, measured=_measured(recording) - hum)
 
 
 @dataclasses.dataclass(frozen=True)
-class _Found:
+class Found:
     hum: np.ndarray
     variance: np.ndarray
     mains: float | None
     lines: list[float]
+    by_lead: list[list[Line]] | None = None  # where there is no source but the mains
 
 
 def _measured(recording: Recording) -> np.ndarray:
     return recording.values if recording.measured is None else recording.measured
 
 
-def _whole_record(recording: Recording, options: Options, others: bool = True) -> _Found:
+def _whole_record(recording: Recording, options: Options, others: bool = True) -> Found:
     # No hum reaches a lead while it is flat or being calibrated. A clipped sample still holds some.
     disconnected = recording.quality & DISCONNECTED > 0
     leads = np.where(disconnected, np.nan, _measured(recording)).T
     spectra = [Spectrum(lead, recording.fs) for lead in leads]
-    found: list[_Found] = []
+    found: list[Found] = []
     while options.model == DEFAULT and options.frequency is None and others and len(found) < MOST_MACHINES:
         if (machine := _machine(leads, spectra)) is None:
             break
@@ -114,10 +120,11 @@ def _whole_record(recording: Recording, options: Options, others: bool = True) -
     hum = np.where(disconnected, 0, np.sum([source.hum for source in found], axis=0))
     strongest = max(found, key=lambda source: np.sum(source.hum**2))
     lines = [line for source in found for line in source.lines]
-    return _Found(hum, np.sum([source.variance for source in found], axis=0), strongest.mains, lines)
+    variance = np.sum([source.variance for source in found], axis=0)
+    return Found(hum, variance, strongest.mains, lines, found[0].by_lead)
 
 
-def _machine(leads: np.ndarray, spectra: list[Spectrum]) -> _Found | None:
+def _machine(leads: np.ndarray, spectra: list[Spectrum]) -> Found | None:
     """The first periodic source other than the mains that any lead shows, in every lead that it reaches."""
     peaks = [Peaks(spectrum) for spectrum in spectra]
     fundamental = find_machine(leads, peaks)
@@ -129,7 +136,7 @@ def _machine(leads: np.ndarray, spectra: list[Spectrum]) -> _Found | None:
         if lines := own.lines(fundamental, HARMONIC_HEIGHT):
             hum[index], variance[index] = _followed(lead, own.spectrum.fs, fundamental, lines)
             removed += [line.frequency for line in lines]
-    return _Found(hum.T, variance.T, fundamental, removed) if removed else None
+    return Found(hum.T, variance.T, fundamental, removed) if removed else None
 
 
 def _followed(
@@ -147,10 +154,10 @@ def _followed(
     return hum, variance
 
 
-def _mains(leads: np.ndarray, spectra: list[Spectrum], options: Options) -> _Found:
+def _mains(leads: np.ndarray, spectra: list[Spectrum], options: Options) -> Found:
     mains = find_mains(spectra, options.frequency)
     hum, variance = np.zeros((2, *leads.shape))
-    removed: list[float] = []
+    removed: list[list[Line]] = []
     for index, (lead, spectrum) in enumerate(zip(leads, spectra, strict=True)):
         if options.model != DEFAULT:
             from bayesecg.hum import warmerdam
@@ -161,13 +168,13 @@ def _mains(leads: np.ndarray, spectra: list[Spectrum], options: Options) -> _Fou
             from bayesecg.hum import envelope
 
             hum[index], variance[index], lines = envelope.smooth_lead(lead, options.fs, lines)
-        removed += [line.frequency for line in lines]
-    return _Found(hum.T, variance.T, mains, removed)
+        removed.append(lines)
+    return Found(hum.T, variance.T, mains, [line.frequency for own in removed for line in own], removed)
 
 
-def _fixed_lag(recording: Recording, options: Options) -> _Found:
+def _fixed_lag(recording: Recording, options: Options) -> Found:
     from bayesecg.hum.follower import Follower
 
     follower = Follower(options, len(recording.leads))
     _, hum, variance, _ = np.concatenate([follower.push(_measured(recording)), follower.flush()], axis=1)
-    return _Found(hum, variance, follower.mains, follower.lines)
+    return Found(hum, variance, follower.mains, follower.lines)

@@ -1,6 +1,7 @@
 """Drive an engine's kernels over a record, chunk by chunk, with one set of parameters."""
 
 from collections.abc import Iterator
+from copy import copy
 from itertools import chain, pairwise
 
 import jax
@@ -16,10 +17,9 @@ _CHUNK_NUMBERS = 2**18  # two megabytes, so that a chunk stays in the processor'
 _KEPT_NUMBERS = 2**24  # a smoother keeps this much, and filters earlier chunks a second time
 _QUEUED_NUMBERS = 2**25
 _LONG_CHUNK = 4096
-_LIVE_STEPS = 64
 
 
-def chunk_size(kernels: Kernels, lag: int = 0, live: bool = False) -> int:
+def chunk_size(kernels: Kernels, lag: int = 0, most: int | None = None) -> int:
     """A power of two that holds two lags and depends on no record, so that little is compiled."""
     if lag * kernels.width > _QUEUED_NUMBERS:
         most = _QUEUED_NUMBERS // kernels.width
@@ -29,7 +29,7 @@ def chunk_size(kernels: Kernels, lag: int = 0, live: bool = False) -> int:
     fitting = 2 ** int(np.log2(max(_CHUNK_NUMBERS // kernels.width, 16)))
     if fitting >= _LONG_CHUNK // 8:  # cheap steps: a shorter chunk would spend its time in Python
         fitting = max(fitting, _LONG_CHUNK)
-    return max(min(fitting, _LIVE_STEPS) if live else fitting, 1 << (2 * lag - 1).bit_length())
+    return max(min(fitting, most or fitting), 1 << (2 * lag - 1).bit_length())
 
 
 def length(data: Columns) -> int:
@@ -62,6 +62,15 @@ class Forward:
         with jax.enable_x64(True):
             self.params = jax.device_put(kernels.params.fill(np.empty(kernels.params.width), dict(params)))
         self.carry, self.step = np.zeros(kernels.carry.width), 0
+
+    def under(self, kernels: Kernels, most: int) -> "Forward":
+        """A copy at the same position, for kernels that have the same carry."""
+        other = copy(self)
+        other.kernels, other.size = (
+            kernels,
+            most if kernels is self.kernels else chunk_size(kernels, most=most),
+        )
+        return other
 
     def rows(self, data: Columns, start: int, most: int | None = None) -> tuple[np.ndarray, int]:
         """One chunk of the data, packed and padded, and how many of its rows count."""

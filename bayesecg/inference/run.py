@@ -15,6 +15,7 @@ from bayesecg.inference.failures import check
 from bayesecg.inference.fixed_lag import FixedLag
 from bayesecg.inference.intake import bind, columns_of, used_columns
 from bayesecg.inference.iterating import iterate
+from bayesecg.inference.kernels import Kernels
 from bayesecg.inference.options import Role, set_up, whole
 from bayesecg.inference.parameters import parameter_draws
 from bayesecg.inference.passes import Columns, Forward, chunk_size, joined, length
@@ -25,6 +26,7 @@ from bayesecg.statespace.program import Program
 from bayesecg.statespace.roots import ROUNDING
 
 Item = TypeVar("Item")
+REST_STEPS = 1024
 
 
 class Problem:
@@ -58,13 +60,16 @@ class Problem:
     def method(self) -> str:
         return self.setup.method
 
-    def forward(self, draw: int, role: Role = "steps", lag: int = 0, live: bool = False) -> Forward:
+    def _kernels(self, role: Role) -> Kernels:
         # Vetting reads the states of pf, and ipls its own last pass.
-        kernels = self.setup.kernels(role, None if self.method in ("pf", "ipls") else self._wanted)
-        return Forward(kernels, self.draws[draw], self.seed + draw, chunk_size(kernels, lag, live))
+        return self.setup.kernels(role, None if self.method in ("pf", "ipls") else self._wanted)
 
-    def forwards(self, lag: int = 0, live: bool = False) -> list[Forward]:
-        return [self.forward(draw, "steps", lag, live) for draw in range(len(self.draws))]
+    def forward(self, draw: int, role: Role = "steps", lag: int = 0, most: int | None = None) -> Forward:
+        kernels = self._kernels(role)
+        return Forward(kernels, self.draws[draw], self.seed + draw, chunk_size(kernels, lag, most))
+
+    def forwards(self, lag: int = 0, most: int | None = None) -> list[Forward]:
+        return [self.forward(draw, "steps", lag, most) for draw in range(len(self.draws))]
 
     def estimate(self, lag: int | None) -> Columns:
         steps = length(self.data)
@@ -72,7 +77,7 @@ class Problem:
             raise ValueError("the data have no steps")
         if lag is not None and whole("lag", lag, 0) >= max(steps - 1, 1):
             lag = None
-        work = self._smoothed if lag is None else partial(self._lagged, int(lag))
+        work = partial(self.smoothed, self.data) if lag is None else partial(self._lagged, int(lag))
         return self.finished(pooled(self.program, work, range(len(self.draws))), lag)
 
     def finished(self, result: Columns, lag: int | None, first_step: int = 0) -> Columns:
@@ -83,15 +88,22 @@ class Problem:
         names = ["ess"] if lag == 0 else ["ess", "smoothing_ess"]
         return result | {name: np.full(length(result), float(self.setup.count)) for name in names}
 
-    def _smoothed(self, draw: int) -> Columns:
-        if self.method == "ipls":
-            return iterate(partial(self.forward, draw, "whole"), self.data)[0]
+    def smoothed(self, data: Columns, draw: int, after: Forward | None = None) -> Columns:
+        """The data as a whole record, or as the rest of one that a filter has been through.
+
+        Such a rest is short, and there may be many.
+        """
+        if self.method == "ipls" and after is None:
+            return iterate(partial(self.forward, draw, "whole"), data)[0]
+        first = after.step if after else 0
         linear = self.method in ("kf", "ekf", "ukf") and not self.program.structure.obstacle("kf")
         if linear and not self.setup.rules and Dying.suits(self.program):
-            result = (quick := self.forward(draw, "quick")).smooth(self.data)
-            if _kept_its_digits(result):
-                return check(quick, self.data, result)
-        return check(forward := self.forward(draw, "whole"), self.data, forward.smooth(self.data))
+            # Both forms carry a belief, and nothing else.
+            quick = after.under(self._kernels("quick"), REST_STEPS) if after else self.forward(draw, "quick")
+            if _kept_its_digits(result := quick.smooth(data)):
+                return check(quick, data, result, first)
+        forward = after.under(after.kernels, after.size) if after else self.forward(draw, "whole")
+        return check(forward, data, forward.smooth(data), first)
 
     def _lagged(self, lag: int, draw: int) -> Columns:
         smoother = FixedLag(self.forward(draw, lag=lag), lag)

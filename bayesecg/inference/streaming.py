@@ -29,7 +29,7 @@ from bayesecg.provenance import FORMAT_VERSION
 from bayesecg.statespace.model import Model
 from bayesecg.statespace.program import Program
 
-_REHEARSED_STEPS = 512
+_USUAL_STEPS, _REHEARSED_STEPS = 64, 512
 _FIRST_RELEASE_DRAWS = 16  # for which a fit stood
 
 
@@ -56,17 +56,27 @@ def stream(
 
 
 class Stream:
-    """See `stream`. The model is compiled at the first chunk, which shows the data's shapes."""
+    """See `stream`. The model is compiled at the first chunk, which shows the data's shapes.
+
+    One call of the compiled code takes up to `steps` steps, and costs a little for each that it lacks.
+    """
 
     def __init__(
-        self, model: Model, params: Any, method: str, lag: int, monitor: int | None, options: Any
+        self,
+        model: Model,
+        params: Any,
+        method: str,
+        lag: int,
+        monitor: int | None,
+        options: Any,
+        steps: int = _USUAL_STEPS,
     ) -> None:
         self._model, self._draws, self._options = (
             model,
             parameter_draws(params),
             {"method": method, **options},
         )
-        self._params = params
+        self._params, self._steps = params, steps
         self._lag = whole("a stream's lag", lag, 0)
         self._monitor = None if monitor is None else Monitor(monitor)
         self._smoothers: list[FixedLag] = []
@@ -83,6 +93,16 @@ class Stream:
         new = np.arange(before, self._smoothers[0].forward.step) if given is None else given.values
         self._times = new if self._times is None else np.concatenate([self._times, new])
         return self._labelled(columns)
+
+    def peek(self, chunk: Any) -> xr.Dataset:
+        """Smooth the next steps as if the data ended with them, and leave the stream where it is.
+
+        It suits data that may yet be revised: each step is given all that was pushed, and the whole chunk.
+        """
+        columns, given = self._peek(chunk), times_of(chunk)
+        first = self._smoothers[0].forward.step
+        times = first + np.arange(length(columns)) if given is None else given.values
+        return self._labels.dataset(columns, times, self._attrs, start=first)
 
     def flush(self) -> xr.Dataset:
         """End the stream, and return the steps that were still waiting for their lag."""
@@ -101,7 +121,11 @@ class Stream:
         """A saved stream goes on under the engine that it began with."""
         problem = self._problem = Problem(self._model, chunk, self._draws, vet=False, **self._options)
         if saved is not None:
-            method = str(saved.get("engine", _first_release_engine(problem.program, self._options["method"])))
+            method = (
+                str(saved["engine"])
+                if "engine" in saved
+                else _first_release_engine(problem.program, self._options["method"])
+            )
             if method != problem.method:
                 tuning = {
                     name: value for name, value in self._options.items() if name not in ("method", "seed")
@@ -114,15 +138,32 @@ class Stream:
         self._program, self._labels = problem.program, Labels(problem.program)
         self._attrs = provenance(problem) | {"lag": self._lag}
         self._empty = {name: column[:0].copy() for name, column in problem.data.items()}
-        self._smoothers = [FixedLag(forward, self._lag) for forward in problem.forwards(self._lag, live=True)]
+        self._smoothers = [
+            FixedLag(forward, self._lag) for forward in problem.forwards(self._lag, self._steps)
+        ]
 
-    def _push(self, chunk: Any) -> Columns:
-        """`push` without the labels. A chunk that is refused leaves the stream as it was."""
+    def _checked(self, chunk: Any) -> Columns:
         if self._ended:
             raise ValueError("this stream has been flushed; start a new one")
         if not self._smoothers:
             self._start(chunk)
-        data = used_columns(self._program, columns_of(chunk))
+        return used_columns(self._program, columns_of(chunk))
+
+    def _peek(self, chunk: Any) -> Columns:
+        """`peek` without the labels."""
+        if not length(data := self._checked(chunk)):
+            raise ValueError("there are no steps to peek at")
+        forwards = [smoother.forward for smoother in self._smoothers]
+        columns = pooled(
+            self._program,
+            lambda draw: self._problem.smoothed(data, draw, forwards[draw]),
+            range(len(forwards)),
+        )
+        return self._problem.finished(columns, None, forwards[0].step)
+
+    def _push(self, chunk: Any) -> Columns:
+        """`push` without the labels. A chunk that is refused leaves the stream as it was."""
+        data = self._checked(chunk)
         positions = [smoother.position for smoother in self._smoothers]
         try:
             result = self._pooled(lambda smoother: smoother.push(data))

@@ -1,10 +1,26 @@
 """A Dataset along `time`, built without the constructor, which would take most of a live chunk's time."""
 
+from functools import cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+
+
+def _indexed(time: np.ndarray) -> tuple[Any, Any]:
+    from xarray.core.indexing import PandasIndexingAdapter
+
+    times = pd.Index._simple_new(time, name="time")
+    return xr.indexes.PandasIndex(times, "time", time.dtype, fastpath=True), PandasIndexingAdapter(
+        times, time.dtype
+    )
+
+
+@cache
+def _no_time() -> tuple[Any, Any]:
+    """Most small chunks bring no result."""
+    return _indexed(np.zeros(0))
 
 
 def quick_dataset(arrays: dict[str, np.ndarray], time: np.ndarray, attrs: dict[str, Any]) -> xr.Dataset:
@@ -15,13 +31,8 @@ def quick_dataset(arrays: dict[str, np.ndarray], time: np.ndarray, attrs: dict[s
         name: xr.Variable(dims[: array.ndim], array, fastpath=True) for name, array in arrays.items()
     }
     try:
-        from xarray.core.indexing import PandasIndexingAdapter
-
-        times = pd.Index._simple_new(time, name="time")
-        index = xr.indexes.PandasIndex(times, "time", time.dtype, fastpath=True)
-        clock = xr.IndexVariable(
-            "time", PandasIndexingAdapter(times, time.dtype), {"units": "s"}, fastpath=True
-        )
+        index, times = _indexed(time) if len(time) else _no_time()
+        clock = xr.IndexVariable("time", times, {"units": "s"}, fastpath=True)
         sizes = dict(zip(dims, shape, strict=True))
         return xr.Dataset._construct_direct(
             variables | {"time": clock}, {"time"}, sizes, attrs, {"time": index}

@@ -1,8 +1,9 @@
-"""SciPy's rank filters, for a series of any length.
+"""Order statistics: a quick quantile, and SciPy's rank filters for a series of any length.
 
-Its own read past the end of a series that is much shorter than the window, so their answer can vary.
+SciPy's own read past the end of a series that is much shorter than the window, so their answer can vary.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -25,3 +26,11 @@ def _padded(run: Callable[[np.ndarray], np.ndarray], values: np.ndarray, size: i
     if values.ndim != 1 or not 0 < len(values) < size:
         return run(values)
     return run(np.pad(values, size, "reflect" if mode == "mirror" else "symmetric"))[size:-size]
+
+
+def quantile(values: np.ndarray, share: float) -> float:
+    """`numpy.quantile` of finite values, without the overhead that outweighs the work on a short series."""
+    place = share * (values.size - 1)
+    low, high = math.floor(place), math.ceil(place)
+    parted = np.partition(values, low, axis=None)
+    return float(parted[low] + (place - low) * (parted[high:].min() - parted[low]))

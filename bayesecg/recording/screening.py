@@ -8,6 +8,8 @@ import enum
 
 import numpy as np
 
+from bayesecg.recording import ranks
+
 FLAT_SECONDS = 2.0
 SPIKE_SECONDS = 0.003
 WIDEST_SPIKE_SECONDS = 0.016
@@ -39,7 +41,8 @@ DISCONNECTED = (Quality.FLAT | Quality.CALIBRATION).value  # nothing from the bo
 
 def runs(mask: np.ndarray) -> np.ndarray:
     """The (start, stop) of each stretch of True, as rows."""
-    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
+    edged = np.concatenate([[False], mask, [False]])
+    return np.flatnonzero(edged[1:] != edged[:-1]).reshape(-1, 2)
 
 
 def screen(lead: np.ndarray, fs: float) -> np.ndarray:
@@ -102,8 +105,8 @@ def _calibration(x: np.ndarray, fs: float, quantum: float) -> np.ndarray:
     rise = x[2 * half :] - x[: -2 * half]
     size = np.abs(rise)
     thinned = slice(None, None, 1 + len(x) // 20_000)
-    span = np.ptp(np.percentile(x[thinned], [1, 99]))
-    steep = runs(size > max(0.2 * span, 8 * quantum, 6 * np.median(size[thinned])))
+    span = ranks.quantile(x[thinned], 0.99) - ranks.quantile(x[thinned], 0.01)
+    steep = runs(size > max(0.2 * span, 8 * quantum, 6 * ranks.quantile(size[thinned], 0.5)))
     centres = steep.sum(axis=1) // 2 + half
     centres = centres[(centres >= half + 2) & (centres < len(x) - half - 2)]
     reach = half + np.arange(1, calm)
@@ -142,10 +145,10 @@ def _spikes(x: np.ndarray, fs: float, quantum: float) -> np.ndarray:
     smooth = median_filter(x, 2 * half + 1, mode="mirror")
     height, slope = np.abs(x - smooth), np.abs(np.diff(smooth, append=smooth[-1]))
     window = min(round(2 * fs), len(x))
-    qrs_slope = np.median(slope[: len(x) // window * window].reshape(-1, window).max(axis=1))
-    if qrs_slope == 0:
-        return spikes
+    qrs_slope = ranks.quantile(slope[: len(x) // window * window].reshape(-1, window).max(axis=1), 0.5)
     found = np.flatnonzero(height > max((8 if fs < 200 else 4) * qrs_slope, 8 * quantum))
+    if qrs_slope == 0 or not len(found):
+        return spikes
     around = np.clip(found[:, None] + np.arange(-8 * half, 8 * half + 1), 0, len(x) - 1)
     unrest = np.percentile(np.maximum(slope[around], height[around]), 75, axis=1)
     for sample in found[height[found] > 5 * unrest]:

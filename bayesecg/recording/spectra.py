@@ -8,6 +8,7 @@ COARSE, FINE = (
     0.19,
     0.008,
 )  # the width of a bin over its frequency: a quarter of an octave, or enough for a line
+LONG = 2**13  # samples; longer rows are transformed twice as fast one at a time
 FRAME = 0.02  # s; running powers are kept at this step
 
 
@@ -53,9 +54,9 @@ class Fourier:
         return fft.rfft(padded)
 
     def back(self, transform: np.ndarray) -> np.ndarray:
-        if transform.ndim > 1:  # for a few long rows, one at a time is twice as fast
+        if transform.ndim > 1 and self.size > LONG:
             return np.stack([self.back(row) for row in transform])
-        return fft.irfft(transform, self.size)[self._padding[0] : self._padding[0] + self.length]
+        return fft.irfft(transform, self.size)[..., self._padding[0] : self._padding[0] + self.length]
 
     def kernel(self, gain: np.ndarray) -> np.ndarray:
         """The impulse response of a zero-phase filter, from lag zero on."""
@@ -108,7 +109,7 @@ class Frames:
     def __init__(self, length: int, fs: float) -> None:
         self.length, self.step = length, max(round(FRAME * fs), 1)
         self.rate = fs / self.step
-        self._starts = np.arange(0, length, self.step)
+        self._samples, self._starts = np.arange(float(length)), np.arange(0, length, self.step)
         self._centres = self._starts + (self.step - 1) / 2
 
     def mean(self, signal: np.ndarray) -> np.ndarray:
@@ -119,14 +120,15 @@ class Frames:
 
         Far from any sample that counts, it is the mean of the whole.
         """
-        pair = np.stack([power, share])
+        pair, width = np.array([power, share]), 2 * round(seconds * self.rate / 2) + 1
         for _ in range(2):
-            pair = ndimage.uniform_filter1d(pair, 2 * round(seconds * self.rate / 2) + 1, mode="constant")
-        return (pair[0].clip(min=0) + 1e-3 * power.sum() / share.sum()) / (pair[1].clip(min=0) + 1e-3)
+            ndimage.uniform_filter1d(pair, width, output=pair, mode="constant")
+        np.maximum(pair, 0, out=pair)
+        return (pair[0] + 1e-3 * power.sum() / share.sum()) / (pair[1] + 1e-3)
 
     def at(self, framed: np.ndarray) -> np.ndarray:
         """At every sample."""
-        return np.interp(np.arange(self.length), self._centres, framed)
+        return np.interp(self._samples, self._centres, framed)
 
 
 def around(

@@ -10,17 +10,21 @@ from benchmarks.common import best_time
 FS, SECONDS = 360, 120
 
 
-def pushed(values: np.ndarray, fs: int, model: str | None = None) -> np.ndarray:
-    live = bayesecg.LiveDenoiser(fs, model=model)
-    pieces = [live.push(chunk) for chunk in np.array_split(values, 10 * len(values) // fs)]
-    return np.concatenate([piece.variables["ecg"].values for piece in (*pieces, live.flush())])
+def pushed(values: np.ndarray, fs: int) -> dict[str, np.ndarray]:
+    live = bayesecg.LiveDenoiser(fs)
+    pieces = [*(live.push(chunk) for chunk in np.array_split(values, 10 * len(values) // fs)), live.flush()]
+    return {
+        name: np.concatenate([piece.variables[name].values for piece in pieces]) for name in ("ecg", "ecg_sd")
+    }
 
 
 def measure() -> dict[str, float]:
-    values = bayesecg.simulate_ecg(SECONDS, fs=FS, snr=6, wander=0.2)["signal"].values
-    live = best_time(partial(pushed, values, FS), 2)
-    return {
-        "live denoise (times real time)": SECONDS / live,
-        "live denoise (times the offline cost)": live
-        / best_time(partial(bayesecg.denoise, values, fs=FS), 3),
-    }
+    figures = {}
+    for label, mains in {"live denoise": None, "live denoise, with hum": 60}.items():
+        values = bayesecg.simulate_ecg(SECONDS, fs=FS, snr=6, wander=0.2, mains=mains)["signal"].values
+        live, offline = (best_time(partial(run, values, fs=FS), 4) for run in (pushed, bayesecg.denoise))
+        figures |= {
+            f"{label} (times real time)": SECONDS / live,
+            f"{label} (times the offline cost)": live / offline,
+        }
+    return figures

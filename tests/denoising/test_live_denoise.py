@@ -95,7 +95,7 @@ def test_the_default_follows_between_lessons_whatever_the_chunks_and_across_a_sa
     assert pickle.loads(pickle.dumps(denoiser)).flush().identical(denoiser.flush())
     late, clean = slice(20 * FS, -FS), longer.clean.values
     errors = [(each.ecg.values - clean)[late].std() for each in (resumed, denoise(longer.signal))]
-    assert errors[0] < 1.5 * errors[1]
+    assert errors[0] < 1.3 * errors[1]
     assert np.mean(abs(resumed.ecg.values - clean)[late] < 1.96 * resumed.ecg_sd.values[late]) > 0.88
 
 

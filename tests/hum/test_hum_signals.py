@@ -5,7 +5,8 @@ from hypothesis import strategies as st
 
 from bayesecg.hum.frames import Demodulator, padded_slice
 from bayesecg.hum.jumps import jump_sizes, sharpened
-from bayesecg.hum.lines import Spectrum, find_lines, find_mains, folded
+from bayesecg.hum.known import KnownLines
+from bayesecg.hum.lines import Line, Spectrum, find_lines, find_mains, folded
 from bayesecg.hum.whitening import Whitener
 from bayesecg.papers.synthetic import simulate_ecg
 
@@ -99,3 +100,12 @@ def test_observation_noise_rises_at_a_qrs_and_barely_around_a_step():
     assert plain[peaks].min() > 10 * plain[(peaks[1:] + peaks[:-1]) // 2].max()
     _, stepped = whitener(padded_slice(ecg + tone(50, 500, 6) * (np.arange(3000) >= 1500), -120, 3120))
     assert stepped[[1500 - 60, 1500 + 60]].max() < 0.01 * stepped[1500]
+
+
+def test_known_lines_are_followed_in_each_lead_from_where_they_were_settled():
+    hum = np.stack([0.3 * tone(60, 360, 12) + 0.05 * tone(120, 360, 12), -0.1 * tone(60, 360, 12, 2)], axis=1)
+    values = simulate_ecg(12, fs=360, snr=25, leads=2)["signal"].values + hum
+    first, second = Line(1, 60.0, 1.0), Line(2, 120.0, 0.1)
+    found = KnownLines(values[:2500], 360, [[first, second], [first]]).hum(values[2345:], hum[2345:3500])
+    assert np.array_equal(found[:1155], hum[2345:3500])
+    assert abs(found - hum[2345:])[:-60].max() < 0.01

@@ -68,3 +68,29 @@ def test_a_refused_chunk_loses_nothing(linear):
     assert_allclose(xr.concat(pieces, "time")["x"], bayesecg.smooth(*linear, lag=9)["x"], atol=1e-10)
     with pytest.raises(ValueError, match="flushed"):
         live.push(data)
+
+
+@pytest.mark.parametrize(("lag", "pushed"), [(0, 0), (0, 130), (9, 130)])
+def test_a_peek_is_the_smoother_of_all_so_far_and_takes_nothing(linear, lag, pushed):
+    model, data, params = linear
+    live = bayesecg.stream(model, params, lag=lag)
+    first = live.push(piece(data, 0, pushed))
+    whole = bayesecg.smooth(model, piece(data, 0, 250), params)
+    xr.testing.assert_allclose(
+        live.peek(piece(data, pushed, 250)), whole.isel(time=slice(pushed, None)), atol=1e-9
+    )
+    joined = xr.concat([first, live.push(piece(data, pushed, 300)), live.flush()], "time")
+    xr.testing.assert_allclose(joined, bayesecg.smooth(*linear, lag=lag), atol=1e-10)
+    with pytest.raises(ValueError, match="flushed"):
+        live.peek(data)
+
+
+def test_a_peek_under_a_nonlinear_model_keeps_the_times(rotor):
+    model, data, params = rotor
+    data = data.assign_coords(time=data["time"] / 100)
+    live, rest = bayesecg.stream(model, params, lag=20), data.isel(time=slice(1000, None))
+    live.push(data.isel(time=slice(1000)))
+    whole = bayesecg.smooth(model, data, params)
+    xr.testing.assert_allclose(live.peek(rest), whole.isel(time=slice(1000, None)), atol=1e-9)
+    with pytest.raises(ValueError, match="no steps"):
+        live.peek(rest.isel(time=slice(0)))

@@ -1,0 +1,137 @@
+"""Find beats of shapes that are known, in a few seconds of signal, and say whether that leaves any doubt.
+
+Most seconds of a live signal hold nothing new: beats like the last ones, at intervals like theirs, and noise.
+Matched filters settle those at a tenth of the detector's cost. Anything else is for the detector to judge.
+"""
+
+import numpy as np
+from scipy import ndimage, signal
+
+from bayesecg.beats.matching import GAINS, Matcher, whitening
+from bayesecg.beats.sorting import Beats
+from bayesecg.beats.types import WITHIN_TYPE
+from bayesecg.beats.windows import Windows
+from bayesecg.recording import ranks
+from bayesecg.recording.filters import bridged
+from bayesecg.recording.spectra import FLOOR, Fourier, around
+
+STUDIED = 20.0  # s in which the noise is measured
+COMPLEX = 0.1  # s to either side of an R peak that are matched
+APART = 0.2  # s between beats, at least
+EXCUSED = 2.25  # times the noise nearby, by which a beat may differ from its type
+# In `COMPLEX` seconds, noise seldom has more than so many times its median energy, and a beat that is worth
+# asking about has this share of the usual one's. That must have so many times the noise's, to be clear.
+LOUDEST, SMALLEST, CLEAR = 4.0, 0.04, 6.0
+LOUDER = 3.0  # times the noise that was learned; more excuses nothing, since it may be beats that misfit
+ALIKE = 0.7  # the correlation of what two beats leave, beyond which that is no noise
+LEEWAY = 1.2  # the factor by which an interval may pass the shortest and the longest of late
+
+
+class Recogniser:
+    """For stretches of the length of `fourier`, from earlier `signals` (component, time) and their `beats`.
+
+    `shapes` is (type, component, offset), with the R peak at the offset `before`.
+    """
+
+    def __init__(
+        self, signals: np.ndarray, beats: Beats, shapes: np.ndarray, before: int, fourier: Fourier
+    ) -> None:
+        self._fourier, self._counts = fourier, np.bincount(beats.kind + 1)[1:, None]
+        fs, self._middle = fourier.fs, fourier.length // 2
+        first = max(int(beats.position[-1] - STUDIED * fs), 0)
+        peaks, studied = (
+            np.round(beats.position[beats.position >= first]).astype(int) - first,
+            Fourier(signals.shape[1] - first, fs),
+        )
+        gains = [whitening(bridged(each), np.isfinite(each), peaks, studied) for each in signals[:, first:]]
+        self._gains = np.stack([np.interp(fourier.frequency, studied.frequency, gain) for gain in gains])
+        alone = Windows(np.array([self._middle]), before, shapes.shape[2] - before - 1, fourier.length)
+        self._white = np.stack(
+            [self._whitened(np.stack([alone.repeat(row) for row in each])) for each in shapes]
+        )
+        self._slopes, reach = np.gradient(self._white, axis=2), round(COMPLEX * fs)
+        self._complexes = self._white[..., self._middle - reach : self._middle + reach + 1]
+        white = [
+            studied.back(studied.forward(bridged(x)) * gain)
+            for x, gain in zip(signals[:, first:], gains, strict=True)
+        ]
+        self._noise = ranks.quantile(self._energy(np.array(white))[np.isfinite(signals[0, first:])], 0.4)
+        self._energies = (self._complexes**2).sum(axis=(1, 2))[:, None] + FLOOR
+
+    def _whitened(self, signals: np.ndarray) -> np.ndarray:
+        fourier = self._fourier
+        return np.stack(
+            [fourier.back(fourier.forward(x) * gain) for x, gain in zip(signals, self._gains, strict=True)]
+        )
+
+    def _energy(self, white: np.ndarray) -> np.ndarray:
+        width = round(COMPLEX * self._fourier.fs)
+        return width * ndimage.uniform_filter1d((white**2).sum(axis=0), width)
+
+    def _seen(self, signals: np.ndarray) -> np.ndarray:
+        known = np.isfinite(signals)
+        return self._whitened(signals) if known.all() else known * self._whitened(bridged(signals.T).T)
+
+    def recognised(self, signals: np.ndarray, judged: slice, intervals: np.ndarray) -> Beats | None:
+        """The beats, or None if there is doubt within `judged`. `intervals` are those of late, in samples."""
+        fs, white = self._fourier.fs, self._seen(signals)
+        products = np.array(
+            [
+                sum(np.correlate(*pair, "same") for pair in zip(white, each, strict=True))
+                for each in self._complexes
+            ]
+        )
+        gains = (products / self._energies).clip(*GAINS)
+        scores = gains * (products - gains * self._energies / 2)  # log likelihood ratios, but for a factor
+        peaks = signal.find_peaks(scores.max(axis=0), height=0, distance=APART * fs)[0]
+        kind = scores[:, peaks].argmax(axis=0)
+        left, middle, right = (products[kind, peaks + side] for side in (-1, 0, 1))
+        shift = (0.5 * (left - right) / np.minimum(left - 2 * middle + right, -FLOOR)).clip(-0.5, 0.5)
+        if not self._in_step(peaks, judged, intervals):
+            return None
+
+        length = white.shape[1]
+        for peak, own, late in zip(peaks, kind, shift, strict=True):
+            first, stop = max(peak - self._middle, 0), min(peak - self._middle + length, length)
+            shown = slice(first - peak + self._middle, stop - peak + self._middle)
+            white[:, first:stop] -= gains[own, peak] * (
+                self._white[own, :, shown] - late * self._slopes[own, :, shown]
+            )
+        energy, width = self._energy(white), round(COMPLEX * fs)
+        noise, usual = ranks.quantile(energy[np.isfinite(signals[0])], 0.5), self._energies[0, 0]
+        allowed = LOUDEST * min(noise, LOUDER * self._noise) + usual * np.where(
+            around(peaks, width, width, length), WITHIN_TYPE, SMALLEST
+        )
+        is_plain = (energy <= allowed)[judged].all() and (self._energies[kind] > CLEAR * noise).all()
+        return Beats(peaks + shift, kind) if is_plain else None
+
+    @staticmethod
+    def _in_step(peaks: np.ndarray, judged: slice, intervals: np.ndarray) -> bool:
+        if not len(intervals):
+            return False
+        peaks = peaks[peaks < judged.stop]
+        steps = np.diff(peaks[max(np.searchsorted(peaks, judged.start) - 1, 0) :])
+        waited = judged.stop - peaks.max(initial=0)
+        return bool(
+            (LEEWAY * steps > intervals.min()).all() and steps.max(initial=waited) < LEEWAY * intervals.max()
+        )
+
+    def typed(self, signals: np.ndarray, peaks: np.ndarray) -> Beats:
+        """The detector's beats, each with the nearest type and its time under that, if any type is near."""
+        if len(peaks) < 2:
+            return Beats(peaks.astype(float), np.full(len(peaks), -1))
+        matcher = Matcher(self._seen(signals), peaks, self._fourier.fs)
+        shapes = self._white[..., self._middle + matcher.offsets]
+        matches = [matcher.match(shape, matcher.everyone) for shape in shapes]
+        shifts, gains, distances = np.stack(matches, axis=1)
+        noise = matcher.noise(shapes[0], matches[0])[0]
+        # A shape learned from few beats holds their noise.
+        kind = (distances + EXCUSED * noise / self._counts).argmin(axis=0)
+        shift, gain, distance = (each[kind, matcher.everyone] for each in (shifts, gains, distances))
+        left = matcher.aligned(matcher.everyone, shift) - gain.clip(*GAINS)[:, None, None] * shapes[kind]
+        left = left.reshape(len(peaks), -1) / np.sqrt(np.sum(left**2, axis=(1, 2)) + FLOOR)[:, None]
+        recurs = np.sum(left @ left.T > ALIKE, axis=1) > 1
+        is_like = distance < EXCUSED * noise * ~recurs + WITHIN_TYPE * np.sum(shapes**2, axis=(1, 2))[kind]
+        position = (peaks + is_like * shift).clip(0, matcher.length - 1)
+        order = np.argsort(position, kind="stable")
+        return Beats(position[order], np.where(is_like, kind, -1)[order])

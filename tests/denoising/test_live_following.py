@@ -1,0 +1,92 @@
+"""The default live denoiser between its lessons, which come at 13 and 33 s unless something calls for one."""
+
+import numpy as np
+import pytest
+import xarray as xr
+
+from bayesecg import LiveDenoiser, denoise, simulate_ecg
+from bayesecg.recording.screening import Quality
+
+FS = 250
+TIME = np.arange(32 * FS) / FS
+LATE = slice(20 * FS, -FS)
+
+
+def live(x, **options):
+    denoiser = LiveDenoiser(FS, **options)
+    return xr.concat([denoiser.push(x), denoiser.flush()], "time")
+
+
+def errors(result, clean, span=LATE):
+    """The error's SD, and the share of samples within the 95% band."""
+    error = (result.ecg.values - clean)[span]
+    return error.std(), np.mean(abs(error - error.mean()) < 1.96 * result.ecg_sd.values[span])
+
+
+@pytest.fixture(scope="module")
+def record():
+    return simulate_ecg(32, snr=12, wander=0.1)
+
+
+@pytest.mark.parametrize("options", [{}, {"lag": 1}, {"lag": 10}, {"method": "ekf"}], ids=str)
+def test_it_keeps_near_the_offline_result_and_finds_every_beat_after_the_first(record, options):
+    result, clean = live(record.signal.values, **options), record.clean.values
+    (error, coverage), offline = errors(result, clean), denoise(record.signal, method=options.get("method"))
+    assert error < 1.5 * errors(offline, clean)[0]
+    assert coverage > 0.93
+    np.testing.assert_allclose(np.flatnonzero(result.is_r_peak)[1:], record.r_sample[1:], atol=2)
+
+
+def test_the_future_beyond_the_lag_is_not_used(record):
+    changed, before = record.signal.values.copy(), slice(22 * FS)
+    changed[24 * FS :] *= -3
+    assert live(changed).isel(time=before).identical(live(record.signal.values).isel(time=before))
+
+
+def test_a_drifting_st_segment_is_followed_between_lessons(record):
+    since = (np.arange(len(TIME))[:, None] - record.r_sample.values) / FS
+    segment = np.exp(-(((since - 0.13) / 0.06) ** 4)).sum(axis=1)
+    change, last = 0.1 * np.clip((TIME - 14) / 10, 0, 1) * segment, TIME > 28
+    changed, shares = live(record.signal.values + change), []
+    offline = (denoise(record.signal + each) for each in (change, 0))
+    for after, before in ((changed, live(record.signal.values)), offline):
+        shares.append(np.polyfit(change[last], (after.ecg - before.ecg).values[last], 1)[0])
+    assert shares[0] > 0.85 * shares[1] > 0.65
+    assert errors(changed, record.clean.values + change)[1] > 0.9
+
+
+def test_the_band_follows_noise_that_sets_in(record):
+    noise = 0.2 * np.random.default_rng(0).standard_normal(len(TIME)) * (TIME > 22)
+    result = live(record.signal.values + noise)
+    error, coverage = errors(result, record.clean.values, slice(22 * FS, None))
+    assert error < 0.04 and coverage > 0.93
+    assert result.ecg_sd[23 * FS :].median() > 1.3 * result.ecg_sd[16 * FS : 20 * FS].median()
+
+
+@pytest.mark.parametrize("onset", [0, 17])
+def test_hum_that_swells_or_sets_in_is_taken_out(record, onset):
+    hum = (onset <= TIME) * (0.4 + 0.2 * np.sin(TIME)) * np.sin(2 * np.pi * 60.05 * TIME)
+    result = live(record.signal.values + hum)
+    assert (result.mains.values - hum)[LATE].std() < 0.02
+    assert errors(result, record.clean.values)[0] < 0.02
+
+
+def test_a_pause_gets_no_beats_and_a_gap_a_wide_band(record):
+    peaks, clean = record.r_sample.values, record.clean.values.copy()
+    start, stop = (peaks[np.searchsorted(peaks, at * FS)] + FS // 2 for at in (17, 21))
+    clean[start:stop] = clean[start]
+    signal = record.signal.values - record.clean.values + clean
+    signal[27 * FS : 29 * FS] = np.nan
+    result = live(signal)
+    assert np.ptp(result.ecg.values[start:stop]) < 0.2 and not result.is_r_peak[start:stop].any()
+    assert (result.quality[start + FS : stop - FS] & Quality.NO_BEATS.value).any()
+    assert errors(result, clean, slice(27 * FS, 29 * FS))[1] > 0.9
+    assert errors(result, clean, slice(30 * FS, None))[0] < 0.03
+
+
+def test_a_lead_that_falls_off_does_not_spoil_the_other():
+    record = simulate_ecg(32, snr=12, leads=2)
+    signal = record.signal.values.copy()
+    signal[22 * FS :, 1] = np.nan
+    error, coverage = errors(live(signal).isel(lead=0), record.clean.values[:, 0])
+    assert error < 0.02 and coverage > 0.93

@@ -1,0 +1,25 @@
+import numpy as np
+from numpy.testing import assert_allclose
+from scipy import linalg
+
+from bayesecg.heart import refreshing
+from bayesecg.heart.bumps import Bumps
+
+
+def test_beat_by_beat_it_is_the_posterior_of_all_the_beats_together(monkeypatch):
+    monkeypatch.setattr(refreshing, "HEED", 0.0)
+    rng, bumps, count = np.random.default_rng(0), Bumps(100.0, 0.8), 4
+    size = len(bumps.time)
+    error, change = np.split(rng.normal(size=(9, bumps.values.shape[1])) @ bumps.values.T / 20, [5])
+    drifting = np.vstack([change, refreshing.SMOOTH * 2 * bumps.values[:, bumps.width == refreshing.WIDTH].T])
+    kernel = np.r_[1.5, -0.6, np.zeros(size)] * 30
+    precision, beats = linalg.toeplitz(kernel[:size]), rng.normal(size=(count, size))
+
+    refresher, template = refreshing.Refresher(error, change, 2.0, bumps, kernel), np.zeros(size)
+    for beat in beats:
+        template = template + refresher.step(precision @ (beat - template), 1.0)
+
+    drift = refreshing.DRIFTED + refreshing.DRIFT * np.minimum.outer(*[np.arange(1, count + 1)] * 2)
+    templates = np.kron(np.ones((count, count)), error.T @ error) + np.kron(drift, drifting.T @ drifting)
+    own = np.kron(np.eye(count), linalg.inv(precision) + change.T @ change)
+    assert_allclose(template, templates[-size:] @ linalg.solve(templates + own, beats.ravel()), atol=1e-6)
