@@ -9,15 +9,28 @@ from typing import Any
 
 from bayesecg.cli import console
 
+# Dask has its workers hand freed memory back at once, and profile themselves a hundred times a second.
+# With many short-lived arrays, the page faults and the samples took a third of a worker's time.
+LOCAL = {
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**27,
+    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**24,
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+}
+
 
 @contextlib.contextmanager
 def client(scheduler: str | None, workers: int | None, jobs: int) -> Iterator[Any]:
     try:
+        import dask
         import distributed
         from dask.system import CPU_COUNT
     except ImportError:
         raise ValueError('batch runs on Dask: install it with pip install "dask[distributed]"') from None
     with contextlib.ExitStack() as stack:
+        if not scheduler:
+            stack.enter_context(dask.config.set(LOCAL))
         address = scheduler or stack.enter_context(
             distributed.LocalCluster(
                 n_workers=min(workers or CPU_COUNT, jobs),

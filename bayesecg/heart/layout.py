@@ -63,7 +63,7 @@ class Layout:
 
     def error_of(self, template: Template, is_usual: bool) -> np.ndarray:
         """(direction, offset). That of usual beats overlaps its neighbours', and has no mean of its own."""
-        loadings = (self.bumps.values @ template.root).T
+        loadings = template.root.T @ self.bumps.values.T
         if is_usual and len(self.beats) > 1:
             period, own = round(self.beats.interval), loadings.copy()
             for shift in range(period, own.shape[1], period):

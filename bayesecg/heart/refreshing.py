@@ -1,8 +1,8 @@
 """Let each new beat improve its type's template, without learning that again.
 
 The template is the learned one plus z · directions. Some directions are those of its posterior error, which
-every beat narrows. Along the others it drifts as a random walk, the faster where it has kept moving one way of
-late. A beat sees z through the noise and through its own change, so it is one linear Gaussian update.
+every beat narrows. Along the others it drifts as a random walk, the faster where it has kept moving one way
+of late. A beat sees z through the noise and through its own change, so it is one linear Gaussian update.
 
 The constants were chosen on a quarter of the QT Database's records, and on simulated ST episodes.
 """

@@ -16,6 +16,7 @@ import xarray as xr
 from bayesecg.io.kinds import is_beat_table
 from bayesecg.io.text.sidecar import sidecar_of, sidecar_text
 from bayesecg.io.timing import even_rate, in_seconds
+from bayesecg.io.writing import write_netcdf
 from bayesecg.provenance import FORMAT_VERSION
 
 Storable = xr.Dataset | xr.DataArray | xr.DataTree
@@ -71,7 +72,7 @@ def save(result: Storable, path: str | os.PathLike, *, force: bool = False) -> N
                 node.attrs = plain_attributes(node.attrs)
                 for variable in node.variables.values():
                     variable.attrs = plain_attributes(variable.attrs)
-            _write_netcdf(stamped, draft)
+            write_netcdf(stamped, draft)
             return
         from bayesecg.io import exports
 
@@ -88,16 +89,6 @@ def save(result: Storable, path: str | os.PathLike, *, force: bool = False) -> N
         fs, units = float(result.attrs.get("fs") or 0) or None, str(result.attrs.get("units") or "")
         with staged(sidecar_of(path), force=True) as draft:
             draft.write_text(sidecar_text(path, fs, units, list(map(str, leads))), encoding="utf-8")
-
-
-def _write_netcdf(result: xr.Dataset | xr.DataTree, path: Path) -> None:
-    if str(path.absolute()).isprintable():
-        result.to_netcdf(path, engine="h5netcdf")
-        return
-    # On a Dask worker, xarray sends the path to the scheduler as a lock's name, which must be UTF-8.
-    with tempfile.TemporaryDirectory() as folder:
-        result.to_netcdf(Path(folder, "draft.nc"), engine="h5netcdf")
-        shutil.copyfile(Path(folder, "draft.nc"), path)
 
 
 def _with_true_rate(result: xr.Dataset) -> xr.Dataset:

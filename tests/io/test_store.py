@@ -1,3 +1,4 @@
+import h5py
 import numpy as np
 import pandas as pd
 import pytest
@@ -5,6 +6,7 @@ import wfdb
 import xarray as xr
 
 import bayesecg
+from bayesecg.io import writing
 from bayesecg.io.store import staged
 from bayesecg.provenance import stamp
 from bayesecg.recording.intake import prepare
@@ -93,3 +95,42 @@ def test_a_file_that_appears_during_the_work_is_not_replaced(tmp_path):
         draft.write_text("ours")
         path.write_text("theirs")
     assert path.read_text() == "theirs"
+
+
+def layout(path):
+    """All that an HDF5 file holds, but for which library wrote it."""
+    links = ("DIMENSION_LIST", "REFERENCE_LIST", "_NCProperties")
+
+    def described(holder):
+        attrs = holder.attrs
+        return {key: repr((attrs.get_id(key).dtype, attrs[key])) for key in attrs if key not in links}
+
+    def stored(v):
+        values = v[...].tolist() if v.dtype.kind == "O" else v[...].tobytes()
+        return v.dtype, values, repr(v.fillvalue), described(v), [a[0].name for a in v.dims if len(a)]
+
+    with h5py.File(path) as file:
+        return described(file), [(name, stored(v)) for name, v in file.items()]
+
+
+@pytest.mark.parametrize("kind", ["plain", "flags", "scalar", "empty", "encoded"])
+def test_the_quick_writer_gives_the_file_that_xarray_gives(tmp_path, kind):
+    result = xr.Dataset(
+        {
+            "ecg": (("time", "lead"), np.array([[1.0, np.nan], [2, 3], [4, 5]]), {"units": "µV"}),
+            "quality": ("time", np.uint16([0, 1, 2]), {"flag_masks": np.uint16([1, 2])}),
+            "marks": (("beat", "slot"), np.ones((2, 3), np.float32).T[:2]),
+        },
+        {"time": ("time", [0.0, 0.5, 1.0], {"units": "s"}), "lead": ["I", "aVř"], "beat": [0, 1]},
+        {"fs": 2.0, "seed": 3, "model": "heart", "parameters": "", "mains_lines": np.array([50.0, 100.0])},
+    )
+    assert writing._is_plain(result)
+    result = {
+        "flags": result.assign(good=result["quality"] == 0),
+        "scalar": result.isel(lead=0),
+        "empty": result.isel(beat=slice(0)),
+    }.get(kind, result)
+    result["ecg"].encoding |= {"zlib": True} if kind == "encoded" else {}
+    writing.write_netcdf(result, tmp_path / "ours.nc")
+    result.to_netcdf(tmp_path / "theirs.nc", engine="h5netcdf")
+    assert layout(tmp_path / "ours.nc") == layout(tmp_path / "theirs.nc")
