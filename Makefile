@@ -12,7 +12,8 @@ demo: $(VENV)/.plain
 
 test: $(VENV)/.test
 	JAX_COMPILATION_CACHE_DIR=$(abspath $(VENV))/compiled JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0 \
-		$(BIN)/pytest -q -n $(WORKERS) --dist loadfile $(TESTS)
+		MALLOC_TRIM_THRESHOLD_=268435456 MALLOC_MMAP_THRESHOLD_=16777216 \
+		$(BIN)/pytest -q -n $(WORKERS) --dist worksteal $(TESTS)
 
 notebooks:
 	$(MAKE) test WORKERS=0 TESTS='tests/test_manual.py -k notebook'

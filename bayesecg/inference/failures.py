@@ -43,11 +43,11 @@ def check(
 
 def _matters(impossible: np.ndarray, program: Program, result: Columns) -> bool:
     """Not for a state whose own variance is down to rounding error, where any ratio may be seen."""
+    impossible = impossible.copy()
     for key, where in program.structure.random.slices.items():
         sd = result.get(f"{program.labels.get(key)}_sd")
         if sd is not None and sd.size:
             sd = sd.reshape(len(sd), -1)
-            impossible = impossible.copy()
             impossible[:, where] &= sd > _ROUNDED * sd.max(axis=0)
     return bool(impossible.any())
 

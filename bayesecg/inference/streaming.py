@@ -128,7 +128,9 @@ class Stream:
             )
             if method != problem.method:
                 tuning = {
-                    name: value for name, value in self._options.items() if name not in ("method", "seed")
+                    name: value
+                    for name, value in self._options.items()
+                    if name not in ("method", "seed", "wanted")
                 }
                 tuning |= {"particles": int(saved["particles"])} if "particles" in saved else {}
                 problem.setup = set_up(problem.program, method, **tuning)
@@ -206,7 +208,8 @@ class Stream:
             "lag": self._lag,
             "monitor": self._monitor and self._monitor.window,
         }
-        settings |= {"params": self._draws, "options": self._options}
+        options = {name: value for name, value in self._options.items() if name != "wanted" or self._lag}
+        settings |= {"params": self._draws, "options": options}
         return json.dumps(settings, sort_keys=True, default=_plain)
 
     def _snapshot(self) -> Columns:

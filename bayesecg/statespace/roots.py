@@ -18,6 +18,21 @@ def diagonal(matrix: Array) -> Array:
     return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
 
 
+def line(array: Array, index: Array | int, axis: int = 0) -> Array:
+    if isinstance(index, int):
+        return lax.index_in_dim(array, index, axis, keepdims=False)
+    return lax.dynamic_index_in_dim(array, index, axis, keepdims=False, allow_negative_indices=False)
+
+
+def with_line(array: Array, values: Array, index: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(array, values, index, 0, allow_negative_indices=False)
+
+
+def combined(weights: Array, rows: Array) -> Array:
+    """`weights @ rows`, which in a scan would keep it from being one kernel."""
+    return (weights[:, None] * rows).sum(0)
+
+
 def root(cov: Array) -> Array:
     """The lower triangular S with S S' = cov, by Cholesky's method.
 
@@ -29,23 +44,25 @@ def root(cov: Array) -> Array:
         return safe_sqrt(cov)
     floor = ROUNDING * diagonal(cov)
 
-    def sweep(rest: Array, k: Array | int) -> tuple[Array, Array]:
-        row = rest[k] if isinstance(k, int) else lax.dynamic_index_in_dim(rest, k, keepdims=False)
-        here = jnp.arange(size) == k
-        pivot = jnp.where(here, row, 0).sum()
-        negligible = pivot <= jnp.where(here, floor, 0).sum()
+    def column_of(row: Array, left: Array, k: Array | int) -> Array:
+        """From what the columns before it leave of the row k, and of each variance."""
+        pivot = line(row, k)
+        negligible = pivot <= line(floor, k)
         column = row * lax.rsqrt(jnp.where(negligible, 1, pivot))
-        left = diagonal(rest)
         column = jnp.where(column**2 > 1.000001 * left, jnp.sign(column) * safe_sqrt(left), column)
-        column = jnp.where(negligible | (jnp.arange(size) < k), 0, column)
-        return rest - column[:, None] * column, column
+        return jnp.where(negligible | (jnp.arange(size) < k), 0, column)
+
+    def sweep(done: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], None]:
+        columns, left = done
+        column = column_of(line(cov, k) - combined(line(columns, k, 1), columns), left, k)
+        return (with_line(columns, column, k), left - column**2), None
 
     if size > _UNROLLED:
-        return lax.scan(sweep, cov, jnp.arange(size))[1].T
+        return lax.scan(sweep, (jnp.zeros(cov.shape), diagonal(cov)), jnp.arange(size))[0][0].T
     columns = []
     for k in range(size):
-        cov, column = sweep(cov, k)
-        columns.append(column)
+        columns.append(column := column_of(cov[k], diagonal(cov), k))
+        cov = cov - column[:, None] * column
     return jnp.stack(columns, axis=1)
 
 

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
+from bayesecg.inference.passes import Columns, joined
 from bayesecg.inference.streaming import stream
 from bayesecg.models.lin import Lin2012
 from bayesecg.recording import ranks
@@ -24,7 +24,8 @@ from bayesecg.waves.outlines import outline_qrs, readings
 
 PARTICLES = 200
 RESAMPLE_BELOW = 0.7
-BATCH = 16
+BATCH = 8
+WANTED = ("wave", "wave_sd", "position_probability")
 LONGEST_SEARCH = 0.6 * RATE
 """Across a pause, the T and P intervals stay this long, and no longer meet."""
 TALLEST = 1.5
@@ -59,7 +60,10 @@ class LinFilter:
 
     def __init__(self, model: Lin2012, learned: Learned, params: Mapping[str, Any], **engine: Any) -> None:
         self.model, self.learned = model, learned
-        self.filters = {name: stream(model, params, resample_below=RESAMPLE_BELOW, **engine) for name in "tp"}
+        self.filters = {
+            name: stream(model, params, resample_below=RESAMPLE_BELOW, wanted=WANTED, **engine)
+            for name in "tp"
+        }
         self.spill = np.zeros(model.half_width)  # what the last T wave put into the next P interval
 
     def state(self) -> dict[str, np.ndarray]:
@@ -105,20 +109,20 @@ class LinFilter:
 
     def _filter(
         self, t_samples: np.ndarray, p_samples: np.ndarray, t_scale: np.ndarray, p_scale: np.ndarray
-    ) -> tuple[xr.Dataset, xr.Dataset]:
+    ) -> tuple[Columns, Columns]:
         """Both posteriors. A P interval waits for the last T wave, so the T filter runs ahead on a thread."""
         batches = [slice(start, start + BATCH) for start in range(0, len(t_samples), BATCH)]
         t_parts, p_parts = [], []
         with ThreadPoolExecutor(1) as thread:
-            ahead = thread.map(lambda batch: self.filters["t"].push({"y": t_samples[batch]}), batches)
+            ahead = thread.map(lambda batch: self.filters["t"]._push({"y": t_samples[batch]}), batches)
             for batch, t_part in zip(batches, ahead, strict=True):
-                crossing = t_part["wave"].values[:, self.model.positions :] * t_scale[batch, None]
+                crossing = t_part["wave"][:, self.model.positions :] * t_scale[batch, None]
                 y = p_samples[batch].copy()
                 y[:, : len(self.spill)] -= np.vstack([self.spill, crossing[:-1]]) / p_scale[batch, None]
                 self.spill = crossing[-1]
                 t_parts.append(t_part)
-                p_parts.append(self.filters["p"].push({"y": y}))
-        return xr.concat(t_parts, "time"), xr.concat(p_parts, "time")
+                p_parts.append(self.filters["p"]._push({"y": y}))
+        return joined(t_parts), joined(p_parts)
 
     def _qrs(self, grid: np.ndarray, level: np.ndarray, rhythm: Rhythm) -> Wave:
         """The paper takes QRS limits as given. These come from the default's network, on each beat alone."""
@@ -137,10 +141,10 @@ class LinFilter:
         wave.amplitude_sd[:, 0] = np.nan_to_num(pq_segments).std(axis=1)
         return wave
 
-    def _wave(self, name: str, intervals: Intervals, posterior: xr.Dataset, length: int) -> Wave:
+    def _wave(self, name: str, intervals: Intervals, posterior: Columns, length: int) -> Wave:
         """Read marks from the posterior mean of the placed waveform, B H α."""
-        means, sds = posterior["wave"].values[:, :length], posterior["wave_sd"].values[:, :length]
-        chances = posterior["position_probability"].values
+        means, sds = posterior["wave"][:, :length], posterior["wave_sd"][:, :length]
+        chances = posterior["position_probability"]
         wave = Wave.blank(name, len(means), 1)
         wave.present = np.clip(1 - chances[:, -1], 0, 1)
         for beat, (mean, sd) in enumerate(zip(means, sds, strict=True)):

@@ -85,3 +85,14 @@ def test_long_constant_data_inside_a_callers_jit(level):
     with jax.enable_x64(True):
         value, _ = jax.jit(jax.value_and_grad(lambda p: bayesecg.log_likelihood(model, data, p)))(params)
     assert float(value) == pytest.approx(float(bayesecg.filter(model, data, params)["log_likelihood"].sum()))
+
+
+@pytest.mark.parametrize("count", [1, 40, 1100])
+def test_items_that_repeat_anywhere_or_differ_only_late_each_get_their_own_result(count):
+    rng = np.random.default_rng(0)
+    kinds = np.repeat(rng.normal(size=(3, 40)), 3, axis=0)
+    kinds[1::3, -1] += 1  # beyond what a fingerprint reads
+    kinds[8, 0] = np.nan
+    rows, scales = kinds[rng.integers(9, size=count)], rng.integers(2, size=count)
+    mapped = Compiled(lambda *both: loops.each(lambda row, scale: jnp.sin(row) + scale, count, *both))
+    assert_allclose(mapped(rows, scales), np.sin(rows) + scales[:, None], atol=1e-14)

@@ -24,6 +24,7 @@ from bayesecg.statespace.flat import Flat
 
 Step = Callable[[Any, Array], tuple[Any, Any]]
 Going = Callable[[Any, Array], Array]
+_PRINTED, _MOST_COMPARED = 32, 1024  # numbers of a leaf in a fingerprint; items that are compared in pairs
 
 
 def loop(step: Step, carry: Any, count: Any, size: int, reverse: bool = False) -> tuple[Any, Packed]:
@@ -116,20 +117,39 @@ def _by_numbers(
 def each(function: Callable[..., Any], count: int, *batches: Any) -> Any:
     """`jax.vmap` as a loop, which keeps one item's matrices in the processor's cache.
 
-    An item that equals the one before, as resampled particles often do, is not computed again.
+    An item that equals an earlier one, as particles with one history do, is not computed again.
     """
-    play, shapes = _prepared(_once(function), *at(batches, 0))
+    play = _prepared(_once(function), *at(batches, 0))[0]
+    numbers, twins = jnp.arange(count), _twins(jax.tree.leaves(batches), count)
+    places = jnp.cumsum(twins == numbers) - 1
 
-    def one(last: Any, index: Array) -> tuple[Any, Any]:
-        item, before = at(batches, index), at(batches, jnp.maximum(index - 1, 0))
-        equal = jax.tree.leaves(jax.tree.map(lambda a, b: (a == b).all(), item, before))
-        same = jnp.stack([index > 0, *equal]).all()
-        result = lax.cond(same, lambda: last, lambda: play(*item))
-        return result, result
+    def one(last: Array, _: Array) -> tuple[Array, Any]:
+        index = lax.while_loop(lambda index: at(twins, index) != index, lambda index: index + 1, last + 1)
+        return index, play(*at(batches, index))
 
-    blank = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
-    results = loop(one, blank, count, count)[1]
-    return results.layout.unpack(results.matrix)
+    results = loop(one, jnp.full((), -1, int), places[-1] + 1, count)[1]
+    return jax.tree.map(lambda column: column[places[twins]], results.layout.unpack(results.matrix))
+
+
+def _twins(leaves: list[Array], count: int) -> Array:
+    """For each item, the first that equals it if one is found, or else itself.
+
+    A fingerprint suggests the twin. Among very many items it is sought only in the run that comes before.
+    """
+    numbers, rows = jnp.arange(count), [leaf.reshape(count, -1) for leaf in leaves if leaf.size]
+    prints = sum(
+        (
+            (row[:, :_PRINTED] * np.sqrt(2 + place + np.arange(min(row.shape[1], _PRINTED)))).sum(1)
+            for place, row in enumerate(rows)
+        ),
+        jnp.zeros(count),
+    )
+    if count <= _MOST_COMPARED:
+        first = jnp.where(prints[:, None] == prints, numbers, numbers[:, None]).min(1)
+    else:
+        first = lax.cummax(jnp.where(prints == jnp.roll(prints, 1), 0, numbers))
+    is_equal = jnp.stack([numbers >= 0, *((row == row[first]).all(1) for row in rows)]).all(0)
+    return jnp.where(is_equal, first, numbers)
 
 
 def at(tree: Any, index: Array | int) -> Any:

@@ -44,6 +44,14 @@ class Pull(NamedTuple):
     gradient: Array
     curvature: Array
 
+    def before(self, slope: Array, gain: Array, weight: Array, residual: Array) -> "Pull":
+        """With what one earlier observation says, whose update had this `gain`."""
+        gradient = self.gradient + slope * (weight * residual - gain @ self.gradient)
+        curvature = symmetric(self.curvature)
+        pushed = gain @ curvature
+        half = slope[:, None] * (pushed - (pushed @ gain + weight) / 2 * slope)
+        return Pull(gradient, symmetric(curvature - (half + half.T)))
+
     def through(self, transition: Array) -> "Pull":
         return Pull(self.gradient @ transition, symmetric(transition.T @ (self.curvature @ transition)))
 
@@ -108,15 +116,10 @@ class Adjoint:
         return Pull(*self.blank())
 
     def back(self, params: Values, record: Record, row: Values, later: Pull) -> Pull:
-        slope, gain, weight, residual = record[3:7]
-        gradient = later.gradient + slope * (weight * residual - gain @ later.gradient)
-        curvature = symmetric(later.curvature)
-        pushed = gain @ curvature
-        half = slope[:, None] * (pushed - (pushed @ gain + weight) / 2 * slope)
         move, zero = self.steps.mover("transition", params, {}, row, {})
         transition = tangent(move, self.blank().mean, zero, self.program.structure.pattern("transition"))[1]
         # The first step's inputs may suit no transition, but nothing is described before it.
-        return Pull(gradient, symmetric(curvature - (half + half.T))).through(transition)
+        return later.before(*record[3:7]).through(transition)
 
     def describe(self, params: Values, record: Record, row: Values, later: Pull) -> Arrays:
         mean, before, spread = record[:3]

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from bayesecg.inference.compiling.xla import apart
-from bayesecg.statespace.roots import ROUNDING, diagonal, root
+from bayesecg.statespace.roots import ROUNDING, combined, diagonal, line, root, with_line
 
 _UNROLLED_DATA = 3
 _UNROLLED_PIVOTS = 12
@@ -41,31 +41,49 @@ def symmetric(matrix: Array) -> Array:
 
 
 def eliminate(matrix: Array, right: Array) -> Elimination:
-    """Gauss-Jordan elimination of a positive semi-definite matrix."""
+    """Gaussian elimination of a positive semi-definite matrix."""
     size = len(matrix)
     if size == 0:
         return Elimination(jnp.zeros(0), jnp.zeros(0), right, right)
+    if size > _UNROLLED_PIVOTS:
+        return _eliminate_by_rows(matrix, right)
     less_outer = _less_outer if size <= 3 else _less_outer_apart
-    floor = ROUNDING * diagonal(matrix)
-
-    def sweep(work: Array, k: Array | int) -> tuple[Array, tuple[Array, Array, Array]]:
-        row, column = (_line(work, k, axis) for axis in (0, 1))
-        pivot = _line(row, k)
-        negligible = pivot <= _line(floor, k)
-        inverse = jnp.where(negligible, 0, 1 / jnp.where(negligible, 1, pivot))
-        factors = jnp.where(jnp.arange(size) == k, 0, column * inverse)
-        return less_outer(work, factors, row), (pivot, inverse, row)
-
-    work = jnp.concatenate([matrix, right], axis=1)
-    if size <= _UNROLLED_PIVOTS:
-        sweeps = []
-        for k in range(size):
-            work, kept = sweep(work, k)
-            sweeps.append(kept)
-        pivots, inverse, rows = map(jnp.stack, zip(*sweeps, strict=True))
-    else:
-        work, (pivots, inverse, rows) = lax.scan(sweep, work, jnp.arange(size))
+    floor, work, sweeps = ROUNDING * diagonal(matrix), jnp.concatenate([matrix, right], axis=1), []
+    for k in range(size):
+        row, column = (line(work, k, axis) for axis in (0, 1))
+        inverse = _inverse(pivot := line(row, k), line(floor, k))
+        work = less_outer(work, jnp.where(jnp.arange(size) == k, 0, column * inverse), row)
+        sweeps.append((pivot, inverse, row))
+    pivots, inverse, rows = map(jnp.stack, zip(*sweeps, strict=True))
     return Elimination(pivots, inverse, rows[:, size:], work[:, size:] * inverse[:, None])
+
+
+def _inverse(pivot: Array, floor: Array) -> Array:
+    negligible = pivot <= floor
+    return jnp.where(negligible, 0, 1 / jnp.where(negligible, 1, pivot))
+
+
+def _eliminate_by_rows(matrix: Array, right: Array) -> Elimination:
+    """Each row from those before it. That is a sum, which runs as SIMD code; a sweep in place does not."""
+    size, work = len(matrix), jnp.concatenate([matrix, right], axis=1)
+
+    def down(done: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
+        rows, inverse = done
+        row = line(work, k) - _combined(line(rows, k, 1) * inverse, rows)
+        pivot = line(row, k)
+        own = _inverse(pivot, ROUNDING * line(line(matrix, k), k))
+        return (with_line(rows, row, k), with_line(inverse, own, k)), pivot
+
+    def up(solution: Array, k: Array) -> tuple[Array, None]:
+        row = line(rows, k)
+        return with_line(solution, line(inverse, k) * (row[size:] - _combined(row[:size], solution)), k), None
+
+    (rows, inverse), pivots = lax.scan(down, (jnp.zeros(work.shape), jnp.zeros(size)), jnp.arange(size))
+    solution = lax.scan(up, jnp.zeros(right.shape), jnp.arange(size), reverse=True)[0]
+    return Elimination(pivots, inverse, rows[:, size:], solution)
+
+
+_combined = apart(combined)
 
 
 def _less_outer(matrix: Array, column: Array, row: Array) -> Array:
@@ -73,12 +91,6 @@ def _less_outer(matrix: Array, column: Array, row: Array) -> Array:
 
 
 _less_outer_apart = apart(_less_outer)
-
-
-def _line(array: Array, index: Array | int, axis: int = 0) -> Array:
-    if isinstance(index, int):
-        return lax.index_in_dim(array, index, axis, keepdims=False)
-    return lax.dynamic_index_in_dim(array, index, axis, keepdims=False, allow_negative_indices=False)
 
 
 def regress(cov: Array, cross: Array, other: Array) -> tuple[Array, Array]:

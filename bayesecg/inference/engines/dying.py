@@ -43,9 +43,7 @@ class Dying(Sketcher):
     def back(self, params: Values, sketch: Sketch, row: Values, later: Pull) -> Pull:
         def observed(later: Pull, datum: Any) -> tuple[Pull, tuple[()]]:
             slope, (gain, residual, weight) = datum[0].slope, datum[1]
-            gradient = later.gradient + slope * (weight * residual - gain @ later.gradient)
-            half = later.curvature - slope[:, None] * (gain @ later.curvature)
-            return Pull(gradient, half - (half @ gain - weight * slope)[:, None] * slope), ()
+            return later.before(slope, gain, weight, residual), ()
 
         return in_turn(observed, later, sketch.seen, reverse=True)[0].through(sketch.slope)
 

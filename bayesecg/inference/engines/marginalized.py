@@ -19,6 +19,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from bayesecg.inference.compiling.xla import computed_once
 from bayesecg.inference.engines.algebra import Belief, Information, absorb, information
 from bayesecg.inference.engines.engine import Clock, Step
 from bayesecg.inference.engines.kalman import Link
@@ -177,12 +178,15 @@ class Marginalized(Particles):
         centres, seen, quadratic, means, variances = self.over(
             reduce, jnp.arange(self.options), count=self.options
         )
-        squares = (offsets[:, :, None] * offsets[:, None]).reshape(self.count, -1)
-        fits = (
-            quadratic.constant
-            + offsets @ quadratic.pull.T
-            - squares @ quadratic.precision.reshape(self.options, -1).T / 2
-        )
+        size, curvatures = offsets.shape[1], quadratic.precision.transpose(1, 2, 0)
+        curvatures = computed_once(curvatures.reshape(size, size * self.options))
+
+        def fit(offset: Array) -> Array:
+            return offset @ (
+                quadratic.pull.T - computed_once(offset @ curvatures).reshape(size, self.options) / 2
+            )
+
+        fits = quadratic.constant + self.over(fit, offsets)
         odds = jax.vmap(
             lambda member: jax.vmap(lambda option: predict(member, option).rest[1])(jnp.arange(self.options))
         )(cloud.members)
