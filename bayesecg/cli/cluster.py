@@ -1,6 +1,7 @@
 """Jobs on Dask: local processes, or a cluster that is already running."""
 
 import contextlib
+import gc
 import itertools
 import logging
 import uuid
@@ -46,6 +47,8 @@ def client(scheduler: str | None, workers: int | None, jobs: int) -> Iterator[An
             connected = stack.enter_context(distributed.Client(address, set_as_default=False, timeout=15))
         except OSError as error:
             raise ValueError(f"no Dask scheduler answers at {scheduler}") from error
+        if not scheduler:
+            connected.run(gc.set_threshold, *gc.get_threshold())  # the command line's, which suits tracing
         if not connected.nthreads():
             console.note("the cluster has no workers yet: waiting for one")
         yield connected

@@ -25,7 +25,7 @@ _MOST_CANCELLED = 1e4  # where wide states add up to a narrow forecast, so small
 
 
 def settles(engine: Engine, params: Values, rows: Values) -> bool:
-    if type(engine) is not Kalman or engine.rules or not engine.steps.random.size:
+    if not (isinstance(engine, Kalman) and engine.is_plain) or engine.rules or not engine.steps.random.size:
         return False
 
     def covariance(cov: Array, carry: Carry, row: Values) -> Array:

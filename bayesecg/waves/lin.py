@@ -98,9 +98,9 @@ class LinFilter:
             t.samples(smooth, count + extra), p_samples, meets, p.r_height
         )
         waves = {
-            "p": self._wave("p", p, p_posterior, count),
+            "p": self._wave("p", p, p_posterior),
             "qrs": qrs.rows(rows),
-            "t": self._wave("t", t, t_posterior, count + extra),
+            "t": self._wave("t", t, t_posterior),
         }
         missing = np.isnan(values)
         for wave in waves.values():
@@ -120,9 +120,16 @@ class LinFilter:
                 y = p_samples[batch].copy()
                 y[:, : len(self.spill)] -= np.vstack([self.spill, crossing[:-1]]) / p_scale[batch, None]
                 self.spill = crossing[-1]
-                t_parts.append(t_part)
-                p_parts.append(self.filters["p"]._push({"y": y}))
+                t_parts.append(self._with_limits(t_part, t_samples.shape[1]))
+                p_parts.append(self._with_limits(self.filters["p"]._push({"y": y}), self.model.positions))
         return joined(t_parts), joined(p_parts)
+
+    def _with_limits(self, posterior: Columns, length: int) -> Columns:
+        """The first `length` samples of the placed waveform, B H α, and the marks on its posterior mean."""
+        means, sds, model = posterior["wave"][:, :length], posterior["wave_sd"][:, :length], self.model
+        found = [limits(*pair, model.positions, model.half_width) for pair in zip(means, sds, strict=True)]
+        marks, doubts = map(np.array, zip(*found, strict=True))
+        return posterior | {"wave": means, "wave_sd": sds, "marks": marks, "doubts": doubts}
 
     def _qrs(self, grid: np.ndarray, level: np.ndarray, rhythm: Rhythm) -> Wave:
         """The paper takes QRS limits as given. These come from the default's network, on each beat alone."""
@@ -141,17 +148,13 @@ class LinFilter:
         wave.amplitude_sd[:, 0] = np.nan_to_num(pq_segments).std(axis=1)
         return wave
 
-    def _wave(self, name: str, intervals: Intervals, posterior: Columns, length: int) -> Wave:
-        """Read marks from the posterior mean of the placed waveform, B H α."""
-        means, sds = posterior["wave"][:, :length], posterior["wave_sd"][:, :length]
-        chances = posterior["position_probability"]
-        wave = Wave.blank(name, len(means), 1)
-        wave.present = np.clip(1 - chances[:, -1], 0, 1)
-        for beat, (mean, sd) in enumerate(zip(means, sds, strict=True)):
-            step, height = intervals.step[beat], intervals.r_height[beat]
-            marks, doubts = limits(mean, sd, self.model.positions, self.model.half_width)
-            wave.marks[beat] = (intervals.start[beat] + step * marks) / RATE
-            wave.doubts[beat] = step * doubts / RATE
+    def _wave(self, name: str, intervals: Intervals, posterior: Columns) -> Wave:
+        wave, steps = Wave.blank(name, len(intervals.step), 1), intervals.step[:, None]
+        wave.present = np.clip(1 - posterior["position_probability"][:, -1], 0, 1)
+        wave.marks[:] = (intervals.start[:, None] + steps * posterior["marks"]) / RATE
+        wave.doubts[:] = steps[..., None] * posterior["doubts"] / RATE
+        for beat, (mean, sd) in enumerate(zip(posterior["wave"], posterior["wave_sd"], strict=True)):
+            step, height, marks = intervals.step[beat], intervals.r_height[beat], posterior["marks"][beat]
             at = marks[1] + np.append(0, WAVEFORM_OFFSETS[name]) * RATE / step
             shape, band = windows(mean, at) * height, windows(sd, at) * abs(height)
             wave.amplitude[beat], wave.amplitude_sd[beat] = shape[0], band[0]

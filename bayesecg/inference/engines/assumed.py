@@ -35,6 +35,8 @@ Progress = tuple[Array, Array, Information, Array]  # the change, the covariance
 class Assumed(Kalman):
     """The engine behind adf. Linear Gaussian sites take the exact update, and `terms` lists the rest."""
 
+    is_plain = False
+
     def __init__(self, program: Program, terms: tuple[Term, ...]) -> None:
         super().__init__(program, None, ())
         self.terms, self.steps = terms, Steps(program, sites=program.structure.linear_sites())

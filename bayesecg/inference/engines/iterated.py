@@ -31,6 +31,8 @@ class Iterated(Kalman):
     of NaN there says that this is the first pass.
     """
 
+    is_plain = False
+
     def __init__(self, program: Program, whole: bool) -> None:
         super().__init__(program, None, ())
         self.whole, size = whole, self.steps.random.size

@@ -75,6 +75,7 @@ class Kalman:
     """The engine behind kf, ekf and ukf."""
 
     extra_rows: Any = {}
+    is_plain = True  # whether a step is just one prediction and one update
     lines = False  # whether predictions keep their `line`
 
     def __init__(self, program: Program, unscented: Unscented | None, rules: tuple[Adaptation, ...]) -> None:
@@ -175,7 +176,7 @@ class Kalman:
     def describe(self, params: Values, record: Record, row: Values, deviation: Belief) -> Arrays:
         belief = Belief(record.belief.mean + deviation.mean, deviation.cov)
         named = report(self.program, *self.steps.describe(params, belief, record.known, row))
-        if type(self) is not Kalman or self.steps.random.size < 2:
+        if not self.is_plain or self.steps.random.size < 2:
             return named
         before, after = diagonal(record.belief.cov), diagonal(deviation.cov)
         return named | {IMPOSSIBLE: (abs(after - before / 2) > (0.5 + _SLACK) * before) & (before > 0)}

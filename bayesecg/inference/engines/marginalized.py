@@ -152,32 +152,36 @@ class Marginalized(Particles):
         offsets = beliefs.mean - typical.mean
         scatter = (offsets * weights[:, None]).T @ offsets
 
-        def reduce(option: Array) -> tuple[Array, Information, Information, Array, Array]:
+        def foreseen(option: Array) -> tuple[Moments, Array, Forecast]:
             predicted = predict(Member(typical, known), option)
             slope = jax.jacfwd(lambda mean: predict(Member(Belief(mean, typical.cov), known), option).mean)(
                 typical.mean
             )
             # The forecast is for the whole cloud, so its spread includes the scatter of the means.
-            forecast = self._forecast(
-                params, predicted._replace(cov=predicted.cov + slope @ scatter @ slope.T), row
-            )
+            spread = predicted._replace(cov=predicted.cov + slope @ scatter @ slope.T)
+            return predicted, slope, self._forecast(params, spread, row)
+
+        def reduce(option: Array) -> tuple[Array, Information, Information]:
+            predicted, slope, forecast = foreseen(option)
             seen = information(forecast.evidence())
             seen = seen._replace(constant=seen.constant + forecast.factor)
             change, cov, fit = absorb(predicted.cov, seen)
             # With the state integrated out, the fit is a quadratic in the last step's mean.
             curvature = slope.T @ (seen.precision - seen.precision @ cov @ seen.precision) @ slope
-            quadratic = Information(fit, (seen.pull - seen.precision @ change) @ slope, curvature)
             return (
                 predicted.mean,
                 seen,
-                quadratic,
-                forecast.expected,
-                forecast.variance,
+                Information(fit, (seen.pull - seen.precision @ change) @ slope, curvature),
             )
 
-        centres, seen, quadratic, means, variances = self.over(
-            reduce, jnp.arange(self.options), count=self.options
-        )
+        def expect(option: Array) -> tuple[Array, Array]:
+            """Apart from `reduce`, so that it costs nothing unless the innovations are wanted."""
+            forecast = foreseen(option)[2]
+            return forecast.expected, forecast.variance
+
+        options = jnp.arange(self.options)
+        centres, seen, quadratic = self.over(reduce, options, count=self.options)
+        means, variances = self.over(expect, options, count=self.options)
         size, curvatures = offsets.shape[1], quadratic.precision.transpose(1, 2, 0)
         curvatures = computed_once(curvatures.reshape(size, size * self.options))
 
