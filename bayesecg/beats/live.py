@@ -7,8 +7,8 @@ import numpy as np
 from bayesecg.beats.analysis import listed_beats
 from bayesecg.beats.detect import detect
 from bayesecg.beats.found import FoundBeats
-from bayesecg.beats.recognising import Recogniser
-from bayesecg.beats.segments import T_END
+from bayesecg.beats.recognising import LEEWAY, Recogniser
+from bayesecg.beats.segments import PAUSE, T_END
 from bayesecg.beats.sorting import SAME_BEAT, Beats
 from bayesecg.recording.intake import Recording
 
@@ -38,7 +38,11 @@ class LiveBeats:
         """
         fs, (position, kind) = recording.fs * self._scale, (self.beats.position, self.beats.kind)
         settled = np.flatnonzero(position < judged.start)[-REMEMBERED:]
-        new, self.doubts = self._recogniser.recognised(signals, judged, np.diff(position[settled])), None
+        intervals = np.diff(position[settled])
+        new, self.doubts = (
+            self._recogniser.recognised(signals, judged, intervals[LEEWAY * intervals < PAUSE * fs]),
+            None,
+        )
         self.doubted = (self.doubted + 1) * (new is None)
         if new is None:
             typed = partial(self._recogniser.typed, signals)

@@ -164,7 +164,8 @@ class LiveDenoiser:
         with warnings.catch_warnings():
             # These name times within the window, and would come with each one. `quality` says the same.
             warnings.filterwarnings("ignore", message=r".*\(Quality\.\w+\)")
-            latest = self._tutor and self._tutor.latest(self._window, self._received, waiting, count)
+            # A signal's end may cut a beat in two, which only the whole analysis allows for.
+            latest = self._tutor and not self._ended and self._tutor.latest(self._window, self._received)
             traces, quality, peaks = latest or self._afresh(waiting)
         fresh = traces[:count]
         if self._preview is not None:

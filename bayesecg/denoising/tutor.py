@@ -80,14 +80,14 @@ class Tutor:
         self.progress = Progress()
         self._learned: Learned | None = None
         self._hum: np.ndarray = np.zeros((0, 1))  # in the last stretch
-        self._reached: int | None = None  # the sample up to which that has been followed
+        self._is_caught_up = False
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_learned": None, "_reached": None}
+        return self.__dict__ | {"_learned": None, "_is_caught_up": False}
 
     @one_blas_thread()
-    def latest(self, window: np.ndarray, received: int, waiting: int, count: int) -> Denoised | None:
-        """The samples that are `waiting` at the end of the `window`, of which `count` are to be given out.
+    def latest(self, window: np.ndarray, received: int) -> Denoised | None:
+        """The two hops that wait at the end of the `window`, of which the first is to be given out.
 
         None if the lesson does not suit them, or there is too little usable signal.
         """
@@ -95,32 +95,28 @@ class Tutor:
             studied, last = window[-round(STUDIED * self._fs) :], self.progress
             hurried = (last.hurried + 1) * (received < self._usually_due(last.learned_at, last.learned_from))
             first = received - len(studied)
-            self.progress, self._reached = (
-                Progress(received, first, self._usually_due(received, first), hurried),
-                received,
-            )
-            return (learned := self._learn(studied)) and learned.last(waiting, len(studied))
-        if self._reached is None:
-            self._catch_up(window, received, received - waiting + self._hop)
-        return self._follow(window, received, waiting, count)
+            self.progress = Progress(received, first, self._usually_due(received, first), hurried)
+            return (learned := self._learn(studied)) and learned.last(2 * self._hop, len(studied))
+        if not self._is_caught_up:
+            self._catch_up(window, received)
+        return self._follow(window)
 
     def _usually_due(self, learned_at: int, learned_from: int) -> int:
         return learned_at + round(min((GROWTH - 1) * (learned_at - learned_from), OLDEST * self._fs))
 
-    def _catch_up(self, window: np.ndarray, received: int, last: int) -> None:
-        """Go through all since the lesson again, up to the sample at which the `last` piece was given out."""
+    def _catch_up(self, window: np.ndarray, received: int) -> None:
+        """Go through all since the lesson again."""
         first, progress = received - len(window), self.progress
         self._learn(window[progress.learned_from - first : progress.learned_at - first])
-        self._reached = progress.learned_at
-        for then in range(progress.learned_at + self._hop, last + 1, self._hop):
-            self._follow(window[: then - first], then, 2 * self._hop, self._hop)
+        for then in range(progress.learned_at + self._hop, received, self._hop):
+            self._follow(window[: then - first])
 
     def _recording(self, values: np.ndarray) -> Recording:
         leads, time = tuple(map(str, range(values.shape[1]))), np.arange(len(values)) / self._fs
         return screened(Recording(values, self._fs, leads, "", time, np.zeros(values.shape, np.uint16)))
 
     def _learn(self, values: np.ndarray) -> Denoised | None:
-        self._learned = None
+        self._learned, self._is_caught_up = None, True
         if len(values) < limits.MIN_SECONDS * self._fs:
             return None
         try:
@@ -133,7 +129,13 @@ class Tutor:
             return None
         if found.lesson and found.lesson.found.selections[0].templates:
             follower = Follower(
-                found.lesson, recording.values, self._length, beats.time_scale, self._params, self._lag
+                found.lesson,
+                recording.values,
+                self._length,
+                self._hop,
+                beats.time_scale,
+                self._params,
+                self._lag,
             )
             self._learned = Learned(
                 follower, None if hum.by_lead is None else KnownLines(raw.values, self._fs, hum.by_lead)
@@ -142,8 +144,7 @@ class Tutor:
         traces = np.stack([found.ecg, found.ecg_sd, found.baseline, hum.hum], axis=1)
         return Denoised(traces, recording.quality | beats.quality | found.quality, beats.peaks)
 
-    def _follow(self, window: np.ndarray, received: int, waiting: int, count: int) -> Denoised | None:
-        moved, self._reached = received - (self._reached or 0), received
+    def _follow(self, window: np.ndarray) -> Denoised | None:
         if self._learned is None:
             self._hurry()
             return None
@@ -155,15 +156,15 @@ class Tutor:
             hum = (
                 found_hum(recording).hum
                 if lines is None or is_sought
-                else lines.hum(recording.values, self._hum[moved:][: self._length - waiting])
+                else lines.hum(recording.values, self._hum[self._hop : -self._hop])
             )
             recording = less(recording, hum) if hum.any() else recording
-        self._hum, found = hum, follower.follow(recording, moved, waiting, count)
+        self._hum, found = hum, follower.follow(recording)
         if not found or follower.rhythm.doubted >= DOUBTED or not 1 / UNREST < follower.unrest < UNREST:
             self._hurry()
         if not found:
             return None
-        traces = np.stack([*found[:3], hum[self._length - waiting :][: len(found.ecg)]], axis=1)
+        traces = np.stack([*found[:3], hum[-2 * self._hop :][: len(found.ecg)]], axis=1)
         return Denoised(traces, found.quality, found.peaks)
 
     def _hurry(self) -> None:

@@ -39,6 +39,7 @@ class Segment:
 class Lesson:
     """All that was learned from one piece with beats, from which later seconds can be followed."""
 
+    span: slice
     scene: Scene
     found: Estimate
     factors: np.ndarray  # (2, time, lead), by which its errors were calibrated
@@ -125,7 +126,10 @@ def analyse(
                 count,
             )
         if scene.layout and found.templates is not None:
-            lesson, time = Lesson(scene, found, factor), scene.layout.bumps.time * beats.time_scale
+            lesson, time = (
+                Lesson(piece.span, scene, found, factor),
+                scene.layout.bumps.time * beats.time_scale,
+            )
             kinds = beats.kinds_of(scene.layout.beats, piece.span.start)
             segments.append(Segment(piece.span, kinds, time, found.templates[0], np.sqrt(found.templates[1])))
     if leader is None:

@@ -44,13 +44,17 @@ class Followed(NamedTuple):
 
 
 class Follower:
-    """Takes the latest `length` samples time after time. The `lesson` was learned from `values`."""
+    """Takes the latest `length` samples whenever `hop` more have come, and gives out the last hop but one.
+
+    The `lesson` was learned from a part of `values`.
+    """
 
     def __init__(
         self,
         lesson: Lesson,
         values: np.ndarray,
         length: int,
+        hop: int,
         scale: float,
         given: Sequence[Values],
         lag: int | None,
@@ -75,13 +79,19 @@ class Follower:
         shapes = np.swapaxes(
             [[each.shape(self._bumps) for each in known[index].types] for index in self._matched], 0, 1
         )
-        signals, (first, last) = self._signals(values)[self._matched], layout.windows.offsets[[0, -1]]
+        signals, (first, last) = (
+            self._signals(values[lesson.span])[self._matched],
+            layout.windows.offsets[[0, -1]],
+        )
         self.rhythm = LiveBeats(
             Recogniser(signals, layout.beats, shapes, -first, self._fourier), layout.beats, scale
         )
-        self.rhythm.move(len(values) - length)
+        self.rhythm.move(len(values) - lesson.span.start - length)
         self._learned = float(length - last)  # the templates have seen the beats before this
         self._lesson, self._widening, self._posterior = lesson, _widening(lesson), np.zeros(0)
+        self._stretch = Stretch(
+            length - 2 * hop, length - hop, length - round(UNSEEN * scene.fourier.fs), False
+        )
         self._is_running, self._is_lost = False, False
 
     @property
@@ -92,22 +102,21 @@ class Follower:
     def _signals(self, values: np.ndarray) -> np.ndarray:
         return self._unmixing @ (values - self._components.offset)[:, self._alive].T
 
-    def follow(self, recording: Recording | None, moved: int, waiting: int, count: int) -> Followed | None:
-        """None if the lesson does not suit the `recording`, of which `moved` samples are new.
-
-        The last `waiting` have not been given out, and the first `count` of them are now.
-        """
-        fs, length = self._fourier.fs, self._fourier.length
-        self.rhythm.move(moved)
-        self._learned -= moved
-        start, seen = length - waiting, length - round(UNSEEN * fs) * (count < waiting)
-        stretch = Stretch(start, start + count, max(seen, start + count), moved * self._is_running)
-        judged = slice(0 if self._is_lost else start, min(stretch.stop + round(JUDGED * fs), stretch.seen))
-        self._is_running, self._is_lost = False, True
-        if recording is None or not self._suits(recording.values, start):
+    def follow(self, recording: Recording | None) -> Followed | None:
+        """None if the lesson does not suit the `recording`."""
+        stretch = self._stretch._replace(goes_on=self._is_running)
+        self.rhythm.move(stretch.hop)
+        self._learned -= stretch.hop
+        reach = min(stretch.stop + round(JUDGED * self._fourier.fs), stretch.seen)
+        judged, self._is_running, self._is_lost = (
+            slice(0 if self._is_lost else stretch.start, reach),
+            False,
+            True,
+        )
+        if recording is None or not self._suits(recording.values, stretch.start):
             return None
         signals = self._signals(recording.values)
-        if not self.rhythm.renew(recording, signals[self._matched], judged, start):
+        if not self.rhythm.renew(recording, signals[self._matched], judged, stretch.start):
             return None
         self._is_running, self._is_lost = True, False
         return self._followed(recording, signals, stretch)
@@ -172,8 +181,8 @@ class Follower:
     def _remember(self, new: np.ndarray, stretch: Stretch, laid: np.ndarray) -> None:
         """Keep the stretch's posterior. Where there is none, the templates that were `laid` stand in."""
         whole = np.stack([laid, laid, *(np.broadcast_to(each.mean(axis=0), laid.shape) for each in new[2:])])
-        if stretch.moved:
-            whole[:, : stretch.start] = self._posterior[:, stretch.moved :][:, : stretch.start]
+        if stretch.goes_on:
+            whole[:, : stretch.start] = self._posterior[:, stretch.hop : stretch.stop]
         whole[:, stretch.start : stretch.seen], self._posterior = new, whole
 
     def _calibrated(self, values: np.ndarray, own: Posterior) -> np.ndarray:

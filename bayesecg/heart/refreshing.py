@@ -23,7 +23,8 @@ TREND, HEED = 4.0, 3.0  # beats whose steps make a trend, and the multiple of it
 class Refresher:
     """`error` and `change` are roots (direction, offset) of the template's error and of one beat's change.
 
-    `size` is the beats' RMS, and `kernel` the first row of the noise's precision.
+    `size` is the beats' RMS, and `kernel` the first row of the noise's precision, with the overlaps of
+    neighbouring beats in it.
     """
 
     def __init__(
@@ -44,13 +45,16 @@ class Refresher:
         """(offset,): about how far the template lags a heart that is changing."""
         return TREND * self._trend @ self._directions
 
-    def step(self, pull: np.ndarray, weight: float) -> np.ndarray:
-        """What to add to the template, given the precision times what it left of one more beat.
+    def step(self, pulls: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """What to add to the template, given the precision times what it left of some more beats.
 
-        `weight` is the noise's precision at that beat, over the usual one.
+        `pulls` is (beat, offset), and `weights` the noise's precision at each beat, over the usual one.
         """
-        before = self._covariance + self._drift + HEED * np.outer(self._trend, self._trend)
-        self._covariance = np.linalg.solve(np.eye(len(before)) + weight * before @ self._information, before)
-        step = weight * self._covariance @ (self._reader @ pull)
-        self._trend += (step - self._trend) / TREND
+        count = len(weights)
+        before = self._covariance + count * (self._drift + HEED * np.outer(self._trend, self._trend))
+        self._covariance = np.linalg.solve(
+            np.eye(len(before)) + weights.sum() * before @ self._information, before
+        )
+        step = self._covariance @ (self._reader @ (weights @ pulls))
+        self._trend += (step / count - self._trend) * (1 - (1 - 1 / TREND) ** count)
         return step @ self._directions

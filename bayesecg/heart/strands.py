@@ -36,7 +36,11 @@ class Stretch(NamedTuple):
     start: int
     stop: int  # of those to be given out now
     seen: int
-    moved: int  # how many samples have come since the last stretch; 0 if that was not followed
+    goes_on: bool  # from the last stretch, which began a hop earlier
+
+    @property
+    def hop(self) -> int:
+        return self.stop - self.start
 
 
 class Laying:
@@ -166,9 +170,9 @@ class Strand:
 
     def _inferred(self, data: Columns, stretch: Stretch) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The samples that are given out join the stream for good. The later ones are only peeked at."""
-        (start, stop, seen, moved), selection = stretch, self._selection
+        (start, stop, seen, goes_on), selection = stretch, self._selection
         wander = [self._declaration.share(part) for part in self._declaration.wander]
-        if not moved:
+        if not goes_on:
             self._stream = Stream(
                 self._declaration.model,
                 self._params,
@@ -179,7 +183,7 @@ class Strand:
                 PUSHED,
             )
             self._states = np.zeros(self._fourier.length)
-        first = start if moved else 0
+        first = start if goes_on else 0
 
         def between(first: int, stop: int) -> Columns:
             return {name: column[first:stop] for name, column in data.items()}
@@ -193,7 +197,7 @@ class Strand:
             }
         ecg, baseline = columns["ecg"], np.sum([columns[name] for name in wander], axis=0)
         if self._lag is None:
-            states = np.r_[self._states[moved:][:first], ecg - data["template"][first:seen]]
+            states = np.r_[self._states[stretch.hop :][:first], ecg - data["template"][first:seen]]
             self._states = np.r_[states, states[-2::-1][: self._fourier.length - seen]]
             slow = wander_in(self._states, self._fourier)[first:seen]
             ecg, baseline = ecg - slow, baseline + slow
@@ -207,18 +211,21 @@ class Strand:
         pulls = fourier.back(transform * selection.factor * self._passed * self._precision)
         windows: Windows = self._bumps.windows(beats.position, fourier.length)
         weights = 1 / windows.cut(unrest).max(axis=1).clip(min=1 / MOST_WEIGHT)
-        for kind, pull, weight in zip(beats.kind.tolist(), windows.cut(pulls), weights, strict=True):
+        rows = windows.cut(pulls)
+        for kind in set(beats.kind.tolist()):
             if kind not in self._refreshers:
-                assert selection.templates is not None
-                outlook, error = (
-                    self._outlooks[kind],
-                    (self._bumps.values @ selection.templates.types[kind].root).T,
-                )
-                delay = outlook.waves["timing_wave"] * selection.noise.params["timing_scale"]
-                kernel = fourier.kernel(self._passed**2 * self._precision)
-                self._refreshers[kind] = Refresher(
-                    error, np.vstack([outlook.root, delay]), selection.factor, self._bumps, kernel
-                )
-            refresher = self._refreshers[kind]
-            self.shapes[kind] += refresher.step(pull, weight)
+                self._refreshers[kind] = self._refresher(kind)
+            refresher, own = self._refreshers[kind], beats.kind == kind
+            self.shapes[kind] += refresher.step(rows[own], weights[own])
             self._table[PROFILES.index("behind"), kind] = refresher.behind**2
+
+    def _refresher(self, kind: int) -> Refresher:
+        selection, outlook, templates = self._selection, self._outlooks[kind], self._selection.templates
+        assert templates is not None
+        template, fourier = templates.types[kind], templates.fourier
+        train = np.bincount(np.round(template.windows.positions).astype(int), minlength=fourier.size)
+        overlaps = np.abs(fft.rfft(train)) ** 2 / len(template.members)
+        kernel = fourier.kernel(overlaps * templates.passed**2 / fourier.spread(selection.noise.total))
+        delay = outlook.waves["timing_wave"] * selection.noise.params["timing_scale"]
+        error, change = (self._bumps.values @ template.root).T, np.vstack([outlook.root, delay])
+        return Refresher(error, change, selection.factor, self._bumps, kernel / selection.factor**2)

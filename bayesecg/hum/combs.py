@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import signal
 
-from bayesecg.hum.lines import HIGHEST_ALIAS, Line, Spectrum
+from bayesecg.hum.lines import HIGHEST_ALIAS, LONGEST_SKIP, Line, Spectrum
 
 SLOWEST = 0.7  # Hz; anything slower is left to the baseline
 RAISED = 25.0  # times the floor; chance lifts one bin in a million to 20 in a single periodogram
@@ -78,6 +78,8 @@ class Peaks:
             centre = round(place / spectrum.spacing)
             near = slice(max(centre - 1, 0), centre + 2)
             is_alias = order * fundamental > spectrum.fs / 2
+            if is_alias and order > (lines[-1].harmonic if lines else 0) + LONGEST_SKIP:
+                break  # some far harmonic always folds onto a line of the heart's
             if (
                 place >= SLOWEST
                 and self.height[near].max(initial=0) > (RAISED if is_alias else least)

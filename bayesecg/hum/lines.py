@@ -19,7 +19,7 @@ LOWEST_LINE = 5.0  # Hz; below this they cannot be
 _SEGMENT = 10.0  # seconds in one periodogram
 _SEARCH = 1.0  # Hz to either side of the nominal frequency: generators stray, and recorders' clocks are off
 _REACH = 6.0  # Hz; holds a harmonic of any heart, and two of most
-_LONGEST_SKIP = 8  # an alias is believed only within this many orders of a harmonic that was seen
+LONGEST_SKIP = 8  # an alias is believed only within this many orders of a harmonic that was seen
 _PROMINENT = 6.0
 _BRIEF = 4.0  # how much more prominent a line must be in one segment of many, or in a very short record
 
@@ -180,7 +180,7 @@ def find_lines(
         place, within = places[order - 1], tolerances[order - 1]
         if any(abs(place - places[line.harmonic - 1]) < apart for line in lines):
             continue
-        if order * mains > fs / 2 and order > max([0, *(line.harmonic for line in lines)]) + _LONGEST_SKIP:
+        if order * mains > fs / 2 and order > max([0, *(line.harmonic for line in lines)]) + LONGEST_SKIP:
             break
         power = spectrum.power_near(place, within)
         if place < ECG_BAND and (order > 7 or power > fundamental):  # likelier a heart's line, or flutter

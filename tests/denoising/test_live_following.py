@@ -90,3 +90,15 @@ def test_a_lead_that_falls_off_does_not_spoil_the_other():
     signal[22 * FS :, 1] = np.nan
     error, coverage = errors(live(signal).isel(lead=0), record.clean.values[:, 0])
     assert error < 0.02 and coverage > 0.93
+
+
+@pytest.mark.parametrize(("rate", "lag"), [(210, 3.3), (35, 2)])
+def test_templates_stay_put_where_beats_overlap_or_are_few(rate, lag):
+    record = simulate_ecg(32, snr=12, wander=0.1, heart_rate=rate)
+    error, coverage = errors(live(record.signal.values, lag=lag), record.clean.values)
+    assert error < 1.5 * errors(denoise(record.signal), record.clean.values)[0] and coverage > 0.93
+
+
+def test_a_signal_that_ends_within_a_beat_keeps_what_there_is_of_it(record):
+    stop = record.r_sample.values[30] + 3
+    assert errors(live(record.signal.values[:stop]), record.clean.values[:stop], slice(-FS, None))[0] < 0.05

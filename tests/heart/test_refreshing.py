@@ -17,7 +17,7 @@ def test_beat_by_beat_it_is_the_posterior_of_all_the_beats_together(monkeypatch)
 
     refresher, template = refreshing.Refresher(error, change, 2.0, bumps, kernel), np.zeros(size)
     for beat in beats:
-        template = template + refresher.step(precision @ (beat - template), 1.0)
+        template = template + refresher.step([precision @ (beat - template)], np.ones(1))
 
     drift = refreshing.DRIFTED + refreshing.DRIFT * np.minimum.outer(*[np.arange(1, count + 1)] * 2)
     templates = np.kron(np.ones((count, count)), error.T @ error) + np.kron(drift, drifting.T @ drifting)

@@ -85,3 +85,11 @@ def test_a_heart_whose_beats_come_in_a_pattern_is_no_machine(intervals):
 def test_the_mains_is_still_found_among_the_harmonics_of_a_mouse():
     hum = 0.3 * np.cos(2 * np.pi * 50 * np.arange(12_000) / 1000)
     assert np.std(bayesecg.remove_mains(metronome(545, 0.14, 1000) + hum, fs=1000)["mains"] - hum) < 0.03
+
+
+def test_a_hearts_line_is_not_taken_for_a_far_alias_of_a_machines():
+    record = bayesecg.simulate_ecg(30, snr=12, wander=0.1).isel(time=slice(13 * 250))
+    hum = 0.2 * np.sin(2 * np.pi * 16.7 * record["time"].values)  # its 30th harmonic folds to 1.1 Hz
+    result = bayesecg.remove_mains(record["signal"] + hum)
+    assert result.attrs["mains_lines"] == pytest.approx([16.7], abs=0.05)
+    assert np.std(result["mains"].values - hum) < 0.015
