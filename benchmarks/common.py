@@ -8,15 +8,21 @@ from pathlib import Path
 DATA = Path(os.environ.get("BAYESECG_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
 
-def best_time(work: Callable[[], object], repeats: int = 5) -> float:
-    """The shortest wall time in seconds, after one call that compiles."""
-    work()
+def best_times(works: Sequence[Callable[[], object]], repeats: int = 5) -> list[float]:
+    """Each one's shortest wall time in seconds, after one call that compiles.
+
+    They take turns, so that a machine whose speed drifts treats all alike.
+    """
     times = []
-    for _ in range(repeats):
+    for work in [*works] * (1 + repeats):
         start = time.perf_counter()
         work()
         times.append(time.perf_counter() - start)
-    return min(times)
+    return [min(times[len(works) + index :: len(works)]) for index in range(len(works))]
+
+
+def best_time(work: Callable[[], object], repeats: int = 5) -> float:
+    return best_times([work], repeats)[0]
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]], digits: int = 1) -> str:

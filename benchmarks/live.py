@@ -16,7 +16,7 @@ from benchmarks.common import DATA, table
 from benchmarks.corruption import corrupted, high_passed
 from benchmarks.speed.live import pushed
 
-START, SECONDS, SETTLED, SNR = 100, 80, 20, 6.0  # s, and dB
+START, SECONDS, SETTLED, SNR = 100, 120, 20, 6.0  # s, and dB
 NOISES = ("white", "ma", "em")
 ALLOWED = 1.5  # dB
 

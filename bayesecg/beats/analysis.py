@@ -44,9 +44,9 @@ def listed_beats(
     found: Detection,
     scale: float,
     given: np.ndarray | None = None,
-    typed: Callable[[np.ndarray], Beats] | None = None,
+    typed: Callable[[np.ndarray, np.ndarray], Beats] | None = None,
 ) -> FoundBeats:
-    """From the detector's events. `typed(peaks)` sorts them, if the types are known."""
+    """From the detector's events. `typed(peaks, ectopic)` sorts them, if the types are known."""
     values, fs = recording.values, recording.fs
     named = stretches(found, values, fs * scale)
     warn_of(named, recording.time)
@@ -55,7 +55,8 @@ def listed_beats(
     listed, doubtful = real & found.probable, real & ~found.probable
     peaks = found.sample[listed]
     no_beats = beatless(peaks, len(values), fs * scale, named.flutter)
-    beats = typed(peaks) if typed else typed_beats(values, peaks, found.ectopic[listed], no_beats, fs * scale)
+    ectopic = found.ectopic[listed]
+    beats = typed(peaks, ectopic) if typed else typed_beats(values, peaks, ectopic, no_beats, fs * scale)
     return FoundBeats(
         fs=fs,
         position=beats.position,

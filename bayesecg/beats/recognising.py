@@ -17,6 +17,7 @@ from bayesecg.recording.spectra import FLOOR, Fourier, around
 
 STUDIED = 20.0  # s in which the noise is measured
 COMPLEX = 0.1  # s to either side of an R peak that are matched
+ELSEWHERE = 0.16  # s by which the detector may mark another deflection of the same complex
 APART = 0.2  # s between beats, at least
 EXCUSED = 2.25  # times the noise nearby, by which a beat may differ from its type
 # In `COMPLEX` seconds, noise seldom has more than so many times its median energy, and a beat that is worth
@@ -72,9 +73,8 @@ class Recogniser:
         known = np.isfinite(signals)
         return self._whitened(signals) if known.all() else known * self._whitened(bridged(signals.T).T)
 
-    def recognised(self, signals: np.ndarray, judged: slice, intervals: np.ndarray) -> Beats | None:
-        """The beats, or None if there is doubt within `judged`. `intervals` are those of late, in samples."""
-        fs, white = self._fourier.fs, self._seen(signals)
+    def _scores(self, white: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """(type, time): a complex's product with the signal, its gain, and its log likelihood ratio."""
         products = np.array(
             [
                 sum(np.correlate(*pair, "same") for pair in zip(white, each, strict=True))
@@ -82,7 +82,12 @@ class Recogniser:
             ]
         )
         gains = (products / self._energies).clip(*GAINS)
-        scores = gains * (products - gains * self._energies / 2)  # log likelihood ratios, but for a factor
+        return products, gains, gains * (products - gains * self._energies / 2)
+
+    def recognised(self, signals: np.ndarray, judged: slice, intervals: np.ndarray) -> Beats | None:
+        """The beats, or None if there is doubt within `judged`. `intervals` are those of late, in samples."""
+        fs, white = self._fourier.fs, self._seen(signals)
+        products, gains, scores = self._scores(white)
         peaks = signal.find_peaks(scores.max(axis=0), height=0, distance=APART * fs)[0]
         kind = scores[:, peaks].argmax(axis=0)
         left, middle, right = (products[kind, peaks + side] for side in (-1, 0, 1))
@@ -116,11 +121,22 @@ class Recogniser:
             (LEEWAY * steps > intervals.min()).all() and steps.max(initial=waited) < LEEWAY * intervals.max()
         )
 
-    def typed(self, signals: np.ndarray, peaks: np.ndarray) -> Beats:
-        """The detector's beats, each with the nearest type and its time under that, if any type is near."""
+    def typed(self, signals: np.ndarray, peaks: np.ndarray, ectopic: np.ndarray) -> Beats:
+        """The detector's beats, each with the nearest type and its time under that, if any type is near.
+
+        `ectopic` holds its log odds of each. Noise does not make such a beat one of the usual type.
+        """
         if len(peaks) < 2:
             return Beats(peaks.astype(float), np.full(len(peaks), -1))
-        matcher = Matcher(self._seen(signals), peaks, self._fourier.fs)
+        fs, white = self._fourier.fs, self._seen(signals)
+        reach = round(min(ELSEWHERE * fs, 0.4 * np.diff(peaks).min()))
+        near = (peaks[:, None] + np.arange(-reach, reach + 1)).clip(0, white.shape[1] - 1)
+        scores = self._scores(white)[2].max(axis=0)[near]
+        matcher = Matcher(
+            white,
+            np.where(scores.max(axis=1) > 0, near[np.arange(len(near)), scores.argmax(axis=1)], peaks),
+            fs,
+        )
         shapes = self._white[..., self._middle + matcher.offsets]
         matches = [matcher.match(shape, matcher.everyone) for shape in shapes]
         shifts, gains, distances = np.stack(matches, axis=1)
@@ -131,7 +147,8 @@ class Recogniser:
         left = matcher.aligned(matcher.everyone, shift) - gain.clip(*GAINS)[:, None, None] * shapes[kind]
         left = left.reshape(len(peaks), -1) / np.sqrt(np.sum(left**2, axis=(1, 2)) + FLOOR)[:, None]
         recurs = np.sum(left @ left.T > ALIKE, axis=1) > 1
-        is_like = distance < EXCUSED * noise * ~recurs + WITHIN_TYPE * np.sum(shapes**2, axis=(1, 2))[kind]
-        position = (peaks + is_like * shift).clip(0, matcher.length - 1)
+        excused = EXCUSED * noise * ~(recurs | (ectopic > 0) & (kind == 0))
+        is_like = distance < excused + WITHIN_TYPE * np.sum(shapes**2, axis=(1, 2))[kind]
+        position = np.where(is_like, matcher.peaks + shift, peaks).clip(0, matcher.length - 1)
         order = np.argsort(position, kind="stable")
         return Beats(position[order], np.where(is_like, kind, -1)[order])

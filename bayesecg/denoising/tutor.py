@@ -23,7 +23,7 @@ from bayesecg.recording.threads import one_blas_thread
 from bayesecg.statespace.model import Values
 
 STUDIED = 60.0  # s that a lesson is learned from
-GROWTH, OLDEST = 2.5, 60.0  # it serves until the signal has grown by this factor, and for at most so many s
+GROWTH, OLDEST = 3.0, 90.0  # it serves until the signal has grown by this factor, and for at most so many s
 KEPT = STUDIED + OLDEST + 5.0  # s; lessons are renewed only as pieces are given out, up to 5 s apart
 HISTORY = 4.0  # s before the samples to be given out, in which beats and levels are measured with them
 # A lesson is called early by a piece that cannot be followed, by so many in a row whose beats were in doubt,

@@ -1,10 +1,11 @@
 """Let each new beat improve its type's template, without learning that again.
 
 The template is the learned one plus z · directions. Some directions are those of its posterior error, which
-every beat narrows. Along the others it drifts as a random walk, the faster where it has kept moving one way
-of late. A beat sees z through the noise and through its own change, so it is one linear Gaussian update.
+every beat narrows. Along the others it drifts as a random walk. A beat sees z through the noise and through
+its own change, so it is one linear Gaussian update. A drift that speeds up with the template's trend would
+follow quicker changes, but also motion that keeps step with the heart.
 
-The constants were chosen on a quarter of the QT Database's records, and on simulated ST episodes.
+The constants were chosen on half of the QT Database's records, and on simulated ST episodes.
 """
 
 import numpy as np
@@ -17,7 +18,7 @@ WIDTH, SMOOTH = (
     0.1,
 )  # s, and a share of the beats' RMS: the bumps that drift, besides the usual changes
 DRIFTED, DRIFT = 0.1, 0.02  # the variance of the drift at first, and what each beat adds
-TREND, HEED = 4.0, 3.0  # beats whose steps make a trend, and the multiple of its square that a beat adds
+TREND = 4.0  # beats whose steps show how far the template lags
 
 
 class Refresher:
@@ -51,7 +52,7 @@ class Refresher:
         `pulls` is (beat, offset), and `weights` the noise's precision at each beat, over the usual one.
         """
         count = len(weights)
-        before = self._covariance + count * (self._drift + HEED * np.outer(self._trend, self._trend))
+        before = self._covariance + count * self._drift
         self._covariance = np.linalg.solve(
             np.eye(len(before)) + weights.sum() * before @ self._information, before
         )

@@ -72,7 +72,8 @@ class Peaks:
 
     def lines(self, fundamental: float, least: float) -> list[Line]:
         """The harmonics, aliases included, that stand at least `least` times above the floor."""
-        spectrum, lines = self.spectrum, []
+        spectrum = self.spectrum
+        lines: list[Line] = []
         taken: list[int] = []
         for order, place in enumerate(self._places(fundamental), 1):
             centre = round(place / spectrum.spacing)

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 import bayesecg
-from benchmarks.common import best_time
+from benchmarks.common import best_times
 
 FS, SECONDS = 360, 120
 
@@ -22,7 +22,7 @@ def measure() -> dict[str, float]:
     figures = {}
     for label, mains in {"live denoise": None, "live denoise, with hum": 60}.items():
         values = bayesecg.simulate_ecg(SECONDS, fs=FS, snr=6, wander=0.2, mains=mains)["signal"].values
-        live, offline = (best_time(partial(run, values, fs=FS), 4) for run in (pushed, bayesecg.denoise))
+        live, offline = best_times([partial(run, values, fs=FS) for run in (pushed, bayesecg.denoise)], 7)
         figures |= {
             f"{label} (times real time)": SECONDS / live,
             f"{label} (times the offline cost)": live / offline,

@@ -18,7 +18,7 @@ from dynamax import nonlinear_gaussian_ssm as dynamax
 
 import bayesecg
 from bayesecg.models.kernels import slope
-from benchmarks.common import best_time
+from benchmarks.common import best_time, best_times
 
 FS, STEPS, GRADIENT_STEPS = 360, 200_000, 3840
 FITTED = ("amplitude", "width", "centre", "drift", "noise")
@@ -69,12 +69,16 @@ def measure() -> dict[str, float]:
     in_c, derived = c_filter(params, data), bayesecg.filter(model, data, params)
     for column, name in ((1, "z"), (3, "z_sd"), (8, "log_likelihood")):
         np.testing.assert_allclose(in_c()[:, column], derived[name], atol=1e-7)
+    ekf, c_time = (
+        1e9
+        / STEPS
+        * np.array(best_times([lambda: bayesecg.filter(model, data, params, method="ekf"), in_c], 15))
+    )
     ours = {
-        "EKF": nanoseconds(lambda: bayesecg.filter(model, data, params, method="ekf")),
+        "EKF": ekf,
         "EKF smoother": nanoseconds(lambda: bayesecg.smooth(model, data, params, method="ekf")),
         "UKF": nanoseconds(lambda: bayesecg.filter(model, data, params, method="ukf")),
     }
-    c_time = nanoseconds(in_c)
     with jax.enable_x64(True):
         y = jnp.stack([np.unwrap(data["phase_observed"]), data["y"]], axis=1)
         peers = {

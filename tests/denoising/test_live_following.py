@@ -1,4 +1,4 @@
-"""The default live denoiser between its lessons, which come at 13 and 33 s unless something calls for one."""
+"""The default live denoiser between its lessons, which come at 18 and 54 s unless something calls for one."""
 
 import numpy as np
 import pytest
@@ -43,16 +43,15 @@ def test_the_future_beyond_the_lag_is_not_used(record):
     assert live(changed).isel(time=before).identical(live(record.signal.values).isel(time=before))
 
 
-def test_a_drifting_st_segment_is_followed_between_lessons(record):
-    since = (np.arange(len(TIME))[:, None] - record.r_sample.values) / FS
-    segment = np.exp(-(((since - 0.13) / 0.06) ** 4)).sum(axis=1)
-    change, last = 0.1 * np.clip((TIME - 14) / 10, 0, 1) * segment, TIME > 28
-    changed, shares = live(record.signal.values + change), []
-    offline = (denoise(record.signal + each) for each in (change, 0))
-    for after, before in ((changed, live(record.signal.values)), offline):
-        shares.append(np.polyfit(change[last], (after.ecg - before.ecg).values[last], 1)[0])
-    assert shares[0] > 0.85 * shares[1] > 0.65
-    assert errors(changed, record.clean.values + change)[1] > 0.9
+def test_an_st_episode_is_followed_between_lessons():
+    record = simulate_ecg(75, snr=12, wander=0.1)
+    time = record.time.values
+    segment = np.exp(-(((time[:, None] - record.r_peak.values - 0.13) / 0.06) ** 4)).sum(axis=1)
+    change, last = 0.1 * np.clip((time - 35) / 30, 0, 1) * segment, time > 65
+    changed = live(record.signal.values + change)
+    kept = changed.ecg.values - live(record.signal.values).ecg.values
+    assert np.polyfit(change[last], kept[last], 1)[0] == pytest.approx(1, abs=0.1)
+    assert errors(changed, record.clean.values + change)[1] > 0.93
 
 
 def test_the_band_follows_noise_that_sets_in(record):
@@ -63,11 +62,11 @@ def test_the_band_follows_noise_that_sets_in(record):
     assert result.ecg_sd[23 * FS :].median() > 1.3 * result.ecg_sd[16 * FS : 20 * FS].median()
 
 
-@pytest.mark.parametrize("onset", [0, 17])
+@pytest.mark.parametrize("onset", [0, 9])
 def test_hum_that_swells_or_sets_in_is_taken_out(record, onset):
     hum = (onset <= TIME) * (0.4 + 0.2 * np.sin(TIME)) * np.sin(2 * np.pi * 60.05 * TIME)
     result = live(record.signal.values + hum)
-    assert (result.mains.values - hum)[LATE].std() < 0.02
+    assert (result.mains.values - hum)[12 * FS : -FS].std() < 0.02
     assert errors(result, record.clean.values)[0] < 0.02
 
 
@@ -102,3 +101,11 @@ def test_templates_stay_put_where_beats_overlap_or_are_few(rate, lag):
 def test_a_signal_that_ends_within_a_beat_keeps_what_there_is_of_it(record):
     stop = record.r_sample.values[30] + 3
     assert errors(live(record.signal.values[:stop]), record.clean.values[:stop], slice(-FS, None))[0] < 0.05
+
+
+def test_the_first_beat_of_a_new_shape_is_not_drawn_as_a_usual_one(record):
+    peaks = record.r_sample.values
+    since = TIME - (peaks[np.searchsorted(peaks, 24 * FS)] / FS + 0.5)
+    ectopic = 1.4 * np.exp(-0.5 * (since / 0.03) ** 2) - 0.5 * np.exp(-0.5 * ((since - 0.17) / 0.05) ** 2)
+    result, near = live(record.signal.values + ectopic), abs(since) < 0.3
+    assert abs(result.ecg.values - record.clean.values - ectopic)[near].max() < 0.25

@@ -6,8 +6,7 @@ from bayesecg.heart import refreshing
 from bayesecg.heart.bumps import Bumps
 
 
-def test_beat_by_beat_it_is_the_posterior_of_all_the_beats_together(monkeypatch):
-    monkeypatch.setattr(refreshing, "HEED", 0.0)
+def test_beat_by_beat_it_is_the_posterior_of_all_the_beats_together():
     rng, bumps, count = np.random.default_rng(0), Bumps(100.0, 0.8), 4
     size = len(bumps.time)
     error, change = np.split(rng.normal(size=(9, bumps.values.shape[1])) @ bumps.values.T / 20, [5])
