@@ -15,19 +15,20 @@ from bayesecg.heart.analysis import analyse
 from bayesecg.heart.choosing import declare
 from bayesecg.heart.denoise import LAGS
 from bayesecg.heart.following import Follower
-from bayesecg.hum.known import KnownLines
+from bayesecg.hum.known import PassingHum
 from bayesecg.hum.remove import found_hum, less
 from bayesecg.io import limits
+from bayesecg.recording.chunks import padded_start
 from bayesecg.recording.intake import Recording, screened
 from bayesecg.recording.threads import one_blas_thread
 from bayesecg.statespace.model import Values
 
 STUDIED = 60.0  # s that a lesson is learned from
-GROWTH, OLDEST = 3.0, 90.0  # it serves until the signal has grown by this factor, and for at most so many s
+MOMENTS, OLDEST = (2.0, 6.0, 18.0, 54.0), 90.0  # s at which lessons are due, and between those that follow
 KEPT = STUDIED + OLDEST + 5.0  # s; lessons are renewed only as pieces are given out, up to 5 s apart
 HISTORY = 4.0  # s before the samples to be given out, in which beats and levels are measured with them
 # A lesson is called early by a piece that cannot be followed, by so many in a row whose beats were in doubt,
-# or by noise whose variance is off by this factor.
+# by noise whose variance is off by this factor, or by hum that has set in.
 DOUBTED, UNREST = 4, 9.0
 PATIENCE = 3.0, 24.0  # s from the last lesson to one that is called early; it doubles while they keep coming
 
@@ -55,14 +56,7 @@ class Progress(NamedTuple):
 
 class Learned(NamedTuple):
     follower: Follower
-    lines: KnownLines | None  # None for a machine's hum, which is sought afresh
-
-
-def _last(values: np.ndarray, length: int, filling: float) -> np.ndarray:
-    lacking = length - len(values)
-    return (
-        np.pad(values, ((lacking, 0), (0, 0)), constant_values=filling) if lacking > 0 else values[-length:]
-    )
+    hum: PassingHum
 
 
 class Tutor:
@@ -79,7 +73,6 @@ class Tutor:
         self._length = 2 * hop + round(HISTORY * fs)
         self.progress = Progress()
         self._learned: Learned | None = None
-        self._hum: np.ndarray = np.zeros((0, 1))  # in the last stretch
         self._is_caught_up = False
 
     def __getstate__(self) -> dict[str, Any]:
@@ -93,16 +86,18 @@ class Tutor:
         """
         if received >= self.progress.due:
             studied, last = window[-round(STUDIED * self._fs) :], self.progress
-            hurried = (last.hurried + 1) * (received < self._usually_due(last.learned_at, last.learned_from))
+            hurried = (last.hurried + 1) * (received < self._usually_due(last.learned_at))
             first = received - len(studied)
-            self.progress = Progress(received, first, self._usually_due(received, first), hurried)
+            self.progress = Progress(received, first, self._usually_due(received), hurried)
             return (learned := self._learn(studied)) and learned.last(2 * self._hop, len(studied))
         if not self._is_caught_up:
             self._catch_up(window, received)
         return self._follow(window)
 
-    def _usually_due(self, learned_at: int, learned_from: int) -> int:
-        return learned_at + round(min((GROWTH - 1) * (learned_at - learned_from), OLDEST * self._fs))
+    def _usually_due(self, learned_at: int) -> int:
+        """One that has only just been learned is not repeated."""
+        moments = (round(moment * self._fs) for moment in MOMENTS)
+        return next((at for at in moments if 4 * at > 5 * learned_at), learned_at + round(OLDEST * self._fs))
 
     def _catch_up(self, window: np.ndarray, received: int) -> None:
         """Go through all since the lesson again."""
@@ -137,10 +132,7 @@ class Tutor:
                 self._params,
                 self._lag,
             )
-            self._learned = Learned(
-                follower, None if hum.by_lead is None else KnownLines(raw.values, self._fs, hum.by_lead)
-            )
-        self._hum = _last(hum.hum, self._length, 0.0)
+            self._learned = Learned(follower, PassingHum(raw, hum, self._length, self._hop))
         traces = np.stack([found.ecg, found.ecg_sd, found.baseline, hum.hum], axis=1)
         return Denoised(traces, recording.quality | beats.quality | found.quality, beats.peaks)
 
@@ -148,19 +140,14 @@ class Tutor:
         if self._learned is None:
             self._hurry()
             return None
-        (follower, lines), tail = self._learned, _last(window, self._length, np.nan)
-        recording, hum = None, np.zeros(tail.shape)
+        (follower, passing), tail = self._learned, padded_start(window, self._length, np.nan)
+        recording = None
         with suppress(ValueError):  # there is no usable sample
             recording = self._recording(tail)
-            is_sought = follower.unrest > UNREST
-            hum = (
-                found_hum(recording).hum
-                if lines is None or is_sought
-                else lines.hum(recording.values, self._hum[self._hop : -self._hop])
-            )
-            recording = less(recording, hum) if hum.any() else recording
-        self._hum, found = hum, follower.follow(recording)
-        if not found or follower.rhythm.doubted >= DOUBTED or not 1 / UNREST < follower.unrest < UNREST:
+        hum = passing.hum(recording)
+        found = follower.follow(less(recording, hum) if recording and hum.any() else recording)
+        is_strange = follower.rhythm.doubted >= DOUBTED or not 1 / UNREST < follower.unrest < UNREST
+        if not found or is_strange or passing.is_new:
             self._hurry()
         if not found:
             return None

@@ -1,4 +1,4 @@
-"""The hum in a few seconds of signal whose lines are known, at a fraction of the cost of finding them."""
+"""The hum in a live signal's latest seconds. Lines that are known cost a fraction of finding them."""
 
 from collections.abc import Sequence
 
@@ -8,11 +8,43 @@ from bayesecg.hum.envelope import BANDWIDTHS, JUMP_SPAN, choose_roughness, envel
 from bayesecg.hum.frames import Demodulator, Frames, padded_slice
 from bayesecg.hum.jumps import jump_sizes
 from bayesecg.hum.lines import Line
+from bayesecg.hum.remove import Found, found_hum
 from bayesecg.inference.passes import joined
+from bayesecg.recording.chunks import padded_start
+from bayesecg.recording.intake import Recording
 
 STUDIED = 8.0  # s from which a line's smoothness is chosen
 LEAD_IN = 1.5  # s that the smoother takes to find a line
 NARROWEST = 2  # of `BANDWIDTHS`; the others need more than a few seconds
+SOUGHT = 4  # stretches from one search to the next, while there is no hum
+
+
+class PassingHum:
+    """For the last `length` samples, each time that `hop` more have come after an `earlier` recording.
+
+    The mains that were `found` in it are followed. Any other hum is sought afresh each time.
+    """
+
+    def __init__(self, earlier: Recording, found: Found, length: int, hop: int) -> None:
+        self._lines = (
+            KnownLines(earlier.values, earlier.fs, found.by_lead) if found.lines and found.by_lead else None
+        )
+        self._last, self._hop, self._was_quiet = padded_start(found.hum, length, 0.0), hop, not found.lines
+        self._quiet = int(self._was_quiet)  # for how many stretches there has been none
+
+    @property
+    def is_new(self) -> bool:
+        return self._was_quiet and not self._quiet
+
+    def hum(self, recording: Recording | None) -> np.ndarray:
+        """(time, lead). None stands for a stretch with no usable sample."""
+        hum = np.zeros(self._last.shape)
+        if recording and self._lines:
+            hum = self._lines.hum(recording.values, self._last[self._hop : -self._hop])
+        elif recording and self._quiet % SOUGHT == 0:
+            hum = found_hum(recording).hum
+        self._last, self._quiet = hum, 0 if hum.any() else self._quiet + self._was_quiet
+        return hum
 
 
 class KnownLines:

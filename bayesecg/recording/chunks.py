@@ -1,4 +1,4 @@
-"""Check the chunks that a live task is given."""
+"""Check the chunks that a live task is given, and cut stretches from them."""
 
 from typing import Any
 
@@ -24,3 +24,10 @@ def checked_chunk(samples: Any, leads: tuple[int, ...] | None) -> np.ndarray:
         expected = f"(time, {leads[0]})" if leads else "(time,)"
         raise ValueError(f"every chunk must have the shape {expected} of the first, not {chunk.shape}")
     return np.where(np.isfinite(chunk), chunk.astype(float), np.nan)
+
+
+def padded_start(values: np.ndarray, length: int, filling: float) -> np.ndarray:
+    """The last `length` rows of (time, lead), with `filling` before the first if there are too few."""
+    if len(values) >= length:
+        return values[-length:]
+    return np.pad(values, ((length - len(values), 0), (0, 0)), constant_values=filling)

@@ -66,8 +66,9 @@ def test_the_band_follows_noise_that_sets_in(record):
 def test_hum_that_swells_or_sets_in_is_taken_out(record, onset):
     hum = (onset <= TIME) * (0.4 + 0.2 * np.sin(TIME)) * np.sin(2 * np.pi * 60.05 * TIME)
     result = live(record.signal.values + hum)
-    assert (result.mains.values - hum)[12 * FS : -FS].std() < 0.02
+    assert (result.mains.values - hum)[14 * FS : -FS].std() < 0.02
     assert errors(result, record.clean.values)[0] < 0.02
+    assert errors(result, record.clean.values, slice(8 * FS, 14 * FS))[0] < 0.04  # noise, until it is found
 
 
 def test_a_pause_gets_no_beats_and_a_gap_a_wide_band(record):
