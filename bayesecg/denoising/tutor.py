@@ -84,15 +84,15 @@ class Tutor:
 
         None if the lesson does not suit them, or there is too little usable signal.
         """
-        if received >= self.progress.due:
-            studied, last = window[-round(STUDIED * self._fs) :], self.progress
-            hurried = (last.hurried + 1) * (received < self._usually_due(last.learned_at))
-            first = received - len(studied)
-            self.progress = Progress(received, first, self._usually_due(received), hurried)
-            return (learned := self._learn(studied)) and learned.last(2 * self._hop, len(studied))
-        if not self._is_caught_up:
-            self._catch_up(window, received)
-        return self._follow(window)
+        if received < self.progress.due:
+            if not self._is_caught_up:
+                self._catch_up(window, received)
+            if (followed := self._follow(window)) or received < self.progress.due:
+                return followed
+        studied, last = window[-round(STUDIED * self._fs) :], self.progress
+        hurried = (last.hurried + 1) * (received < self._usually_due(last.learned_at))
+        self.progress = Progress(received, received - len(studied), self._usually_due(received), hurried)
+        return (learned := self._learn(studied)) and learned.last(2 * self._hop, len(studied))
 
     def _usually_due(self, learned_at: int) -> int:
         """One that has only just been learned is not repeated."""
