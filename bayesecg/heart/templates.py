@@ -25,6 +25,8 @@ COUPLING = 0.5  # Hz; slower changes are baseline
 
 
 QRS = 0.1  # s on either side of the R peak, in which a beat's height is measured
+OWN = (-0.1, 0.35)  # s about an R peak, in which a beat outweighs the one before it
+FOLLOWED = 0.5  # the share of a type's beats; what follows fewer is soon given back by the Newton steps
 # The bumps' prior size beside the population's modes, as a share of what it is without them.
 LEFT_TO_BUMPS = (0.09, 0.4)  # usual beats, rare ones
 # A rare beat may well have no P wave, and be broad: the factors on its bumps before the QRS, wide and narrow.
@@ -64,7 +66,28 @@ class Templates:
             self.types.append(
                 Template(members, windows, _prior(bumps, height, kind > 0), nothing[:, 0], nothing)
             )
-        self.waveform = self.sum.copy()
+        for kind, template in enumerate(self.types):
+            before = beats.kind[template.members[template.members > 0] - 1]
+            followed = np.bincount(before[before >= 0], minlength=len(self.types))
+            if any(followed[other] > FOLLOWED * len(self.types[other].members) for other in range(1, kind)):
+                self._sketch(template)
+        self.waveform = self.coupled(self.sum) if self.sum.any() else self.sum.copy()
+
+    def _sketch(self, template: Template) -> None:
+        """Give a beat that often follows a rare type, as in couplets, its own stretch to begin with.
+
+        Types are fitted one after another, so the other's would take it in, and show it even when alone.
+        """
+        time, values = self.bumps.time, self.bumps.values
+        own, used = (
+            (time > OWN[0]) & (time < OWN[1]),
+            np.flatnonzero((self.bumps.centre > OWN[0]) & (self.bumps.centre < OWN[1])),
+        )
+        mean, row = template.windows.cut(self.signal).mean(axis=0)[own], np.zeros(len(time))
+        row[own] = mean - np.linspace(mean[0], mean[-1], len(mean))
+        template.heights = np.zeros(values.shape[1])
+        template.heights[used] = np.linalg.lstsq(values[:, used], row, rcond=1e-3)[0]
+        self.sum = self.sum + template.windows.repeat(template.shape(self.bumps))
 
     @property
     def residual(self) -> np.ndarray:

@@ -157,3 +157,20 @@ def test_a_shape_that_drifts_is_followed_without_seams(strip):
     result = denoised(record, record.noise(0.1))
     np.testing.assert_allclose(result.r_peak, beats, atol=0.01)
     assert record.error(result).reshape(-1, 5 * record.fs).std(axis=1).max() < 0.025
+
+
+@pytest.mark.parametrize("couplets", [True, False], ids=["couplets", "bigeminy"])
+def test_a_beat_that_usually_has_an_ectopic_one_after_it_does_not_bring_that_along_when_alone(
+    strip, couplets
+):
+    record = strip()
+    starts = np.arange(0.6, 38, 2.3 if couplets else 1.5)
+    record.normal(starts)
+    if couplets:
+        record.normal(starts[:-1] + 1.75)
+        starts = starts + 0.5
+        record.wave(starts, 1.0, 0.012).wave(starts + 0.05, -1.0, 0.025).wave(starts + 0.28, 0.7, 0.05)
+    seconds = np.delete(starts, 8) + 0.47
+    record.wave(seconds, 1.4, 0.03).wave(seconds + 0.18, -0.5, 0.06)
+    error = record.error(denoised(record, record.noise(0.01) + record.wander()))
+    assert abs(error[record.during(starts[8], 0.3, 0.7)]).max() < 0.15
