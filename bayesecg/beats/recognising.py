@@ -40,10 +40,10 @@ class Recogniser:
         self._fourier, self._counts = fourier, np.bincount(beats.kind + 1)[1:, None]
         fs, self._middle = fourier.fs, fourier.length // 2
         first = max(int(beats.position[-1] - STUDIED * fs), 0)
-        peaks, studied = (
-            np.round(beats.position[beats.position >= first]).astype(int) - first,
-            Fourier(signals.shape[1] - first, fs),
-        )
+        if np.isfinite(signals[0, first:]).sum() < fs:
+            raise ValueError("too little of the latest signal is known in every lead")
+        peaks = np.round(beats.position[beats.position >= first]).astype(int) - first
+        studied = Fourier(signals.shape[1] - first, fs)
         gains = [whitening(bridged(each), np.isfinite(each), peaks, studied) for each in signals[:, first:]]
         self._gains = np.stack([np.interp(fourier.frequency, studied.frequency, gain) for gain in gains])
         alone = Windows(np.array([self._middle]), before, shapes.shape[2] - before - 1, fourier.length)

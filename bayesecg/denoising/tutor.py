@@ -63,13 +63,8 @@ class Tutor:
     """Pieces are given out `hop` samples apart, with as many again that wait."""
 
     def __init__(self, fs: float, hop: int, method: str, params: Sequence[Values], heart_rate: Any) -> None:
-        self._fs, self._hop, self._lag, self._params, self._heart_rate = (
-            fs,
-            hop,
-            LAGS[method],
-            params,
-            heart_rate,
-        )
+        self._fs, self._hop, self._lag = fs, hop, LAGS[method]
+        self._params, self._heart_rate = params, heart_rate
         self._length = 2 * hop + round(HISTORY * fs)
         self.progress = Progress()
         self._learned: Learned | None = None
@@ -123,16 +118,10 @@ class Tutor:
         except ValueError:  # the caller's own attempt says why
             return None
         if found.lesson and found.lesson.found.selections[0].templates:
-            follower = Follower(
-                found.lesson,
-                recording.values,
-                self._length,
-                self._hop,
-                beats.time_scale,
-                self._params,
-                self._lag,
-            )
-            self._learned = Learned(follower, PassingHum(raw, hum, self._length, self._hop))
+            with suppress(ValueError):  # the leads' gaps leave nothing to go on from
+                sizes = self._length, self._hop, beats.time_scale
+                follower = Follower(found.lesson, recording.values, *sizes, self._params, self._lag)
+                self._learned = Learned(follower, PassingHum(raw, hum, self._length, self._hop))
         traces = np.stack([found.ecg, found.ecg_sd, found.baseline, hum.hum], axis=1)
         return Denoised(traces, recording.quality | beats.quality | found.quality, beats.peaks)
 

@@ -79,10 +79,8 @@ class Follower:
         shapes = np.swapaxes(
             [[each.shape(self._bumps) for each in known[index].types] for index in self._matched], 0, 1
         )
-        signals, (first, last) = (
-            self._signals(values[lesson.span])[self._matched],
-            layout.windows.offsets[[0, -1]],
-        )
+        signals = self._signals(values[lesson.span])[self._matched]
+        first, last = layout.windows.offsets[[0, -1]]
         self.rhythm = LiveBeats(
             Recogniser(signals, layout.beats, shapes, -first, self._fourier), layout.beats, scale
         )
@@ -108,11 +106,8 @@ class Follower:
         self.rhythm.move(stretch.hop)
         self._learned -= stretch.hop
         reach = min(stretch.stop + round(JUDGED * self._fourier.fs), stretch.seen)
-        judged, self._is_running, self._is_lost = (
-            slice(0 if self._is_lost else stretch.start, reach),
-            False,
-            True,
-        )
+        judged = slice(0 if self._is_lost else stretch.start, reach)
+        self._is_running, self._is_lost = False, True
         if recording is None or not self._suits(recording.values, stretch.start):
             return None
         signals = self._signals(recording.values)
@@ -172,10 +167,8 @@ class Follower:
             variance = np.maximum(variance, self._calibrated(recording.values, own))
             ecg, variance, restored = defended(recording.values, ecg, variance, doubts, own.template)
             quality = quality | doubts.quality | restored[:, None] * np.uint16(Quality.QRS_RESTORED)
-        peaks, baseline = (
-            np.round(self.rhythm.beats.position).astype(int) - stretch.start,
-            own.baseline + self._components.offset,
-        )
+        peaks = np.round(self.rhythm.beats.position).astype(int) - stretch.start
+        baseline = own.baseline + self._components.offset
         return Followed(ecg[shown], np.sqrt(variance[shown]), baseline[shown], quality[shown], peaks)
 
     def _remember(self, new: np.ndarray, stretch: Stretch, laid: np.ndarray) -> None:

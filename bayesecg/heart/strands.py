@@ -73,24 +73,15 @@ class Strand:
         self, selection: Selection, scene: Scene, fourier: Fourier, given: Sequence[Values], lag: int | None
     ) -> None:
         assert scene.layout is not None
-        self._selection, self._declaration, self._fourier, self._lag = (
-            selection,
-            scene.declaration,
-            fourier,
-            lag,
-        )
+        self._selection, self._declaration = selection, scene.declaration
+        self._fourier, self._lag = fourier, lag
         self._bumps, self._disorder = scene.layout.bumps, scene.layout.beats.disorder
         self._params = [selection.noise.params | dict(draw) for draw in given]
         noise = selection.noise.in_bins(scene.fourier, fourier)
-        self._levels, self._power = (
-            LevelMeter(noise, fourier, scene.declaration),
-            PowerMeter("detail", noise, fourier),
-        )
-        band = (
-            fourier.counts
-            * ((fourier.centres > TEMPLATE_BAND[0]) & (fourier.centres < TEMPLATE_BAND[1]))
-            / noise.total
-        )
+        self._levels = LevelMeter(noise, fourier, scene.declaration)
+        self._power = PowerMeter("detail", noise, fourier)
+        low, high = TEMPLATE_BAND
+        band = fourier.counts * ((fourier.centres > low) & (fourier.centres < high)) / noise.total
         self._shares = {
             name: band @ (each / noise.total) / band.sum() for name, each in noise.sources.items()
         }
@@ -109,10 +100,8 @@ class Strand:
             self._outlooks = [learned.changes.outlook(kind) for kind in range(count)]
             reaches = templates.complexes()
             for kind, (template, outlook) in enumerate(zip(templates.types, self._outlooks, strict=True)):
-                self.shapes[kind], self._slopes[kind] = (
-                    template.shape(self._bumps) + outlook.level,
-                    outlook.slope,
-                )
+                self.shapes[kind] = template.shape(self._bumps) + outlook.level
+                self._slopes[kind] = outlook.slope
                 reach = np.where(time < 0, *reaches[:, template.members[0]])
                 rows = {name: wave / selection.factor for name, wave in outlook.waves.items()}
                 rows |= {part: each[kind].clip(min=0) for part, each in learned.envelopes.by_type.items()}

@@ -47,7 +47,10 @@ def _is_plain(result: xr.Dataset) -> bool:
         return (
             all(map(is_simple, (name, *variable.dims)))
             and is_label == (name in result.coords) == (name in result.dims)
-            and variable.dtype.kind in ("iufU" if is_label else "iuf")
+            and (
+                variable.dtype.kind in ("iuU" if is_label else "iu")
+                or variable.dtype in (np.float32, np.float64)
+            )
             and variable.dtype.isnative
             and min(variable.ndim, variable.size) > 0
             and not (variable.encoding or variable.chunks)

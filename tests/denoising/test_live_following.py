@@ -84,11 +84,11 @@ def test_a_pause_gets_no_beats_and_a_gap_a_wide_band(record):
     assert errors(result, clean, slice(30 * FS, None))[0] < 0.03
 
 
-def test_a_lead_that_falls_off_does_not_spoil_the_other():
-    record = simulate_ecg(32, snr=12, leads=2)
+def test_a_lead_that_falls_off_for_long_does_not_spoil_the_other():
+    record = simulate_ecg(58, snr=12, leads=2)
     signal = record.signal.values.copy()
     signal[22 * FS :, 1] = np.nan
-    error, coverage = errors(live(signal).isel(lead=0), record.clean.values[:, 0])
+    error, coverage = errors(live(signal, lag=4).isel(lead=0), record.clean.values[:, 0])
     assert error < 0.02 and coverage > 0.93
 
 
