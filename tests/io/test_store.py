@@ -1,9 +1,11 @@
+import h5netcdf
 import h5py
 import numpy as np
 import pandas as pd
 import pytest
 import wfdb
 import xarray as xr
+from packaging.version import Version
 
 import bayesecg
 from bayesecg.io import writing
@@ -133,4 +135,7 @@ def test_the_quick_writer_gives_the_file_that_xarray_gives(tmp_path, kind):
     result["ecg"].encoding |= {"zlib": True} if kind == "encoded" else {}
     writing.write_netcdf(result, tmp_path / "ours.nc")
     result.to_netcdf(tmp_path / "theirs.nc", engine="h5netcdf")
+    assert bayesecg.load(tmp_path / "ours.nc").identical(bayesecg.load(tmp_path / "theirs.nc"))
+    if Version(h5netcdf.__version__) < Version("1.9"):
+        pytest.skip("the file reads the same, but an older h5netcdf lays out its own differently")
     assert layout(tmp_path / "ours.nc") == layout(tmp_path / "theirs.nc")
