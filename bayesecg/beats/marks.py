@@ -5,6 +5,7 @@ from scipy import ndimage
 
 from bayesecg.beats.cues import Leads
 from bayesecg.beats.evidence import Evidence
+from bayesecg.beats.matching import vertex
 
 USUAL, SECOND, LONE = range(3)  # a beat has the commonest shape, the ectopic beats', or one of its own
 SLIDE = 0.05  # s; how far a matched filter may move a beat from where the network put it
@@ -103,6 +104,4 @@ def _some(beats: np.ndarray) -> np.ndarray:
 
 
 def _vertex(curve: np.ndarray, at: np.ndarray) -> np.ndarray:
-    """The fraction of a sample by which a parabola moves each maximum."""
-    left, middle, right = curve[at - 1], curve[at], curve[at + 1]
-    return (0.5 * (left - right) / np.minimum(left - 2 * middle + right, -1e-12)).clip(-0.5, 0.5)
+    return vertex(curve[at - 1], curve[at], curve[at + 1], flattest=1e-12)

@@ -55,6 +55,11 @@ def whitened(signal: np.ndarray, known: np.ndarray, peaks: np.ndarray, fourier: 
     return known * fourier.back(fourier.forward(signal) * whitening(signal, known, peaks, fourier))
 
 
+def vertex(left: np.ndarray, middle: np.ndarray, right: np.ndarray, flattest: float = FLOOR) -> np.ndarray:
+    """The fraction of a sample by which a parabola through three values moves their maximum."""
+    return (0.5 * (left - right) / np.minimum(left - 2 * middle + right, -flattest)).clip(-0.5, 0.5)
+
+
 class Match(NamedTuple):
     """For each beat: the best shift in samples, the gain there, and the squared distance that remains."""
 
@@ -89,7 +94,7 @@ class Matcher:
         product = np.einsum("bsco,co->bs", self._views[which], shape)
         best = product.argmax(axis=1).clip(1, 2 * self._reach - 1)
         left, middle, right = (product[np.arange(len(which)), best + side] for side in (-1, 0, 1))
-        fraction = (0.5 * (left - right) / np.minimum(left - 2 * middle + right, -FLOOR)).clip(-0.5, 0.5)
+        fraction = vertex(left, middle, right)
         size = np.sum(shape**2) + FLOOR
         gain = (middle - 0.25 * (left - right) * fraction) / size
         allowed = gain.clip(*GAINS)

@@ -7,7 +7,7 @@ Matched filters settle those at a tenth of the detector's cost. Anything else is
 import numpy as np
 from scipy import ndimage, signal
 
-from bayesecg.beats.matching import GAINS, Matcher, whitening
+from bayesecg.beats.matching import GAINS, Matcher, vertex, whitening
 from bayesecg.beats.sorting import Beats
 from bayesecg.beats.types import WITHIN_TYPE
 from bayesecg.beats.windows import Windows
@@ -90,8 +90,7 @@ class Recogniser:
         products, gains, scores = self._scores(white)
         peaks = signal.find_peaks(scores.max(axis=0), height=0, distance=APART * fs)[0]
         kind = scores[:, peaks].argmax(axis=0)
-        left, middle, right = (products[kind, peaks + side] for side in (-1, 0, 1))
-        shift = (0.5 * (left - right) / np.minimum(left - 2 * middle + right, -FLOOR)).clip(-0.5, 0.5)
+        shift = vertex(*(products[kind, peaks + side] for side in (-1, 0, 1)))
         if not self._in_step(peaks, judged, intervals):
             return None
 

@@ -38,7 +38,7 @@ TRACES = ("ecg", "ecg_sd", "baseline", "mains")
 class LiveDenoiser:
     """`denoise` for a signal that comes in chunks of any sizes, in constant memory.
 
-    Every sample is returned at most `lag` seconds after it arrived, and its estimate has seen at least half
+    Every sample is returned at most `lag` seconds after it arrived, and its estimate has seen about half
     of that lag beyond it. The other arguments are those of `denoise`. Where a paper's model finds too few
     beats, the default model stands in.
     """

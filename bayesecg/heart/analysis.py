@@ -12,14 +12,14 @@ from bayesecg.beats.found import FoundBeats
 from bayesecg.beats.segments import Piece, pieces
 from bayesecg.heart import calibration, population
 from bayesecg.heart.declaration import Declaration, default
-from bayesecg.heart.defence import defended
+from bayesecg.heart.defence import defended, restored_quality
 from bayesecg.heart.estimation import Estimate, Estimator
 from bayesecg.heart.inputs import Columns
 from bayesecg.heart.joining import Joined
 from bayesecg.heart.layout import Layout
 from bayesecg.heart.leads import SHORTEST
 from bayesecg.heart.selection import Scene
-from bayesecg.recording.intake import Quality, Recording
+from bayesecg.recording.intake import Recording
 from bayesecg.recording.spectra import FINE, Fourier
 from bayesecg.statespace.model import Values
 
@@ -73,8 +73,7 @@ class Analysis:
 
     @property
     def quality(self) -> np.ndarray:
-        """(time, 1) `Quality` bits, to be joined with a recording's by `|`."""
-        return self.restored[:, None] * np.uint16(Quality.QRS_RESTORED)
+        return restored_quality(self.restored)
 
 
 def analyse(

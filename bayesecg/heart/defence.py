@@ -11,6 +11,7 @@ from scipy import ndimage, signal
 from bayesecg.beats.found import FoundBeats
 from bayesecg.recording import ranks
 from bayesecg.recording.filters import bridged, zero_phase
+from bayesecg.recording.screening import Quality
 from bayesecg.recording.spectra import Frames
 
 BEAT = (-0.12, 0.42)  # s about an R peak that a doubt reaches over
@@ -61,6 +62,11 @@ def defended(
         kept = np.maximum(kept, _envelope(np.nan_to_num(ecg), fs))
         variance = variance + beats.unusable[:, None] / BAND**2 * kept
     return ecg, variance, covered > 0.5
+
+
+def restored_quality(restored: np.ndarray) -> np.ndarray:
+    """(time, 1) `Quality` bits for where the last defence acted, to be joined with a recording's by `|`."""
+    return restored[:, None] * np.uint16(Quality.QRS_RESTORED)
 
 
 def _like_a_qrs(

@@ -109,7 +109,7 @@ class Estimator:
             parts[:, index] = heartless(
                 components.signals[index], scene.fourier, len(scene.layout.beats) if scene.layout else 1
             )
-        posterior = Posterior(*(parts.swapaxes(1, 2) @ np.stack([mixing] * 3 + [mixing**2] * 2)))
+        posterior = Posterior(*in_leads(parts, mixing))
         errors = np.stack([each.errors for each in inferred], axis=-1) @ mixing[has_heart]
         named = {
             name: np.stack([each.named[name] for each in inferred], axis=-1)
@@ -198,6 +198,11 @@ def reported(scene: Scene) -> dict[str, tuple[str, bool]]:
         if name not in TAKEN
         for suffix in ("", "_sd")
     }
+
+
+def in_leads(parts: np.ndarray, mixing: np.ndarray) -> np.ndarray:
+    """A `Posterior` as (field, time, lead), from (field, signal, time). Their errors are independent."""
+    return parts.swapaxes(1, 2) @ np.stack([mixing] * 3 + [mixing**2] * 2)
 
 
 def wander_in(states: np.ndarray, fourier: Fourier) -> np.ndarray:

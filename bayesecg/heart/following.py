@@ -16,12 +16,12 @@ from bayesecg.beats.recognising import Recogniser
 from bayesecg.beats.sorting import SAME_BEAT, Beats
 from bayesecg.heart import calibration
 from bayesecg.heart.analysis import Lesson
-from bayesecg.heart.defence import defended
-from bayesecg.heart.estimation import Posterior, heartless
+from bayesecg.heart.defence import defended, restored_quality
+from bayesecg.heart.estimation import Posterior, heartless, in_leads
 from bayesecg.heart.layout import Layout
 from bayesecg.heart.spatial import BANDS, LeadNoise
 from bayesecg.heart.strands import Laying, Strand, Stretch
-from bayesecg.recording.intake import Quality, Recording
+from bayesecg.recording.intake import Recording
 from bayesecg.recording.screening import runs
 from bayesecg.recording.spectra import FLOOR, Fourier, around
 from bayesecg.statespace.model import Values
@@ -158,15 +158,13 @@ class Follower:
             else:
                 parts[:, index] = np.array(heartless(signal, self._fourier, self._count))[:, shown]
         mixing = self._components.mixing.T * np.where(self._alive, 1.0, np.nan)
-        self._remember(
-            parts.swapaxes(1, 2) @ np.stack([mixing] * 3 + [mixing**2] * 2), stretch, waveforms.T @ mixing
-        )
+        self._remember(in_leads(parts, mixing), stretch, waveforms.T @ mixing)
         own, quality = Posterior(*self._posterior), recording.quality
         ecg, variance = own.ecg, (own.state_variance + own.template_variance) * laying.read(self._widening).T
         if (doubts := self.rhythm.doubts) is not None:
             variance = np.maximum(variance, self._calibrated(recording.values, own))
             ecg, variance, restored = defended(recording.values, ecg, variance, doubts, own.template)
-            quality = quality | doubts.quality | restored[:, None] * np.uint16(Quality.QRS_RESTORED)
+            quality = quality | doubts.quality | restored_quality(restored)
         peaks = np.round(self.rhythm.beats.position).astype(int) - stretch.start
         baseline = own.baseline + self._components.offset
         return Followed(ecg[shown], np.sqrt(variance[shown]), baseline[shown], quality[shown], peaks)

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
-from bayesecg.hum.frames import Demodulator, Frames, padded_slice
+from bayesecg.hum.frames import Demodulator, Frames
 from bayesecg.hum.jumps import jump_sizes, sharpened
 from bayesecg.hum.lines import ECG_BAND, LOWEST_LINE, Line, Spectrum, find_lines, folded
 from bayesecg.inference.passes import joined
@@ -144,9 +144,9 @@ def _smooth_line(
     lead: np.ndarray, fs: float, line: Line, bandwidths: Sequence[float], guide: _SmoothedLine | None
 ) -> _SmoothedLine:
     demodulator = Demodulator(line.frequency, fs, line.frequency / line.harmonic)
-    centres = demodulator.hop * np.arange((len(lead) - 1) // demodulator.hop + 2)
+    frames = demodulator.whole(lead)
+    centres = demodulator.hop * np.arange(len(frames.envelope))
     phase = np.interp(centres, guide.samples, guide.phase) if guide else np.zeros(len(centres))
-    frames = demodulator.frames(padded_slice(lead, *demodulator.samples_for(0, len(centres))), 0)
     if np.isnan(frames.envelope).all():
         warnings.warn(TOO_MANY_GAPS, stacklevel=2)
         return _SmoothedLine(np.zeros(len(lead)), np.zeros(len(lead)), centres, phase)

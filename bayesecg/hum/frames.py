@@ -141,6 +141,11 @@ class Demodulator:
         envelope = np.where(weight > 0, envelope[inner], MISSING)
         return Frames(envelope, self._image * turn[inner] ** 2, noise, np.zeros(len(noise)), self.step)
 
+    def whole(self, lead: np.ndarray) -> Frames:
+        """The frames of a whole lead: one at its first sample, and on to one beyond its last."""
+        count = (len(lead) - 1) // self.hop + 2
+        return self.frames(padded_slice(lead, *self.samples_for(0, count)), 0)
+
     def samples(self, envelope: np.ndarray, spread: np.ndarray, first: int) -> tuple[np.ndarray, np.ndarray]:
         """The hum and its variance at each sample from frame `first` up to the last frame given.
 

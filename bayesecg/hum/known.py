@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from bayesecg.hum.envelope import BANDWIDTHS, JUMP_SPAN, choose_roughness, envelope_data, tracked
-from bayesecg.hum.frames import Demodulator, Frames, padded_slice
+from bayesecg.hum.frames import Demodulator, Frames
 from bayesecg.hum.jumps import jump_sizes
 from bayesecg.hum.lines import Line
 from bayesecg.hum.remove import Found, found_hum
@@ -85,8 +85,7 @@ class KnownLines:
 
 def _read(lead: np.ndarray, demodulator: Demodulator) -> tuple[Frames, np.ndarray] | None:
     """A line's frames and its jumps, unless the lead shows nothing of it."""
-    count = (len(lead) - 1) // demodulator.hop + 2
-    frames = demodulator.frames(padded_slice(lead, *demodulator.samples_for(0, count)), 0)
+    frames = demodulator.whole(lead)
     if not np.nan_to_num(frames.envelope).any():
         return None
     frames = frames.floored(frames.quiet_noise())

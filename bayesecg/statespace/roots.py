@@ -24,7 +24,7 @@ def line(array: Array, index: Array | int, axis: int = 0) -> Array:
     return lax.dynamic_index_in_dim(array, index, axis, keepdims=False, allow_negative_indices=False)
 
 
-def with_line(array: Array, values: Array, index: Array) -> Array:
+def put_line(array: Array, values: Array, index: Array) -> Array:
     return lax.dynamic_update_index_in_dim(array, values, index, 0, allow_negative_indices=False)
 
 
@@ -55,7 +55,7 @@ def root(cov: Array) -> Array:
     def sweep(done: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], None]:
         columns, left = done
         column = column_of(line(cov, k) - combined(line(columns, k, 1), columns), left, k)
-        return (with_line(columns, column, k), left - column**2), None
+        return (put_line(columns, column, k), left - column**2), None
 
     if size > _UNROLLED:
         return lax.scan(sweep, (jnp.zeros(cov.shape), diagonal(cov)), jnp.arange(size))[0][0].T

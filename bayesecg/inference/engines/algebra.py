@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from bayesecg.inference.compiling.xla import apart
-from bayesecg.statespace.roots import ROUNDING, combined, diagonal, line, root, with_line
+from bayesecg.statespace.roots import ROUNDING, combined, diagonal, line, put_line, root
 
 _UNROLLED_DATA = 3
 _UNROLLED_PIVOTS = 12
@@ -72,11 +72,11 @@ def _eliminate_by_rows(matrix: Array, right: Array) -> Elimination:
         row = line(work, k) - _combined(line(rows, k, 1) * inverse, rows)
         pivot = line(row, k)
         own = _inverse(pivot, ROUNDING * line(line(matrix, k), k))
-        return (with_line(rows, row, k), with_line(inverse, own, k)), pivot
+        return (put_line(rows, row, k), put_line(inverse, own, k)), pivot
 
     def up(solution: Array, k: Array) -> tuple[Array, None]:
         row = line(rows, k)
-        return with_line(solution, line(inverse, k) * (row[size:] - _combined(row[:size], solution)), k), None
+        return put_line(solution, line(inverse, k) * (row[size:] - _combined(row[:size], solution)), k), None
 
     (rows, inverse), pivots = lax.scan(down, (jnp.zeros(work.shape), jnp.zeros(size)), jnp.arange(size))
     solution = lax.scan(up, jnp.zeros(right.shape), jnp.arange(size), reverse=True)[0]
