@@ -67,7 +67,10 @@ def split_model_name(name: str) -> tuple[str, str]:
 
 
 def load_model(name: str) -> Any:
-    """Run `FILE.py`, and take its `model`, or else its one `Model` class. `FILE.py:NAME` says which."""
+    """Run `FILE.py`, and take its `model`, or else its only `Model` class, or else its only block.
+
+    `FILE.py:NAME` says which.
+    """
     from bayesecg.statespace.model import Model
 
     file, wanted = split_model_name(name)
@@ -90,7 +93,9 @@ def load_model(name: str) -> Any:
 
     found = {key: value for key, value in vars(module).items() if is_declaration(value)}
     own = [key for key, value in found.items() if isinstance(value, type) and value.__module__ == spec.name]
-    wanted = wanted or ("model" if "model" in found else own[0] if len(own) == 1 else "")
+    blocks = [key for key in own if getattr(found[key], "is_block", False)]
+    only = next((keys[0] for keys in (own, blocks) if len(keys) == 1), "")
+    wanted = wanted or ("model" if "model" in found else only)
     if wanted not in found:
         choices = f"choose among {', '.join(own)} as in {file}:{own[0]}" if own else "subclass bayesecg.Model"
         raise ValueError(
