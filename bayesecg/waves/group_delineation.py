@@ -12,7 +12,7 @@ from bayesecg.waves.groups import QRS_REACH, group_mean, grouped, qrs_centre
 from bayesecg.waves.learned import DelineatorWeights
 from bayesecg.waves.localisation import WaveFiducials, locate_qrs, locate_wave, network_log_weights
 from bayesecg.waves.network import OFFSETS
-from bayesecg.waves.p_presence import max_log_odds, p_wave_predictors
+from bayesecg.waves.p_presence import PresenceEvidence, presence_evidence
 
 CONSULTED_LEADS = 4
 GROUPS_AT_ONCE = 16
@@ -27,7 +27,11 @@ class Group:
     beats: np.ndarray
     centre: float
     fiducials: dict[str, WaveFiducials]
-    predictors: dict[str, float]  # for the regression on the presence of P waves
+    evidence: PresenceEvidence
+
+    @property
+    def predictors(self) -> dict[str, float]:
+        return self.evidence.predictors
 
 
 def delineate_groups(context: DelineationContext, learned: DelineatorWeights) -> list[Group]:
@@ -58,16 +62,9 @@ def _delineate_batch(
         shares = {name: _lead_weights(mean, seen, *place) for name, place in USUAL_PLACES.items()}
         qrs = locate_qrs(reading, shares["qrs"])
         p, t = (locate_wave(name, reading, shares[name], mean, qrs) for name in "pt")
-        clearest = seen[..., p.lead]
-        predictors = p_wave_predictors(p, clearest, rhythm, beats)
-        p = replace(
-            p,
-            log_odds=min(
-                float(learned.linear_predictor("p_present", predictors)),
-                max_log_odds(p, clearest, predictors),
-            ),
-        )
-        groups.append(Group(beats, centre, {"qrs": qrs, "t": t, "p": p}, predictors))
+        evidence = presence_evidence(p, qrs, mean, seen, rhythm, beats)
+        p = replace(p, log_odds=evidence.log_odds(learned))
+        groups.append(Group(beats, centre, {"qrs": qrs, "t": t, "p": p}, evidence))
     return groups
 
 

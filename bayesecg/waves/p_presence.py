@@ -1,9 +1,14 @@
-"""Predictors for the logistic regression that decides whether a group of beats has P waves.
+"""The multinomial logistic regression that decides whether a group of beats has P waves.
 
 The network sees only the mean beat, so the regression adds what single beats and the rhythm show. P waves
 repeat from beat to beat, unlike fibrillatory waves. They are preceded by a quiet baseline, unlike flutter
 waves. And they go with RR intervals that are steady or that repeat in a pattern.
+
+There are two alternatives to a P wave: no wave at a fixed place, and a flutter wave (see `flutter`). With log
+odds a against the first and b against the second, its log odds are -log(exp(-a) + exp(-b)).
 """
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy import signal
@@ -11,8 +16,10 @@ from scipy import signal
 from bayesecg.beatwise.average import average_beat
 from bayesecg.recording import ranks
 from bayesecg.recording.filters import interpolate_gaps
+from bayesecg.waves.flutter import recurrence_evidence
 from bayesecg.waves.grid import TINY, blurred
 from bayesecg.waves.groups import USUAL_RR, BeatTiming
+from bayesecg.waves.learned import DelineatorWeights
 from bayesecg.waves.localisation import WaveFiducials
 from bayesecg.waves.network import OFFSETS
 
@@ -30,6 +37,43 @@ ENOUGH = 3
 ABSENCE_IN_ODD_BEATS = (0.05, 0.9)
 """The prior chance that such a beat lacks it: if it is on time and narrow, and if it is early or wide."""
 EARLY, WIDER = 0.88, 1.3  # against the usual RR, and the neighbours' QRS
+
+
+class PresenceEvidence(NamedTuple):
+    """The regression's predictors against each alternative, and the cap on the log odds."""
+
+    predictors: dict[str, float]
+    against_flutter: dict[str, float]
+    cap: float
+
+    def log_odds(self, learned: DelineatorWeights) -> float:
+        """That the beats have P waves."""
+        wave = min(float(learned.linear_predictor("p_present", self.predictors)), self.cap)
+        return -float(np.logaddexp(-wave, -learned.linear_predictor("p_not_flutter", self.against_flutter)))
+
+
+def presence_evidence(
+    p: WaveFiducials,
+    qrs: WaveFiducials,
+    mean: np.ndarray,
+    seen: np.ndarray,
+    rhythm: BeatTiming,
+    beats: np.ndarray,
+) -> PresenceEvidence:
+    """The evidence that `p`, as the network found it on `mean` (offset, lead), is a P wave.
+
+    `seen` (beat, offset, lead) is the measured signal of `beats`.
+    """
+    clearest = seen[..., p.lead]
+    predictors = p_wave_predictors(p, clearest, rhythm, beats)
+    by_cycle = recurrence_evidence(mean, p, qrs, rhythm.around(beats))
+    against_flutter = {
+        "constant": 1.0,
+        "network": predictors["network"],
+        "best cycle": -float(by_cycle.max()),
+        "worst cycle": float(by_cycle.min()),  # how clearly these leads can reject a cycle
+    }
+    return PresenceEvidence(predictors, against_flutter, max_log_odds(p, clearest, predictors))
 
 
 def p_wave_predictors(
