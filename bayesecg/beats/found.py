@@ -1,6 +1,6 @@
 """`FoundBeats`: the list of a record's beats, which every task builds on and reports."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -86,3 +86,21 @@ class FoundBeats:
         distinct = np.diff(self.position, prepend=-np.inf) > SAME_BEAT * self.fs * self.time_scale
         inside = distinct & (self.position >= span.start) & (self.position <= span.stop - 1)
         return Beats(self.position[inside] - span.start, ranked_by_frequency(self.kind[inside]))
+
+    def cut(self, span: slice) -> "FoundBeats":
+        """The beats of the stretch `span`, with positions counted from its start. They keep their types."""
+        own, rejected = (
+            (each >= span.start) & (each <= span.stop - 1) for each in (self.position, self.rejected_position)
+        )
+        return replace(
+            self,
+            position=self.position[own] - span.start,
+            kind=self.kind[own],
+            probability=self.probability[own],
+            rejected_position=self.rejected_position[rejected] - span.start,
+            rejected_probability=self.rejected_probability[rejected],
+            beatless=self.beatless[span],
+            too_noisy=self.too_noisy[span],
+            not_ecg=self.not_ecg[span],
+            given=None if self.given is None else self.given[own] - span.start,
+        )

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from bayesecg.io.reading import RecordReader
 from bayesecg.recording.intake import Recording
 
 BEAT_SYMBOLS = frozenset("NLRBAaJSVrFejnE/fQ?")  # the WFDB annotation codes that mark a heartbeat
@@ -37,6 +38,13 @@ def checked_peaks(r_peaks: Any, recording: Recording, time_scale: float = 1.0) -
             "or give the seconds as a DataArray (for an animal's heart, give heart_rate= too)"
         )
     return np.unique(np.round(peaks).astype(np.int64))
+
+
+def peak_times(r_peaks: Any, record: RecordReader, time_scale: float = 1.0) -> xr.DataArray:
+    """Check `r_peaks` against a whole record, and convert them to seconds, from which a block takes its own."""
+    time, nothing = record.time(np.arange(len(record))), np.empty((len(record), 0))
+    samples = checked_peaks(r_peaks, Recording(nothing, record.fs, (), "", time, nothing), time_scale)
+    return xr.DataArray(time[samples], attrs={"units": "s"})
 
 
 def _seconds(r_peaks: Any, fs: float, closest: float) -> np.ndarray | None:

@@ -27,12 +27,17 @@ QRS = 0.06  # s on either side of an R peak
 WANDER = 3.0  # Hz
 
 
+def standard_names(names: Sequence[str]) -> list[str]:
+    """The leads' names as `STANDARD` spells them. Twelve unnamed leads are taken to be in its order."""
+    named = [name.lower().removeprefix("ecg").removeprefix("lead").strip(" _-") for name in names]
+    return list(STANDARD) if len(named) == len(STANDARD) and not set(named) & set(STANDARD) else named
+
+
 class Electrodes:
     """Express leads (time, lead) in terms of linearly independent leads, and of electrodes.
 
-    Leads are identified by name, and twelve unnamed ones are assumed to be in the standard order. With three
-    limb leads or more, this is accepted only if their beats obey Einthoven's law, since some databases scale
-    each lead separately.
+    Leads are identified by `standard_names`. With three limb leads or more, this is accepted only if their
+    beats obey Einthoven's law, since some databases scale each lead separately.
 
     Attributes:
         values: (time, independent lead), with a limb lead's gaps filled from the others.
@@ -42,9 +47,7 @@ class Electrodes:
 
     def __init__(self, values: np.ndarray, names: Sequence[str], peaks: np.ndarray, fs: float) -> None:
         count = values.shape[1]
-        named = [name.lower().removeprefix("ecg").removeprefix("lead").strip(" _-") for name in names]
-        unnamed = count == len(STANDARD) and not set(named) & set(STANDARD)
-        named = list(STANDARD) if unnamed else named
+        named = standard_names(names)
         limbs = [index for index, name in enumerate(named) if name in LIMB]
         rows = np.array([LIMB.get(name, WILSON if name in CHEST else (0, 0, 0)) for name in named], float)
         self.values, self.expand, self.patterns = values, np.eye(count), np.zeros((count, 0))

@@ -9,7 +9,7 @@ by Newton steps, alternating with the estimate of `noise_precision`. `coefficien
 hyperparameters are estimated in the same steps.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import fft
@@ -44,6 +44,7 @@ class Template:
     prior: CoefficientPrior
     coefficients: np.ndarray
     root: np.ndarray  # (function, direction): a square root of their posterior covariance
+    information: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))  # Φᵀ W Φ in the last step
 
     def shape(self, basis: TemplateBasis) -> np.ndarray:
         return basis.values @ self.coefficients
@@ -122,6 +123,7 @@ class Templates:
                 coefficients, template.root = solve(
                     template.prior, information, score, self.basis.neighbours, rounds
                 )
+                template.information = information
                 steps.append(step := coefficients - template.coefficients)
                 change += template.windows.repeat(values @ step)
                 expected += step @ information @ step

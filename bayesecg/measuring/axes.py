@@ -1,0 +1,82 @@
+"""The heart's electrical axes, from the area of each wave in the leads.
+
+A limb lead's voltage is the projection of the heart's dipole on a side of Einthoven's triangle, so two of them
+determine the dipole in the frontal plane. Angles are those of the hexaxial system: 0° is lead I, and 90° is
+aVF. In space, the dipole is that of the Frank leads, recorded or estimated by Kors et al.'s (1990) regression.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesecg.heart.electrodes import CHEST, LIMB, Electrodes, standard_names
+from bayesecg.recording.intake import Recording
+
+TRIANGLE = np.array([[0.0, 0.0], [1.0, 0.0], [0.5, np.sqrt(3) / 2]])  # right arm, left arm, left leg
+FRANK = ("x", "y", "z")
+KORS = np.array(  # X, Y and Z from I, II and V1 to V6
+    [
+        [0.38, -0.07, -0.13, 0.05, -0.01, 0.14, 0.06, 0.54],
+        [-0.07, 0.93, 0.06, -0.02, -0.05, 0.06, -0.17, 0.13],
+        [0.11, -0.23, -0.43, -0.06, -0.14, -0.20, -0.11, 0.31],
+    ]
+)
+
+
+class LeadTransforms(NamedTuple):
+    """Matrices (component, lead) that give the dipole from the leads, or the reason that there is none."""
+
+    frontal: np.ndarray | str
+    spatial: np.ndarray | str
+
+
+def lead_transforms(
+    recording: Recording, alive: np.ndarray, peaks: np.ndarray, rate: float
+) -> LeadTransforms:
+    """The transforms that use only the leads that are `alive`. `peaks` are the beats, in samples."""
+    names = [
+        name if is_alive else ""
+        for name, is_alive in zip(standard_names(recording.leads), alive, strict=True)
+    ]
+    orthogonal = [name.removeprefix("v") for name in names]
+    frank = _selection(orthogonal, FRANK)
+    limbs = [name for name in names if name in LIMB]
+    if len(set(limbs)) < 2:
+        reason = "it needs two named limb leads"
+    elif len(limbs) > 2 and not Electrodes(recording.values, recording.leads, peaks, rate).patterns.size:
+        reason = "the limb leads disobey Einthoven's law, as when they are misnamed or scaled separately"
+    else:
+        frontal = np.linalg.pinv(np.array([LIMB.get(name, (0, 0, 0)) for name in names]) @ TRIANGLE)
+        chest = _selection(names, CHEST)
+        if frank is None and chest is not None:
+            return LeadTransforms(frontal, KORS @ np.vstack([TRIANGLE[1:] @ frontal, chest]))
+        return LeadTransforms(frontal, "it needs V1 to V6, or the Frank leads" if frank is None else frank)
+    return LeadTransforms(reason, reason) if frank is None else LeadTransforms(frank[:2], frank)
+
+
+def _selection(names: list[str], wanted: tuple[str, ...]) -> np.ndarray | None:
+    return np.eye(len(names))[[names.index(name) for name in wanted]] if set(wanted) <= set(names) else None
+
+
+def axes(areas: dict[str, np.ndarray], transforms: LeadTransforms) -> dict[str, np.ndarray]:
+    """The axes and the QRS-T angles (row,) in degrees, from each wave's `areas` (row, lead)."""
+    frontal, spatial = (
+        {
+            wave: np.full((len(area), 2), np.nan) if isinstance(each, str) else np.nan_to_num(area) @ each.T
+            for wave, area in areas.items()
+        }
+        for each in transforms
+    )
+    found = {f"{wave}_axis": np.degrees(np.arctan2(xy[:, 1], xy[:, 0])) for wave, xy in frontal.items()}
+    return found | {"qrs_t_angle": _qrs_t_angle(frontal), "spatial_qrs_t_angle": _qrs_t_angle(spatial)}
+
+
+def _qrs_t_angle(dipoles: dict[str, np.ndarray]) -> np.ndarray:
+    lengths = np.linalg.norm(dipoles["qrs"], axis=1) * np.linalg.norm(dipoles["t"], axis=1)
+    cosine = (dipoles["qrs"] * dipoles["t"]).sum(axis=1) / np.maximum(lengths, np.finfo(float).tiny)
+    return np.degrees(np.arccos(cosine.clip(-1, 1)))
+
+
+def wrapped(degrees: np.ndarray) -> np.ndarray:
+    """The same angles, from -180° to 180°."""
+    return (degrees + 180) % 360 - 180

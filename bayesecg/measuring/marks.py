@@ -1,0 +1,137 @@
+"""The fiducial points of the dominant beat, over all leads and in each, from `delineate`'s neural networks.
+
+The networks read each lead of the average beat. Over all leads, their log weights are averaged, and a lead
+counts by the size of the wave in it. Each draw of the beat is then read by one of the networks in turn, and
+moves the marks by as much as it moves that network's.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import signal, special
+
+from bayesecg.learned.files import Weights
+from bayesecg.measuring.average import DominantBeat
+from bayesecg.waves.context import SHORTEST_CYCLE
+from bayesecg.waves.fiducials import FIDUCIALS
+from bayesecg.waves.grid import BANDWIDTH, RATE, TINY, on_grid
+from bayesecg.waves.group_delineation import USUAL_PLACES
+from bayesecg.waves.groups import QRS_REACH, BeatTiming, qrs_centre
+from bayesecg.waves.learned import DelineatorWeights
+from bayesecg.waves.localisation import (
+    LOBE,
+    LONGEST_SIDE,
+    WaveFiducials,
+    locate_qrs,
+    locate_wave,
+    network_log_weights,
+)
+from bayesecg.waves.network import OFFSETS
+from bayesecg.waves.p_presence import presence_evidence
+
+WAVE_OF = np.array([mark.split("_")[0] for mark in FIDUCIALS])
+CLEAR = 10.0  # a lead counts half if its wave's power is this many times the variance of its error
+
+
+@dataclass(frozen=True)
+class BeatMarks:
+    """Fiducial points in an adult's seconds from the R peak. Column 0 is over all leads, and then each lead's.
+
+    Attributes:
+        times: (column, mark), in the order of `FIDUCIALS`.
+        errors: (draw, column, mark) how far each draw of the beat moves them.
+        spreads: (column, mark) the SD of the networks' distribution.
+        present: (column, mark) the probability that the mark's wave is there.
+    """
+
+    times: np.ndarray
+    errors: np.ndarray
+    spreads: np.ndarray
+    present: np.ndarray
+
+
+def locate_marks(beat: DominantBeat, rate: float, learned: DelineatorWeights) -> BeatMarks:
+    """Delineate `beat`, whose segment has `rate` samples in an adult's second."""
+    zoom = float(np.clip(beat.period / SHORTEST_CYCLE, 0.25, 1))
+    step, cycles = zoom / RATE, beat.cycles(BANDWIDTH / zoom)
+    alive = np.isfinite(cycles.samples[0, 0])
+    centre = qrs_centre(cycles.at(step * QRS_REACH[:, None])[0][:, alive])
+    shapes = np.nan_to_num(cycles.at(step * (OFFSETS + centre)[:, None]))
+    size = np.abs(np.diff(shapes[0], axis=0)).max() + np.finfo(float).tiny
+    shapes, own = shapes / size, np.flatnonzero(beat.beats.kind == 0)
+    rhythm = BeatTiming.of(beat.beats.position / (rate * step), np.arange(len(beat.beats)) > 0)
+    around = rhythm.around(own)
+
+    reading = _read(shapes[:1], around, learned.networks)[0]
+    overall = {name: _lead_weights(shapes, *place) for name, place in USUAL_PLACES.items()}
+    columns = [_locate(reading, overall, shapes[0])] + [
+        _locate(reading[[lead]], dict.fromkeys(overall, np.ones(1)), shapes[0][:, [lead]])
+        for lead in range(len(alive))
+    ]
+    marks, spreads = (
+        np.array(
+            [np.r_[getattr(p, name), getattr(qrs, name)[::2], getattr(t, name)] for p, qrs, t in columns]
+        )
+        for name in ("marks", "spreads")
+    )
+    seen = rhythm.views(on_grid(beat.cleaned / size, rate * zoom), own, OFFSETS + centre)
+    p, qrs, t = columns[0]
+    evidence = presence_evidence(p, qrs, shapes[0], seen, rhythm, own)
+    whole = {"p": float(special.expit(evidence.log_odds(learned))), "qrs": 1.0, "t": t.present}
+    present = np.array([[whole[wave] for wave in WAVE_OF]] * len(columns))
+    for lead, (p, _, t) in enumerate(columns[1:]):
+        present[1 + lead] *= alive[lead] * np.select(
+            [WAVE_OF == "p", WAVE_OF == "t"], [p.present, t.present], 1
+        )
+
+    shares = np.stack([np.vstack([overall[wave], np.eye(len(alive))]) for wave in WAVE_OF]).astype(np.float32)
+    errors, support = np.zeros((len(shapes) - 1, *marks.shape)), _support(marks)
+    for number, network in enumerate(learned.networks):
+        turn = slice(number, None, len(learned.networks))
+        logs = np.concatenate([reading[None, :, [number]], _read(shapes[1:][turn], around, [network])])
+        pooled = (shares @ logs[:, :, 0].swapaxes(1, 2)).swapaxes(1, 2)
+        means = special.softmax(pooled + support, axis=-1) @ OFFSETS.astype(np.float32)
+        errors[turn] = means[1:] - means[0]
+    return BeatMarks(step * (marks + centre), step * errors, step * spreads, present)
+
+
+def _read(shapes: np.ndarray, around: np.ndarray, networks: Sequence[Weights]) -> np.ndarray:
+    """Log weights (row, lead, network, mark, offset) for `shapes` (row, offset, lead)."""
+    rows = shapes.swapaxes(1, 2).reshape(-1, len(OFFSETS))
+    before, after = np.repeat(around[:, None], len(rows), axis=1)
+    logs = network_log_weights(rows, before, after, networks)
+    return logs.reshape(len(shapes), shapes.shape[2], *logs.shape[1:])
+
+
+def _lead_weights(shapes: np.ndarray, start: int, stop: int) -> np.ndarray:
+    """Weights that sum to 1: each lead's RMS between two offsets, shrunk by the variance of the draws."""
+    part = signal.detrend(shapes[:, start - OFFSETS[0] : stop - OFFSETS[0]], axis=1)
+    power, variance = (part[0] ** 2).mean(axis=0), ((part[1:] - part[0]) ** 2).mean(axis=(0, 1))
+    clarity = np.sqrt(power) * power / (power + CLEAR * variance + TINY) + TINY**2
+    return clarity / clarity.sum()
+
+
+def _locate(
+    reading: np.ndarray, shares: dict[str, np.ndarray], shapes: np.ndarray
+) -> tuple[WaveFiducials, WaveFiducials, WaveFiducials]:
+    """The P wave, the QRS complex and the T wave. A peak is that of the wave's first principal component."""
+    qrs, waves = locate_qrs(reading, shares["qrs"]), {}
+    for name in "pt":
+        start, stop = np.array(USUAL_PLACES[name]) - OFFSETS[0]
+        part = shapes[start:stop] - shapes[start:stop].mean(axis=0)
+        principal = shapes @ np.linalg.eigh(part.T @ part)[1][:, -1:]
+        waves[name] = locate_wave(name, reading, shares[name], np.broadcast_to(principal, shapes.shape), qrs)
+    return waves["p"], qrs, waves["t"]
+
+
+def _support(marks: np.ndarray) -> np.ndarray:
+    """Log weights (column, mark, offset) that keep each mark of a draw on the same wave as the estimate's."""
+    support = np.zeros((*marks.shape, len(OFFSETS)), np.float32)
+    for name, side in LONGEST_SIDE.items():
+        onset, peak, end = np.flatnonzero(WAVE_OF == name)
+        distance = OFFSETS - marks[:, peak, None]
+        support[:, peak] = -0.5 * np.minimum(distance / (2 * LOBE), 10) ** 2
+        support[:, onset] = -50 * ((distance > 0) | (distance < -side))
+        support[:, end] = -50 * ((distance < 0) | (distance > side))
+    return support
