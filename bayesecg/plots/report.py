@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from bayesecg import __version__
 from bayesecg.io.reading import RecordReader
 from bayesecg.plots import delineation, fetal, figures, style
-from bayesecg.plots.excerpts import ResultView, lead_names
+from bayesecg.plots.excerpts import ResultView, as_record, lead_names
 from bayesecg.recording.screening import Quality, runs
 from bayesecg.waves.means import mean_interval
 
@@ -30,11 +30,28 @@ class FlaggedSegment(NamedTuple):
 def report(
     title: str,
     result: xr.Dataset | xr.DataTree,
-    record: RecordReader | None,
+    record: RecordReader | None = None,
     notes: Sequence[str] = (),
     fit: Any = None,
+    *,
+    signal: RecordReader | xr.DataArray | None = None,
+    rhythm: xr.Dataset | None = None,
+    measurements: xr.Dataset | None = None,
 ) -> str:
-    """The page. `notes` are the warnings of the run, and `fit` is a fit whose parameters the run used."""
+    """The page. Nothing is estimated here: it shows the results that it is given.
+
+    Args:
+        title: The heading.
+        result: The result of any task, `measure` and `rhythm` included, or a fit.
+        record: The task's input.
+        notes: The warnings of the run.
+        fit: A fit whose parameters the run used.
+        signal: The same as `record`, or the input as a DataArray.
+        rhythm: A result of `rhythm` on the same input, to show beside `result`.
+        measurements: A result of `measure` on the same input, with or without `window`, to show likewise.
+    """
+    if record is None and isinstance(result, xr.Dataset):
+        record = as_record(signal, result)
     body = [f"<h1>{escape(title)}</h1>", _facts(result, record)]
     body += [f'<p class="note">{escape(note)}</p>' for note in notes]
     if isinstance(result, xr.DataTree):
