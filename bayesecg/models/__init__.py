@@ -19,6 +19,7 @@ _HOMES = {
     "Matern": "matern",
     "McSharry": "mcsharry",
     "Regression": "regression",
+    "Rhythm": "rhythm",
     "Sameni2007": "sameni",
     "Seasonal": "structural",
     "Trend": "structural",

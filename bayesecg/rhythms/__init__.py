@@ -1,0 +1,1 @@
+"""The rhythm: fibrillation, the kind of each beat, and heart rate variability."""

@@ -1,0 +1,133 @@
+"""Label each beat, find atrial fibrillation, and summarise the rhythm with its uncertainty."""
+
+import math
+import warnings
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayesecg.inference.options import whole_number
+from bayesecg.provenance import stamp
+from bayesecg.recording.threads import one_blas_thread
+from bayesecg.rhythms import summaries
+from bayesecg.rhythms.beat_table import PAUSE, signal_table, times_table
+from bayesecg.rhythms.draws import LABELS, NORMAL, NOT_A_BEAT
+from bayesecg.rhythms.evidence import model_data
+from bayesecg.rhythms.posterior import FALSE, MISSED, RhythmPosterior, parameter_sets, posterior
+from bayesecg.rhythms.variability import heart_rate_variability
+
+SECONDS = {"units": "s"}
+MOST_WINDOWS = 1_000_000
+
+
+@one_blas_thread()
+def rhythm(
+    signal: Any = None,
+    *,
+    fs: float | None = None,
+    r_peaks: Any = None,
+    window: float | None = None,
+    params: Mapping[str, Any] | None = None,
+    draws: int = 64,
+    seed: int = 0,
+    heart_rate: tuple[float, float] | None = None,
+) -> xr.Dataset:
+    """Find atrial fibrillation and ectopic beats, and measure heart rate variability.
+
+    The model is `models.Rhythm`, a hidden Markov model over beats. It works from the beats' times alone. Given
+    the signal, it also uses each beat's shape, its P wave and the detector's probability. This is research
+    software, and makes no diagnosis.
+
+    Args:
+        signal: an array `(time,)` or `(time, lead)`, a DataArray, or a path; or None, with `r_peaks`. A long
+            record is read a block at a time.
+        fs: the sampling rate in Hz, unless the signal carries it.
+        r_peaks: the beats, if they are known: sample indices, a DataArray of seconds, or WFDB annotations.
+            With no signal, the result has one row for each, in the same order.
+        window: the length in seconds of the windows to summarise, or None for the whole record.
+        params: values for some of the model's parameters, by name.
+        draws: the number of joint posterior draws from which the summaries are computed.
+        seed: the seed of those draws.
+        heart_rate: (low, high) in beats a minute, for an animal. The priors are from human adults.
+
+    Returns:
+        A Dataset. docs/rhythm.md lists every variable.
+
+        - Over `beat`: `r_peak` in seconds, `fibrillation_probability`, `beat_probability`, and over `label`
+          (N, S, V) `label_probability`, given that the beat is real.
+        - For the record, or over `window`: burdens, counts, couplets, runs and pauses, each with `_sd` and the
+          95% interval `_low` to `_high`; and `sdnn`, `rmssd`, `pnn50`, `lf` and `hf`, each with `_sd`.
+        - Over `episode`, `run` and `pause`: each episode of fibrillation, run of ectopic beats, and pause.
+    """
+    if signal is None and r_peaks is None:
+        raise ValueError("give a signal, or the beats as r_peaks")
+    if window is not None and (
+        isinstance(window, bool) or not isinstance(window, Real) or not 0 < window < math.inf
+    ):
+        raise ValueError(f"window must be a positive number of seconds, not {window!r}")
+    draws, seed = whole_number("draws", draws, 2), whole_number("seed", seed, 0, 2**32 - 1)
+    parameters = parameter_sets(params, seed)
+    table = (
+        times_table(r_peaks, fs, heart_rate)
+        if signal is None
+        else signal_table(signal, fs, r_peaks, heart_rate)
+    )
+    edges = (
+        None if window is None else _window_edges(table.attrs["start"], table.attrs["stop"], float(window))
+    )
+    if not table.sizes["beat"]:
+        warnings.warn("no heartbeats were found, so there is no rhythm to describe", stacklevel=3)
+    found = posterior(table, model_data(table) if table.sizes["beat"] else {}, parameters, draws, seed)
+    result, pause = _by_beat(table, found), PAUSE * table.attrs["time_scale"]
+    labels = np.where(
+        result["beat_probability"] > 0.5, result["label_probability"].values.argmax(axis=1), NOT_A_BEAT
+    )
+    for part in (
+        summaries.summaries(found.draws, edges, pause),
+        summaries.episodes(found.draws, found.fibrillation),
+        summaries.ectopic_runs(found.draws, labels),
+        summaries.pauses(found.draws, pause),
+        heart_rate_variability(found.draws, edges, seed),
+    ):
+        result.update(part)
+    if edges is not None:
+        result.coords["window"] = "window", edges[:-1], SECONDS | {"long_name": "start of the window"}
+        result.coords["window_stop"] = "window", edges[1:], SECONDS
+    if (
+        signal is None
+        and isinstance(r_peaks, xr.DataArray)
+        and r_peaks.dims == ("beat",)
+        and "beat" in r_peaks.coords
+    ):
+        result.coords["beat"] = r_peaks["beat"].variable
+    clock = {name: value for name, value in table.attrs.items() if name != "time_scale"}
+    return result.assign_attrs(stamp("rhythm", "hmm", params, seed) | clock | {"draws": draws})
+
+
+def _by_beat(table: xr.Dataset, found: RhythmPosterior) -> xr.Dataset:
+    labels = found.events[:, : len(LABELS)] + np.finfo(float).tiny
+    labels[:, NORMAL] += found.events[:, MISSED]
+    variables = {
+        "r_peak": ("beat", table["r_peak"].values, SECONDS),
+        "r_peak_sd": ("beat", table["time_sd"].values, SECONDS),
+        "fibrillation_probability": ("beat", found.fibrillation),
+        "label_probability": (("beat", "label"), labels / labels.sum(axis=1, keepdims=True)),
+        "beat_probability": ("beat", 1 - found.events[:, FALSE]),
+        "interrupted_probability": (
+            "beat",
+            np.maximum(found.events[:, MISSED], table["follows_gap"].values),
+            {"long_name": "probability of a gap or a missed beat since the previous beat"},
+        ),
+    }
+    return xr.Dataset(variables, {"beat": np.arange(table.sizes["beat"]), "label": list(LABELS)})
+
+
+def _window_edges(start: float, stop: float, window: float) -> np.ndarray:
+    """Windows from the record's start. The last may be shorter."""
+    count = max(math.ceil((stop - start) / window - 1e-9), 1)
+    if count > MOST_WINDOWS:
+        raise ValueError(f"a window of {window:g} s cuts this record into {count} windows: it is in seconds")
+    return np.r_[start + window * np.arange(count), stop]

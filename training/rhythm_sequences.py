@@ -1,0 +1,161 @@
+"""Turn annotated records into sequences of the model's data, each with the states that its labels allow.
+
+Few annotated records have frequent atrial ectopy, AV block, marked sinus arrhythmia or short episodes of
+fibrillation. So these are also simulated, in stretches of real sinus rhythm.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from bayesecg.models.rhythm import EVENTS
+from bayesecg.rhythms.beat_table import LONGEST_PAUSE, measured_beats
+from bayesecg.rhythms.evidence import inputs_and_predictors
+from bayesecg.rhythms.timing import Columns
+from training.rhythm_examples import Annotation, SignalExample, annotated, partners, records
+
+UNSCORED = ("AFL", "AFLT", "PACE", "P", "VFL", "")  # rhythms that teach nothing about fibrillation
+VENTRICULAR_RHYTHMS = ("B", "T", "VT")  # these are marked within fibrillation too
+SIMULATED_BEATS, SIMULATED_EACH = 192, 40  # in a sequence; and sequences from each patient
+
+
+@dataclass(frozen=True)
+class Sequence:
+    """`table` is as in `beat_table`. `events` (beat,) holds names from `EVENTS`, or "" where unknown."""
+
+    source: str
+    patient: str
+    table: Columns
+    rhythms: np.ndarray
+    events: np.ndarray
+
+    def data(self) -> tuple[Columns, dict[str, Columns]]:
+        return inputs_and_predictors(self.table)
+
+    def allowed_regimes(self) -> np.ndarray:
+        """(beat, 2) whether the rhythm may be organised, and whether it may be fibrillation."""
+        is_fibrillating = self.rhythms == "AFIB"
+        unknown = np.isin(self.rhythms, UNSCORED)
+        unknown |= np.isin(self.rhythms, VENTRICULAR_RHYTHMS) & ndimage.maximum_filter1d(is_fibrillating, 41)
+        unknown |= ndimage.maximum_filter1d(is_fibrillating, 3) & ~ndimage.minimum_filter1d(
+            is_fibrillating, 3
+        )
+        return np.column_stack([~is_fibrillating | unknown, is_fibrillating | unknown])
+
+    def allowed_events(self) -> np.ndarray:
+        """(beat, event)"""
+        allowed = (self.events[:, None] == np.array(EVENTS)) | (self.events == "")[:, None]
+        if self.source in ("handheld", "ptbxl", "ludb") or "qrs_distance" not in self.table:
+            allowed[:, EVENTS.index("missed")] |= (self.events == "N") & (
+                self.source not in ("mitdb times", "simulated")
+            )
+        allowed[:, EVENTS.index("false")] |= self.source in ("handheld", "ptbxl", "ludb")
+        return allowed
+
+
+def from_times(source: str, patient: str, truth: Annotation) -> Sequence:
+    table = {"r_peak": truth.times, "follows_gap": np.diff(truth.times, prepend=-np.inf) > LONGEST_PAUSE}
+    return Sequence(source, patient, table, truth.rhythms, truth.labels)
+
+
+def from_signals(examples: Iterable[SignalExample]) -> Iterator[Sequence]:
+    """A sequence for each example, and for each strip another from its beats' times alone."""
+    for example in examples:
+        if len(example.beats.found) < 4:
+            continue
+        table, truth = measured_beats(example.beats), example.annotation
+        times = table["r_peak"]
+        if truth is None:
+            rhythms, events = np.full(len(times), example.rhythm), np.full(len(times), example.label)
+            yield from_times("strip times", example.patient, Annotation(times, events, rhythms))
+        else:
+            partner = partners(times, truth.times)
+            rhythms = truth.rhythms[np.searchsorted(truth.times, times - 0.15).clip(max=len(truth.times) - 1)]
+            events = np.where(partner < 0, "false", truth.labels[partner]).astype("U6")
+            skipped = np.diff(np.maximum.accumulate(partner), prepend=partner[0] - 1) > 1
+            events[skipped & (events == "N")] = "missed"
+            events[(skipped & (events != "missed")) | (rhythms == "VFL")] = ""
+            events[(events == "missed") & table["follows_gap"]] = ""
+        yield Sequence(example.source, example.patient, table, rhythms, events)
+
+
+def from_annotations() -> Iterator[Sequence]:
+    """The annotated beats' times, and the simulations that are built on them."""
+    for record in records("mitdb"):
+        yield from_times("mitdb times", record.name, annotated(record))
+    truths = {record.name: annotated(record, "qrs") for record in records("afdb")}
+    for number, (name, truth) in enumerate(truths.items()):
+        yield from_times("afdb", name, truth)
+        rng, intervals = np.random.default_rng(number), np.diff(truth.times, prepend=0)
+        is_steady = np.abs(np.diff(np.log(intervals), prepend=0)) < 0.12
+        sinus = np.flatnonzero(
+            ndimage.minimum_filter1d(is_steady & (truth.rhythms == "N"), SIMULATED_BEATS + 1)
+        )
+        fibrillation = np.flatnonzero(ndimage.minimum_filter1d(truth.rhythms == "AFIB", 101))
+        sinus = sinus[(sinus > SIMULATED_BEATS) & (sinus < len(intervals) - SIMULATED_BEATS)]
+        for middle in rng.choice(sinus, SIMULATED_EACH) if len(sinus) else ():
+            base = intervals[middle - SIMULATED_BEATS // 2 : middle + SIMULATED_BEATS // 2]
+            episode = intervals[rng.choice(fibrillation) - 50 :][: rng.integers(12, 80)]
+            yield from_times("simulated", name, simulated(base, episode, rng))
+
+
+def simulated(sinus: np.ndarray, episode: np.ndarray, rng: np.random.Generator) -> Annotation:
+    """The intervals `sinus` with sinus arrhythmia, ectopic beats, AV block, or the `episode` of fibrillation."""
+    kind = rng.choice(["S", "V", "arrhythmia", "block", "episode"], p=[0.45, 0.1, 0.2, 0.1, 0.15])
+    depth = rng.uniform(0.04, 0.18) if kind == "arrhythmia" else rng.exponential(0.015)
+    breaths = np.cumsum(rng.lognormal(0, 0.25, len(sinus))) * 2 * np.pi / rng.uniform(3.5, 9)
+    sinus = sinus * np.exp(depth * np.sin(breaths) + rng.normal(0, depth / 5, len(sinus)))
+    beats = [(interval, "N") for interval in sinus]
+    if kind == "block":
+        beats = _with_block(sinus, rng)
+    elif kind != "arrhythmia":
+        beats = _with_ectopy(sinus, "V" if kind == "V" else "S", rng, 0.04 if kind == "episode" else 0.6)
+    rhythms = ["N"] * len(beats)
+    if kind == "episode":
+        at = rng.integers(40, len(beats) - 40)
+        beats[at:at], rhythms[at:at] = [(interval, "") for interval in episode], ["AFIB"] * len(episode)
+    intervals, labels = zip(*beats, strict=True)
+    fs = rng.choice([128, 200, 250, 360])
+    times = np.round((np.cumsum(intervals) + rng.normal(0, 0.002, len(beats))) * fs) / fs
+    return Annotation(times, np.array(labels), np.array(rhythms))
+
+
+def _with_ectopy(
+    sinus: np.ndarray, label: str, rng: np.random.Generator, most: float
+) -> list[tuple[float, str]]:
+    """Premature beats, at random or in a pattern. An atrial one resets the sinus node, and may start a run."""
+    rate, period = most * rng.uniform(0.05, 1), rng.choice([0, 0, 0, 1, 2, 3]) if most > 0.1 else 0
+    coupling, scatter, again = (
+        rng.uniform(0.55, 0.82),
+        rng.uniform(0.015, 0.1),
+        rng.choice([0, 0, 0.2, 0.5, 0.85]),
+    )
+    beats, since = [], 0
+    for cycle in sinus:
+        if rng.random() < ((0.9 if since >= period else 0.03) if period else rate * (since > 0)):
+            early = cycle * min(coupling * rng.lognormal(0, scatter), 0.88)
+            beats.append((early, label))
+            while rng.random() < again * (1 if again < 0.8 or rate < 0.15 else 0.3):
+                beats.append((early * rng.lognormal(-0.05, scatter / 2 + 0.01), label))
+            pause = 2 * cycle - early
+            beats.append((pause if label == "V" else min(pause, cycle * rng.uniform(1.0, 1.3)), "N"))
+            since = 1
+        else:
+            beats.append((cycle, "N"))
+            since += 1
+    return beats
+
+
+def _with_block(sinus: np.ndarray, rng: np.random.Generator) -> list[tuple[float, str]]:
+    """Second-degree AV block. The PR interval lengthens towards each dropped beat (Wenckebach), or is fixed."""
+    lengthening, ratio = rng.choice([0, rng.uniform(0.05, 0.2)]), rng.integers(2, 9)
+    times, conducted = [], 0
+    for p_wave in np.cumsum(sinus):
+        if conducted >= ratio + rng.integers(-1, 2):
+            conducted = 0
+        else:
+            times.append(p_wave + lengthening * (1 - 0.5**conducted))
+            conducted += 1
+    return [(interval, "N") for interval in np.diff(times)]
