@@ -8,6 +8,7 @@ from bayesecg.lazy import resolver as _resolver
 _HOMES = {
     "Akhbari2012": "akhbari",
     "Autoregressive": "autoregressive",
+    "Barbieri2005": "barbieri",
     "BeatWave": "beat_wave",
     "ColouredNoise": "noise",
     "Cycle": "structural",
@@ -15,6 +16,7 @@ _HOMES = {
     "FetalHeart": "fetal",
     "Heart": "heart",
     "Hum": "hum",
+    "InverseGaussian": "inverse_gaussian",
     "Lin2012": "lin",
     "Matern": "matern",
     "McSharry": "mcsharry",
