@@ -44,7 +44,8 @@ def save(result: Storable, path: str | os.PathLike, *, force: bool = False) -> N
     The extension chooses the format:
 
     - `.nc`: netCDF, which keeps everything, and which `load` opens.
-    - `.csv` or `.tsv`: a table with a row for each sample, or for each beat of a delineation.
+    - `.csv` or `.tsv`: a table with a row for each sample, or for each beat of a delineation. `measure` gives
+      one row, and any result over `window` a row for each window.
     - `.hea` or `.dat`: a WFDB record of `ecg` and `ecg_sd`.
     - Any other extension, as in `100.wave`: a WFDB annotation file, for a delineation only.
 
@@ -71,16 +72,18 @@ def save(result: Storable, path: str | os.PathLike, *, force: bool = False) -> N
     if isinstance(result, xr.Dataset):
         result = _with_true_rate(result)
     kind = "fit" if isinstance(result, xr.DataTree) else "beats" if is_beat_table(result) else "samples"
-    check_output(path, force, kind)
+    check_output(path, force, "summary" if result.attrs.get("model") == "measure" else kind)
     suffix = path.suffix.lower()
     has_sidecar = suffix in TABLES and is_signal and set(result.coords) <= {"time", "lead"}
     with atomic_write(path, force, [sidecar_of(path)] if has_sidecar else []) as draft:
         if suffix in NETCDF or isinstance(result, xr.DataTree):
             write_netcdf(result, draft, {"format_version": FORMAT_VERSION} | result.attrs)
             return
-        from bayesecg.io import exports
+        from bayesecg.io import exports, summary_tables
 
-        if suffix in TABLES:
+        if suffix in TABLES and summary_tables.is_summary(result):
+            summary_tables.write_summary(result, draft)
+        elif suffix in TABLES:
             exports.write_table(result, draft)
         elif suffix in WFDB_RECORD:
             exports.write_record(result, draft)
@@ -167,10 +170,12 @@ def exists(path: Path) -> bool:
 
 
 def check_extension(path: Path, kind: str | None) -> None:
-    """Refuse a format that cannot hold a result of this kind: a `fit`, `beats` or `samples`."""
+    """Refuse a format that cannot hold a result of this kind: a `fit`, `summary`, `beats` or `samples`."""
     suffix = path.suffix.lower()
     if kind == "fit" and suffix not in NETCDF:
         raise ValueError(f"cannot write {path}: a fit is saved as .nc")
+    if kind == "summary" and suffix not in NETCDF + TABLES:
+        raise ValueError(f"cannot write {path}: the extension must be .nc, .csv or .tsv")
     if kind == "samples" and suffix not in NETCDF + TABLES and path.suffix not in WFDB_RECORD:
         raise ValueError(
             f"cannot write {path}: the extension must be .nc, .csv, .tsv, or .hea for a WFDB record"
