@@ -6,13 +6,15 @@ functions, W a stationary weight and S the noise covariance::
 
     a = A⁻¹ Φᵀ W r        Cov(a) = A⁻¹ Φᵀ W S W Φ A⁻¹        A = Φᵀ W Φ + the prior precision
 
-The coefficients with a flat prior are unbiased whatever W is, so W need not be the inverse of S.
+The coefficients with a flat prior are unbiased whatever W is, so W need not be the inverse of S. The beats
+of each `REACH` seconds form a block, which makes A block tridiagonal.
 """
 
 import numpy as np
 from scipy import fft
 
 from bayesecg.beatwise.windows import Windows
+from bayesecg.heart.block_tridiagonal import BlockElimination, BlockTridiagonal
 from bayesecg.recording.spectra import FLOOR, Fourier, smoothed
 
 REACH = 4.0  # s; beats farther apart than this are independent
@@ -39,27 +41,37 @@ class BeatRegression:
         used = np.isfinite(precision).any(axis=0)
         self._windows, self._weight, self._fourier = windows, weight, fourier
         self._functions, self._free = functions[used], np.isfinite(precision[:, used])
-        self._used, self._count = used, int(self._free.sum())
-        self._column = np.full(self._free.shape, self._count)  # one spare column takes what is left out
-        self._column[self._free] = np.arange(self._count)
+        self._used, count = used, int(self._free.sum())
+        self._column = np.full(self._free.shape, count)  # one spare column takes what is left out
+        self._column[self._free] = np.arange(count)
+        self._block = np.unique(windows.positions // (REACH * fourier.fs), return_inverse=True)[1]
+        self._edges = np.r_[0, np.bincount(self._block, self._free.sum(axis=1)).cumsum()].astype(int)
         information = self._gram(weight)
-        ridge = precision[np.isfinite(precision)] + FLOOR * (np.diag(information) + FLOOR)
-        self._inverse = np.linalg.inv(information + np.diag(ridge))
+        priors = np.split(precision[np.isfinite(precision)], self._edges[1:-1])
+        for block, prior in zip(information.diagonal, priors, strict=True):
+            block += np.diag(prior + FLOOR * (np.diag(block) + FLOOR))
+        self._elimination = BlockElimination(information)
 
     def solve(self, signal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The coefficients (beat, function), and the signal less the fit."""
         weighted = self._fourier.inverse(self._fourier.forward(signal) * self._weight)
         score = (self._windows.cut(weighted) @ self._functions.T)[self._free]
-        own = np.append(self._inverse @ score, 0.0)[self._column]
+        own = np.append(self._elimination.solve(score), 0.0)[self._column]
         coefficients = np.zeros((len(own), len(self._used)))
         coefficients[:, self._used] = own
         return coefficients, signal - self._windows.paste(own @ self._functions)
 
-    def covariance(self, spectrum: np.ndarray, beats: np.ndarray, count: int) -> np.ndarray:
-        """(beat, count, count): the covariance of the first coefficients, under noise with this spectrum."""
-        rows = self._inverse[self._column[beats, :count]]
-        spread = rows.reshape(-1, self._count) @ self._gram(self._weight**2 * spectrum)
-        return spread.reshape(rows.shape) @ rows.transpose(0, 2, 1)
+    def covariance(self, spectra: np.ndarray, beats: np.ndarray, count: int) -> np.ndarray:
+        """(beat, spectrum, count, count): the first coefficients' covariance under each noise spectrum."""
+        sandwiches = self._elimination.sandwiches([self._gram(self._weight**2 * each) for each in spectra])
+        blocks = self._block[beats]
+        columns = self._column[beats, :count] - self._edges[blocks, None]
+        return np.array(
+            [
+                [sandwich[block][own[:, None], own] for sandwich in sandwiches]
+                for block, own in zip(blocks, columns, strict=True)
+            ]
+        )
 
     def noise_spectrum(self, residual: np.ndarray, quiet: np.ndarray) -> np.ndarray:
         """(frequency,) the spectrum of the noise that left this `residual` of `solve`.
@@ -80,17 +92,25 @@ class BeatRegression:
             spectrum = spectrum * observed / density([self.solve(noise)[1] for noise in simulated])
         return fourier.interpolate(spectrum)
 
-    def _gram(self, spectrum: np.ndarray) -> np.ndarray:
+    def _gram(self, spectrum: np.ndarray) -> BlockTridiagonal:
         """Φᵀ T Φ for the stationary T with this spectrum, from the functions' cross-correlations."""
         fs, positions = self._fourier.fs, self._windows.positions
         period = 2 * fft.next_fast_len(round(REACH * fs) + 2, real=True)
         transform = fft.rfft(self._functions, period)
         filtered = transform * np.interp(fft.rfftfreq(period, 1 / fs), self._fourier.frequency, spectrum)
-        correlation = fft.irfft(transform.conj()[:, None] * filtered, period).transpose(2, 0, 1)
-        first, second = np.nonzero(np.abs(positions[:, None] - positions) < REACH * fs)
+        correlation = fft.irfft(transform.conj()[:, None] * filtered, period)
+        near = (np.abs(positions[:, None] - positions) < REACH * fs) & (self._block[:, None] <= self._block)
+        first, second = np.nonzero(near)
         whole, fraction = np.divmod(positions[first] - positions[second], 1)
-        lag, fraction = whole.astype(int), fraction[:, None, None]
-        gram = np.zeros((self._count + 1, self._count + 1))
-        blocks = (1 - fraction) * correlation[lag] + fraction * correlation[lag + 1]
-        gram[self._column[first][:, :, None], self._column[second][:, None, :]] = blocks
-        return gram[:-1, :-1]
+        lag = whole.astype(int)
+        pairs = (1 - fraction) * correlation[..., lag] + fraction * correlation[..., lag + 1]
+        # Each row is stored from the start of its block on. A spare row and column take what is left out.
+        sizes = np.diff(self._edges)
+        band = np.zeros((self._edges[-1] + 1, 2 * sizes.max() + 1))
+        columns = self._column[second].T - self._edges[self._block[first]]
+        band[self._column[first].T[:, None], np.where(self._free[second].T, columns, -1)] = pairs
+        rows = np.split(band[:-1], self._edges[1:-1])
+        return BlockTridiagonal(
+            [row[:, : len(row)] for row in rows],
+            [row[:, len(row) : len(row) + size] for row, size in zip(rows, sizes[1:], strict=False)],
+        )

@@ -12,8 +12,9 @@ from bayesecg.heart import population
 from bayesecg.heart.basis import TemplateBasis
 from bayesecg.heart.layout import UNTIMED
 from bayesecg.heart.leads import unmixed_leads
+from bayesecg.heart.st_t_changes import OFFSETS
 from bayesecg.heart.wave_changes import CHANGES, WaveChanges, wave_changes
-from bayesecg.heart.wave_sizes import Landmarks, wave_sizes
+from bayesecg.heart.wave_sizes import Landmarks, st_t_levels, wave_sizes
 from bayesecg.hum.remove import without_hum
 from bayesecg.provenance import stamp
 from bayesecg.recording.intake import Recording, prepare
@@ -29,7 +30,8 @@ OUTNUMBERED = 2  # a segment's commonest type is measured if it outnumbers the r
 class _Segment(NamedTuple):
     changes: WaveChanges
     kind: int  # the `beat_type` that was measured
-    rows: np.ndarray  # its beats among the record's
+    rows: np.ndarray  # the segment's beats among the record's
+    measured: np.ndarray  # True at those of that type
     weights: np.ndarray  # the segment's weight at each
     units: np.ndarray  # (change,) the factors that give the signal's units, and samples
 
@@ -41,6 +43,7 @@ def beat_series(
     fs: float | None = None,
     r_peaks: Any = None,
     heart_rate: tuple[float, float] | None = None,
+    st_t: bool = False,
 ) -> xr.Dataset:
     """Measure every beat on its own, as `data` for a model in which a step is a beat.
 
@@ -53,6 +56,7 @@ def beat_series(
         r_peaks: the beats, as sample indices, a DataArray of seconds or WFDB annotations. If None, they are
             detected.
         heart_rate: (low, high) in beats a minute, for an animal.
+        st_t: also measure the whole ST-T wave of every beat, whatever its type.
 
     Returns:
         A Dataset over `beat`, with `r_peak` (in seconds, and also the coordinate `time`), `beat_type`,
@@ -60,15 +64,17 @@ def beat_series(
         `p_size`, `qrs_size` (peak to peak), `t_size` and `st_level` (60 ms after the J point, from the PQ
         level) are over `(beat[, lead])`, in the signal's units. These four and `rr` each have an `_sd`, the
         SD of their noise. A value is NaN where it cannot be measured, as the sizes are in a beat of another
-        type. Its SD is then a finite placeholder, so that a model can read it as an input.
+        type. Its SD is then a finite placeholder, so that a model can read it as an input. If asked
+        for, `st_t` and `st_t_sd` are over `(beat, offset[, lead])`: the level above the PQ level, every 40 ms
+        from 80 to 560 ms after the R peak.
 
     Raises:
         ValueError: No lead has enough beats of one type to measure.
     """
     recording = without_hum(prepare(signal, fs), only_mains=True)[0]
     beats = find_beats(recording, r_peaks, heart_rate)
-    leads = [_measure_lead(recording.values[:, [lead]], beats) for lead in range(len(recording.leads))]
-    values, sds = np.stack(leads, axis=-1)
+    leads = [_measure_lead(values[:, None], beats, st_t) for values in recording.values.T]
+    (values, sds), (levels, level_sds) = (np.stack(each, axis=-1) for each in zip(*leads, strict=True))
     if np.isnan(values).all():
         raise ValueError(
             f"beat_series needs {FEWEST_BEATS} whole beats of one type within two minutes, "
@@ -80,19 +86,28 @@ def beat_series(
     variables |= {"rr": ("beat", rr, seconds), "rr_sd": ("beat", rr_sd, seconds)}
     variables["time_step"] = ("beat", np.diff(times, prepend=times[0]), seconds)
     units = {"units": recording.units} if recording.units else {}
-    for name, value, sd in zip(SIZES, values, sds, strict=False):
-        placeholder = np.nan_to_num(np.fmax.reduce(sd, axis=None), nan=1.0)
-        variables[name] = (("beat", "lead"), value, units)
-        variables[f"{name}_sd"] = (("beat", "lead"), np.where(np.isnan(value), placeholder, sd), units)
     coords = {"time": ("beat", times, seconds), "lead": list(recording.leads)}
+    measured = list(zip(SIZES, values, sds, strict=False))
+    if st_t:
+        measured.append(("st_t", levels, level_sds))
+        coords["offset"] = ("offset", OFFSETS * beats.time_scale, seconds)
+    for name, value, sd in measured:
+        dims = ("beat", "offset", "lead") if name == "st_t" else ("beat", "lead")
+        placeholder = np.nan_to_num(np.fmax.reduce(sd, axis=None), nan=1.0)
+        variables[name] = (dims, value, units)
+        variables[f"{name}_sd"] = (dims, np.where(np.isnan(value), placeholder, sd), units)
     result = xr.Dataset(variables, coords, stamp("beat_series", "gls", None) | recording.clock | units)
     return result if "lead" in recording.dims else result.isel(lead=0)
 
 
-def _measure_lead(values: np.ndarray, beats: FoundBeats) -> np.ndarray:
-    """(2, change, beat): the sizes in one lead `values` (time, 1) and the delay in samples, and their SDs.
+def _measure_lead(values: np.ndarray, beats: FoundBeats, st_t: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Measure one lead, `values` (time, 1).
 
     Segments overlap, and each beat is taken from the one in which it has the most weight.
+
+    Returns:
+        (2, change, beat): the sizes and the delay in samples, and their SDs; and (2, beat, offset): the ST-T
+        levels and their SDs, with no offsets unless `st_t`.
     """
     rate, segments = beats.fs * beats.time_scale, []
     for piece in pieces(values, beats.peaks, beats.beatless, rate):
@@ -107,13 +122,13 @@ def _measure_lead(values: np.ndarray, beats: FoundBeats) -> np.ndarray:
         dominant = int(np.argmax(counts * np.where(kinds == 0, OUTNUMBERED, 1)))
         if counts[dominant] >= FEWEST_BEATS:
             basis = TemplateBasis(rate, min(own.interval / rate, LONGEST_INTERVAL), population.shipped())
-            positions = own.position[own.kind == dominant]
             segments.append(
                 _Segment(
-                    changes=wave_changes(scaled.signals[0], own, dominant, basis),
+                    changes=wave_changes(scaled.signals[0], own, dominant, basis, st_t),
                     kind=kinds[dominant],
-                    rows=np.searchsorted(beats.position, positions + start - 0.5),
-                    weights=piece.weight[positions.astype(int)],
+                    rows=np.searchsorted(beats.position, own.position + start - 0.5),
+                    measured=own.kind == dominant,
+                    weights=piece.weight[own.position.astype(int)],
                     units=np.r_[[scaled.mixing.item()] * len(SIZES), rate],
                 )
             )
@@ -122,12 +137,23 @@ def _measure_lead(values: np.ndarray, beats: FoundBeats) -> np.ndarray:
         for kind in {each.kind for each in segments}
     }
     result, best = np.full((2, len(beats), len(CHANGES)), np.nan), np.zeros(len(beats))
-    for changes, kind, rows, weights, units in segments:
-        better = weights > best[rows]
-        result[:, rows[better]] = units * np.array(wave_sizes(changes, landmarks[kind]))[:, better]
-        best[rows[better]] = weights[better]
-    result[:, beats.not_ecg[beats.peaks]] = np.nan
-    return result.transpose(0, 2, 1)
+    levels, best_levels = np.full((2, len(beats), st_t * len(OFFSETS)), np.nan), np.zeros(len(beats))
+    for changes, kind, rows, measured, weights, units in segments:
+        sizes = units * np.array(wave_sizes(changes, landmarks[kind]))
+        _keep_better(result, best, sizes, rows[measured], weights[measured])
+        if changes.st_t:
+            own_levels = units[0] * st_t_levels(changes.st_t, changes.time, landmarks[kind])
+            _keep_better(levels, best_levels, own_levels, rows, weights)
+    result[:, beats.not_ecg[beats.peaks]] = levels[:, beats.not_ecg[beats.peaks]] = np.nan
+    return result.transpose(0, 2, 1), levels
+
+
+def _keep_better(
+    result: np.ndarray, best: np.ndarray, values: np.ndarray, rows: np.ndarray, weights: np.ndarray
+) -> None:
+    """Write `values` into `result[:, rows]` where their `weights` exceed the `best` so far, and update it."""
+    better = weights > best[rows]
+    result[:, rows[better]], best[rows[better]] = values[:, better], weights[better]
 
 
 def _intervals(

@@ -14,6 +14,7 @@ from bayesecg.heart.basis import TemplateBasis, gaussian
 from bayesecg.heart.beat_regression import BeatRegression
 from bayesecg.heart.flanks import FlankedResidual
 from bayesecg.heart.noise_precision import SPLIT, NoisePrecision
+from bayesecg.heart.st_t_changes import MOST_MISSING, OFFSETS, StTChanges, st_t_changes
 from bayesecg.heart.templates import COUPLING, learn_templates
 from bayesecg.heart.wave_basis import WAVES, split_into_waves, st_segment
 from bayesecg.recording.filters import interpolate_gaps
@@ -28,7 +29,6 @@ SHAPE_NOISE = (0.01, 250.0)
 # Gaussians for a beat of another type: width, first and last centre in seconds, and prior SD in QRS heights.
 OTHER_TYPE = ((0.025, -0.22, -0.13, 0.03), (0.012, -0.1, 0.11, 0.3), (0.035, 0.13, 0.5, 0.1))
 REFINEMENTS = 6  # types are fitted in turn, and take some steps to give back the parts of each other's beats
-MOST_MISSING = 0.02  # of a wave's energy
 LEVEL_TIMES = (-0.15, 0.0, 0.2, 0.1, 0.0)  # s from the R peak, where each change's noise level is measured
 
 
@@ -45,9 +45,12 @@ class WaveChanges(NamedTuple):
     covariance: np.ndarray  # (beat, band, change, change) at the segment's average noise level
     levels: np.ndarray  # (beat, change, band) the noise variance relative to that average
     seen: np.ndarray  # (beat, change) False where too much of the wave is missing
+    st_t: StTChanges | None  # for the beats of every type
 
 
-def wave_changes(signal: np.ndarray, beats: Beats, kind: int, basis: TemplateBasis) -> WaveChanges:
+def wave_changes(
+    signal: np.ndarray, beats: Beats, kind: int, basis: TemplateBasis, with_st_t: bool
+) -> WaveChanges:
     """The changes of the beats of type `kind` in `signal` (time,), which is NaN where it is missing."""
     fourier = Fourier(len(signal), basis.fs)
     # The templates are fitted through a high-pass filter. If the signal has not passed through the same one,
@@ -64,6 +67,7 @@ def wave_changes(signal: np.ndarray, beats: Beats, kind: int, basis: TemplateBas
     last = min(round(beats.position[-1] + basis.end * basis.fs), len(signal))
     padding = (first, len(signal) - last)
     unexplained = np.pad(unexplained[first:last], padding, "mean", stat_length=round(0.1 * basis.fs))
+    unexplained -= unexplained.mean()
     quiet[:first] = quiet[last:] = 0.0
     shape, members = template.shape(basis), template.members
     reach = templates.complexes()[:, members[0]]
@@ -76,23 +80,36 @@ def wave_changes(signal: np.ndarray, beats: Beats, kind: int, basis: TemplateBas
         [*(waves[wave] for wave in WAVES), st_shift, *delays, onset, onset * (basis.time - j_point)]
     )
 
-    height, (bumps, bump_sd) = np.ptp(waves["qrs"]) + FLOOR, _other_type(basis)
-    precision = np.full((len(beats), len(own) + len(bumps)), np.inf)
+    height, (bumps, bump_sd, centres) = np.ptp(waves["qrs"]) + FLOOR, _other_type(basis)
+    functions = np.vstack([own, bumps])
+    precision = np.full((len(beats), len(functions)), np.inf)
     precision[members, : len(own)] = 0.0
     precision[beats.kind != kind, len(own) :] = (bump_sd * max(height, 1.0)) ** -2.0
     floor = (SHAPE_NOISE[0] * height) ** 2 * basis.fs / SHAPE_NOISE[1]
     windows, spectrum = basis.windows(beats.position, len(signal)), 1 / noise.bands.sum(axis=0)
     for _ in range(2):  # the templates' spectrum counts the beats' changes as noise, and the second does not
         weight = (1 - fourier.lowpass(BASELINE)) ** 2 / (spectrum + floor)
-        regression = BeatRegression(windows, np.vstack([own, bumps]), precision, weight, fourier)
-        coefficients, residual = regression.solve(unexplained - unexplained.mean())
+        regression = BeatRegression(windows, functions, precision, weight, fourier)
+        coefficients, residual = regression.solve(unexplained)
         spectrum = regression.noise_spectrum(residual, quiet)
 
     count, low = len(CHANGES), fourier.lowpass(SPLIT)
     spectrum *= len(members) / (len(members) - 1)  # the template has absorbed one beat's worth of the noise
-    covariance = [regression.covariance(band * spectrum, members, count) for band in (low, 1 - low)]
+    spectra = np.array([low, 1 - low]) * spectrum
     flanked = FlankedResidual(residual, quiet, np.array([low, 1 - low]) / spectrum, fourier)
-    levels = [flanked.levels(beats.position[members], (at, at)) for at in LEVEL_TIMES]
+    levels = np.stack([flanked.levels(beats.position, (at, at)) for at in LEVEL_TIMES], axis=1)
+    st_t = None
+    if with_st_t:
+        early = [*map(CHANGES.index, ("p", "qrs", "delay")), *len(own) + np.flatnonzero(centres < OFFSETS[0])]
+        st_t = st_t_changes(
+            templates,
+            unexplained,
+            functions=functions[early],
+            precision=precision[:, early],
+            weight=weight,
+            spectra=spectra,
+            levels=levels[:, CHANGES.index("t")],
+        )
     energy = own[:count] ** 2
     missing = (1 - template.windows.cut(1.0 * templates.known)) @ energy.T
     return WaveChanges(
@@ -103,9 +120,10 @@ def wave_changes(signal: np.ndarray, beats: Beats, kind: int, basis: TemplateBas
         j_point=j_point,
         end=basis.end,
         coefficients=coefficients[members, :count],
-        covariance=np.stack(covariance, axis=1),
-        levels=np.stack(levels, axis=1),
+        covariance=regression.covariance(spectra, members, count),
+        levels=levels[members],
         seen=missing < MOST_MISSING * energy.sum(axis=1),
+        st_t=st_t,
     )
 
 
@@ -117,12 +135,12 @@ def _delay(waves: dict[str, np.ndarray], wave: str, basis: TemplateBasis) -> np.
     )
 
 
-def _other_type(basis: TemplateBasis) -> tuple[np.ndarray, np.ndarray]:
-    """The functions (function, offset) for a beat of another type, and their prior SDs."""
+def _other_type(basis: TemplateBasis) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The functions (function, offset) for a beat of another type, their prior SDs and their centres."""
     rows = [
         (centre, width, sd)
         for width, first, last, sd in OTHER_TYPE
         for centre in np.arange(first, last, 1.5 * width)
     ]
     centre, width, sd = np.transpose(rows)
-    return gaussian((basis.time - centre[:, None]) / width[:, None]), sd
+    return gaussian((basis.time - centre[:, None]) / width[:, None]), sd, centre

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesecg.heart.st_t_changes import OFFSETS, StTChanges
 from bayesecg.heart.wave_changes import CHANGES, ST_DELAY, WaveChanges
 
 PQ_SEGMENT = (-0.025, -0.005)  # s from the QRS onset
@@ -36,15 +37,11 @@ def wave_sizes(segment: WaveChanges, landmarks: Landmarks) -> tuple[np.ndarray, 
     time, (p_wave, qrs) = segment.time, segment.functions[:2]
     p_peak, t_peak = map(_peak, _p_and_t(segment, landmarks.j_point), (landmarks.p_sign, landmarks.t_sign))
 
-    def above_pq(waveform: np.ndarray, at: float) -> float:
-        pq = np.interp(landmarks.qrs_onset + np.linspace(*PQ_SEGMENT, 5), time, waveform).mean()
-        return np.interp(at, time, waveform) - pq
-
     usual, loadings = np.zeros(len(CHANGES)), np.eye(len(CHANGES))
     usual[:2] = loadings[[0, 1], [0, 1]] = p_wave[p_peak], np.ptp(qrs)
     for row, at in ((2, time[t_peak]), (3, landmarks.j_point + ST_DELAY)):
-        usual[row] = above_pq(segment.usual, at)
-        loadings[row, :4] = [above_pq(function, at) for function in segment.functions[:4]]
+        usual[row] = _above_pq(segment.usual, at, time, landmarks)
+        loadings[row, :4] = [_above_pq(function, at, time, landmarks) for function in segment.functions[:4]]
     variance = np.einsum(
         "si,nbij,sj,nsb->ns", loadings, segment.covariance, loadings, segment.levels, optimize=True
     )
@@ -53,6 +50,23 @@ def wave_sizes(segment: WaveChanges, landmarks: Landmarks) -> tuple[np.ndarray, 
     sizes = usual + segment.coefficients @ loadings.T
     seen &= variance > 0
     return np.where(seen, sizes, np.nan), np.sqrt(np.where(seen, variance, np.nan))
+
+
+def st_t_levels(segment: StTChanges, time: np.ndarray, landmarks: Landmarks) -> np.ndarray:
+    """(2, beat, offset): the levels above the PQ level at `OFFSETS`, and their SDs; NaN where not seen."""
+    offsets = OFFSETS[: segment.changes.shape[1]]
+    levels = segment.changes + [_above_pq(usual, offsets, time, landmarks) for usual in segment.usual]
+    seen = np.isfinite(levels) & (segment.variance > 0)
+    result = np.full((2, len(levels), len(OFFSETS)), np.nan)
+    result[..., : len(offsets)] = np.where(seen, [levels, np.sqrt(np.abs(segment.variance))], np.nan)
+    return result
+
+
+def _above_pq(
+    waveform: np.ndarray, at: float | np.ndarray, time: np.ndarray, landmarks: Landmarks
+) -> np.ndarray:
+    pq = np.interp(landmarks.qrs_onset + np.linspace(*PQ_SEGMENT, 5), time, waveform).mean()
+    return np.interp(at, time, waveform) - pq
 
 
 def _p_and_t(segment: WaveChanges, j_point: float) -> tuple[np.ndarray, np.ndarray]:

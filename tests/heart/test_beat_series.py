@@ -130,4 +130,6 @@ def test_the_regression_is_ordinary_least_squares_under_a_flat_weight(seed, inte
     )
     np.testing.assert_allclose(regression.solve(y)[0].ravel(), np.linalg.lstsq(design, y)[0], atol=1e-5)
     exact = np.einsum("iaib->iab", np.linalg.inv(design.T @ design).reshape(6, 2, 6, 2))
-    np.testing.assert_allclose(regression.covariance(4 * flat, np.arange(6), 2), 4 * exact, atol=1e-5)
+    np.testing.assert_allclose(
+        regression.covariance(4 * flat[None], np.arange(6), 2)[:, 0], 4 * exact, atol=1e-5
+    )
