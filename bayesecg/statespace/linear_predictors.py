@@ -9,11 +9,12 @@ Durbin and Koopman (2012) call η the *signal*, and so do the variables here. Th
 integrates over η by quadrature, so its cost depends on the length of η and not on that of x.
 """
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from bayesecg.statespace.dependence import linear_in
@@ -82,6 +83,49 @@ def predictor_jacobian(
     if size <= sum(sizes):
         return jnp.eye(size)[None]
     return jnp.concatenate([jnp.zeros((0, size)), *(slope.reshape(-1, size) for slope in slopes)])[None]
+
+
+class ThroughPredictors:
+    """`function(z)`, split into the `values` that do not depend on z, and what remains to be done with them.
+
+    Each linear predictor is computed as `intercept + slope @ z`, so no work at a given z grows with the
+    length of the state. `self(self.values, z)` equals `function(z)`, and so do their derivatives.
+
+    Attributes:
+        values: The arrays that the remainder reads. It closes over no traced value.
+        varies: For each result, whether it depends on z.
+    """
+
+    def __init__(self, function: Callable[[Array], Any], size: int) -> None:
+        zero = jnp.zeros(size)
+        whole = FlatJaxpr(function, zero, opened=_has_no_custom_derivative)
+        signals, _, copies = find_predictors(whole)
+        intercepts, linear = jax.linearize(lambda z: whole.compute(signals, {whole.inputs[0]: z}), zero)
+        slopes = [linear(axis) for axis in np.eye(size)]
+
+        def shortened(z: Array) -> list[Array]:
+            given = {
+                number: sum((slope[place] * z[k] for k, slope in enumerate(slopes)), intercepts[place])
+                for place, number in enumerate(signals)
+            }
+            given |= {number: given[same] for number, same in copies.items()}
+            return whole.compute(whole.outputs, {whole.inputs[0]: z} | given)
+
+        flat = self._flat = FlatJaxpr(shortened, zero, opened=_has_no_custom_derivative)
+        waiting = flat.reached(flat.inputs)
+        read = {n for node in flat.nodes if waiting.intersection(node.results) for n in node.operands}
+        traced = flat.reached(n for n, value in flat.constants.items() if isinstance(value, jax.core.Tracer))
+        self._numbers = sorted((read | set(flat.outputs)) & (traced - waiting))
+        self.values = flat.compute(self._numbers, {})
+        self.varies = [number in waiting for number in flat.outputs]
+
+    def __call__(self, values: list[Array], z: Array) -> list[Array]:
+        given = dict(zip(self._numbers, values, strict=True)) | {self._flat.inputs[0]: z}
+        return self._flat.compute(self._flat.outputs, given)
+
+
+def _has_no_custom_derivative(eqn: Any) -> bool:
+    return eqn.primitive.name == "jit"
 
 
 def _is_joint(fn: Any) -> bool:

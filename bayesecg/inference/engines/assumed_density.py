@@ -32,11 +32,11 @@ from bayesecg.inference.engines.engine import APPROXIMATION_ERROR, Clock
 from bayesecg.inference.engines.kalman import KalmanCarry, KalmanFilter, KalmanStep
 from bayesecg.inference.engines.moments import Moments, central_differences
 from bayesecg.inference.engines.predict_update import GaussianSteps, innovations
-from bayesecg.inference.engines.quadrature import laplace_approximation, tilted_moments
+from bayesecg.inference.engines.quadrature import TiltedMoments, laplace_approximation, tilted_moments
 from bayesecg.statespace.angles import wrap
-from bayesecg.statespace.cholesky import psd_cholesky
+from bayesecg.statespace.cholesky import psd_cholesky, safe_sqrt
 from bayesecg.statespace.distributions import unwrap
-from bayesecg.statespace.linear_predictors import LogDensityTerm, predictor_jacobian
+from bayesecg.statespace.linear_predictors import LogDensityTerm, ThroughPredictors, predictor_jacobian
 from bayesecg.statespace.model import Values
 from bayesecg.statespace.program import Arrays, Program
 from bayesecg.statespace.vector import VectorLayout
@@ -101,13 +101,10 @@ class AssumedDensityFilter(KalmanFilter):
         params, known, row, mean = setting
         spread = (jacobians[:, None] * cov).sum(2)
         among = (spread[:, None] * jacobians).sum(2)
-        whitening = psd_cholesky(among).T @ eliminate(among, jacobians).solution
-        directions = (cov[:, None] * whitening).sum(2)
+        whitening, directions = _whitened(among, jacobians), _whitened(among, spread).T
 
-        def look(
-            params: Values, known: Arrays, row: Values, centre: Array, directions: Array, z: Array
-        ) -> Any:
-            state = self.steps.random.split(centre + (directions * z).sum(1)) | known
+        def look(z: Array) -> tuple[Array, Array]:
+            state = self.steps.random.split(mean + change + (directions * z).sum(1)) | known
             trace = self.program.observe(params, state, row)
             if term.name in trace.factors:
                 return trace.factors[term.name], jnp.zeros(1)
@@ -118,20 +115,15 @@ class AssumedDensityFilter(KalmanFilter):
             off = wrap(off) if term.name in self.program.angles else off
             return (terms.sum(), off) if term.pieces == 1 else (terms.ravel()[index], off[index][None])
 
-        here = params, known, row, mean + change, directions
         if not term.signals:
-            log_lik = look(*here, jnp.zeros(0))[0]
+            log_lik = look(jnp.zeros(0))[0]
             return (
                 change,
                 cov,
                 evidence._replace(constant=evidence.constant + log_lik),
                 approximation_error,
             ), None
-        held = partial(look, *lax.stop_gradient(here))
-        found = tilted_moments(
-            lambda z: look(*here, z)[0],
-            laplace_approximation(lambda z: held(z)[0], _peak(held, term.signals)),
-        )
+        found = _tilted(ThroughPredictors(look, term.signals), term.signals)
         present = self._present(term, row, index)
         shift, eye = jnp.where(present, found.mean, 0), jnp.eye(term.signals)
         narrowed = jnp.where(present, found.cov, eye)
@@ -172,6 +164,20 @@ class AssumedDensityFilter(KalmanFilter):
         )
         size = self.others.size
         return mean[:size], mean[size:] + (first**2 + second**2).sum(1)[:size]
+
+
+def _whitened(cov: Array, rows: Array) -> Array:
+    """S⁻¹ rows, for the Cholesky factor S of `cov`. A row is zero where `cov` is singular."""
+    reduced = eliminate(cov, rows)
+    return reduced.forward * safe_sqrt(reduced.inverse)[:, None]
+
+
+def _tilted(look: ThroughPredictors, size: int) -> TiltedMoments:
+    """`look` gives the log density of the observation, and its distance from the density's `loc`."""
+    held = partial(look, lax.stop_gradient(look.values))
+    guess = _peak(held, size) if look.varies[1] else None
+    laplace = laplace_approximation(lambda z: held(z)[0], size, guess)
+    return tilted_moments(lambda values, z: look(values, z)[0], look.values, laplace)
 
 
 def _peak(look: Any, size: int) -> Array:
