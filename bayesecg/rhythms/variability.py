@@ -11,6 +11,8 @@ import xarray as xr
 
 from bayesecg.rhythms import normal_intervals
 from bayesecg.rhythms.draws import RhythmDraws
+from bayesecg.rhythms.point_process import BY_BEAT, instantaneous
+from bayesecg.rhythms.point_process_check import CHECKS, time_rescaling
 from bayesecg.rhythms.variability_spectrum import frequency_domain
 from bayesecg.rhythms.variability_time import Estimate, time_domain
 
@@ -36,8 +38,9 @@ def heart_rate_variability(draws: RhythmDraws, edges: np.ndarray | None, seed: i
 
     Returns:
         Over `beat`: `nn_interval`, which ends at the beat and is NaN unless it is probably normal,
-        `nn_interval_sd` and `nn_probability`. Over `window`, or as scalars: `nn_count`, and each of `INDICES`
-        with its `_sd`. An index is NaN where most beats are in fibrillation or too few are normal.
+        `nn_interval_sd`, `nn_probability`, and the point process's `BY_BEAT`. Over `window`, or as scalars:
+        `nn_count`, each of `INDICES` with its `_sd`, and the point process's `CHECKS`. An index is NaN where
+        most beats are in fibrillation or too few are normal.
     """
     times, time_variance = draws.times, np.nan_to_num(draws.time_sd) ** 2
     # Two more windows take the beats before the first edge and after the last, and are dropped.
@@ -68,12 +71,18 @@ def heart_rate_variability(draws: RhythmDraws, edges: np.ndarray | None, seed: i
     for name, attrs in INDICES.items():
         value, sd = np.where(fibrillating, np.nan, _pooled(found[name], windows))
         by_window |= {name: (value, attrs), f"{name}_sd": (sd, {"units": attrs["units"]})}
+    by_beat = instantaneous(nn, times, rng)
+    for name, values in time_rescaling(by_beat["nn_pit"], beat_window, windows).items():
+        by_window[name] = np.where(fibrillating, np.nan, values), CHECKS[name]
     dims, kept = ((), 0) if edges is None else (("window",), slice(1, -1))
     result = xr.Dataset({name: (dims, values[kept], attrs) for name, (values, attrs) in by_window.items()})
 
     interval, interval_sd = np.full((2, len(times)), np.nan)
     interval[nn.last] = nn.seconds
     interval_sd[nn.last] = np.sqrt(time_variance[nn.first] + time_variance[nn.last])
+    is_organised = draws.fibrillating.mean(axis=0) <= 0.5
+    for name, attrs in BY_BEAT.items():
+        result[name] = "beat", np.where(is_organised, by_beat[name], np.nan), attrs
     return result.assign(
         nn_interval=("beat", interval, {"long_name": "NN interval that ends at the beat", "units": "s"}),
         nn_interval_sd=("beat", interval_sd, {"units": "s"}),
