@@ -10,9 +10,8 @@ import xarray as xr
 from scipy import fft
 
 from bayesecg.io.reading import RecordReader
-from bayesecg.io.source import from_arrays
 from bayesecg.recording.filters import interpolate_gaps, zero_phase
-from bayesecg.recording.intake import describe
+from bayesecg.recording.long_records import as_reader
 from bayesecg.recording.screening import screen
 
 SURVEY_SAMPLES = 500_000
@@ -23,20 +22,19 @@ def as_record(signal: Any, result: xr.Dataset) -> RecordReader | None:
     """The input in any form that a task takes, checked against its result."""
     if signal is None or isinstance(signal, RecordReader):
         return signal
-    given = describe(signal, result.attrs.get("fs"))
-    origin, count = float(given.time[0]), len(given.leads)
-    chosen = list(range(count))
-    if "lead" in result.coords and set(names := lead_names(result)) <= set(given.leads):
-        chosen = [given.leads.index(name) for name in names]
+    record, _ = as_reader(signal, result.attrs.get("fs"))
+    if "lead" in result.coords and set(names := lead_names(result)) <= set(record.leads):
+        kept = [record.leads.index(name) for name in names]
+        chosen, scales = [record.chosen[lead] for lead in kept], [record.scales[lead] for lead in kept]
+        record = dataclasses.replace(record, chosen=chosen, leads=names, scales=scales)
     if "time" in result.dims:
-        first = round((float(result["time"][0]) - origin) * given.fs)
-        if len(chosen) != len(lead_names(result)) or not 0 <= first <= len(given.time) - result.sizes["time"]:
+        first = round((float(result["time"][0]) - float(record.time(0))) * record.fs)
+        if (
+            len(record.leads) != len(lead_names(result))
+            or not 0 <= first <= len(record) - result.sizes["time"]
+        ):
             raise ValueError("the signal does not match the result: pass the one that the task was given")
-    source = from_arrays(given.leads, [given.units] * count, list(given.values.T), given.fs, origin)
-    leads = [given.leads[index] for index in chosen]
-    return RecordReader(
-        "the signal", source, chosen, leads, given.fs, given.units, [1.0] * len(chosen), 0, len(given.time)
-    )
+    return record
 
 
 def lead_names(result: xr.Dataset) -> list[str]:
@@ -64,6 +62,15 @@ class Excerpt:
     units: str
     traces: dict[str, np.ndarray]  # (time, lead): the result's variables, and `input` if it is known
     unlike: xr.DataArray  # `unlike_waves`, for the beats in this excerpt
+
+    @property
+    def flagged(self) -> np.ndarray:
+        """(lead,) the share of samples that have a quality flag."""
+        return np.mean(self.traces.get("quality", np.zeros((1, len(self.leads)))) > 0, axis=0)
+
+    def of_leads(self, leads: list[int]) -> "Excerpt":
+        traces = {name: trace[:, leads] for name, trace in self.traces.items()}
+        return dataclasses.replace(self, leads=[self.leads[lead] for lead in leads], traces=traces)
 
     def levelled_input(self, lead: int) -> tuple[np.ndarray, str]:
         """The input less what cannot make or hide a wave, and a label that says what that was.
@@ -106,8 +113,8 @@ class ResultView:
             return float(self.result["time"][0]), float(self.result["time"][-1])
         if self.record is not None:
             return float(self.record.time(0)), float(self.record.time(len(self.record) - 1))
-        peaks = self.result["r_peak"].values
-        return (float(peaks[0]) - 1, float(peaks[-1]) + 1) if len(peaks) else (0.0, 1.0)
+        peaks = np.ravel(self.result.get("r_peak", []))
+        return (float(peaks.min()) - 1, float(peaks.max()) + 1) if len(peaks) else (0.0, 1.0)
 
     def cut(self, start: float, seconds: float) -> Excerpt:
         begins, ends = self.span

@@ -1,24 +1,33 @@
 """`plot`: choose and compose the panels that suit a result."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
+import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure, FigureBase
 
 from bayesecg.io.kinds import is_beat_table
-from bayesecg.plots import delineation, fetal, forecasts, rank_histograms, style, traces, vectorcardiogram
-from bayesecg.plots.excerpts import ResultView, as_record
+from bayesecg.plots import (
+    average_beats,
+    delineation,
+    fetal,
+    forecasts,
+    rank_histograms,
+    rhythm,
+    strips,
+    style,
+    traces,
+    trends,
+    vectorcardiogram,
+)
+from bayesecg.plots.excerpts import Excerpt, ResultView, as_record, lead_names
+from bayesecg.plots.sections import Section, compose
 
 SPECTRUM_SECONDS = 120.0
-
-
-class Section(NamedTuple):
-    """A part of a figure, or a figure of the report."""
-
-    title: str
-    height: float  # inches
-    draw: Callable[[FigureBase], None]
+STRIP_SECONDS, ONE_LEAD_SECONDS = 10.0, 30.0
+MOST_ENLARGED = 3  # leads of a delineation that is shown for a shorter time, and so enlarged
+SUMMARIES = ("measure", "rhythm")  # results that hold no samples, and are drawn beside the signal as recorded
 
 
 def plot(
@@ -33,6 +42,9 @@ def plot(
     What is drawn depends on the function that made the result:
 
     - `read`: the signal.
+    - `measure`: the average beats, superimposed and lead by lead, with their marks and bands. With `window`,
+      the trends of rate, intervals and ST level.
+    - `rhythm`: the tachogram by label, the probability of fibrillation, and heart rate variability.
     - `denoise`: the input, the estimate and its 95% band, and the vectorcardiogram if the model has one.
     - `remove_mains`: the signal and its spectrum, before and after.
     - `delineate`: the fiducial points with their 95% intervals, and RR, PR, QRS and QT for each beat.
@@ -42,14 +54,17 @@ def plot(
     - `fit` or `check_residuals`: diagnostics.
     - `simulation_based_calibration`: the rank histograms.
 
-    A beat is marked, with the wave's name, where its `unlike_probability` is over a half.
+    An ECG is drawn on ECG paper, at 25 mm/s and 10 mm/mV unless its caption says otherwise, and twelve leads
+    in the 3 × 4 layout above a rhythm strip. A beat is marked,
+    with the wave's name, where its `unlike_probability` is over a half.
 
     Args:
         result: What one of those functions returned.
         signal: The task's input, to draw beneath its result. A delineation needs it to show the fiducial
-            points. For a forecast, pass the data or a smoothed result, to draw before the forecast.
+            points, and `measure` and `rhythm` to show a strip.
+            For a forecast, pass the data or a smoothed result, to draw before the forecast.
         start: The time at which the plot starts, in seconds. By default, the first usable part of the record.
-        seconds: How many seconds to show. By default, 3 to 10 of an ECG, depending on the task.
+        seconds: How many seconds to show. By default, 3 to 30 of an ECG, depending on the task.
 
     Returns:
         The Matplotlib figure.
@@ -74,8 +89,7 @@ def draw(
         return compose(
             new_figure, [Section("Forecast", height, lambda figure: forecasts.draw(figure, result, signal))]
         )
-    if isinstance(result, xr.DataArray):
-        result = result.to_dataset(name="signal").assign_attrs(result.attrs)
+    result = as_dataset(result)
     if isinstance(result, xr.Dataset) and result.attrs.get("method") == "check_residuals":
         from bayesecg.plots.diagnostics import draw_checks
 
@@ -85,29 +99,39 @@ def draw(
         return compose(
             new_figure, [Section("Ranks", height, lambda part: rank_histograms.draw(part, result))]
         )
-    if not isinstance(result, xr.Dataset) or not {"time", "beat"} & set(result.dims):
-        raise ValueError("only a result over `time` or `beat`, or a fit, can be plotted")
+    if not isinstance(result, xr.Dataset) or not {"time", "beat", "offset"} & set(result.dims):
+        raise ValueError("only a result over `time` or `beat`, measurements, or a fit, can be plotted")
     view = ResultView(result, as_record(signal, result))
     seconds = seconds or strip_seconds(view)
     start = view.first_usable_time(seconds) if start is None else start
-    figure = compose(new_figure, strip(view, start, seconds) + overviews(view, start))
-    if made_by := ", ".join(
-        str(result.attrs[key])[:60] for key in ("model", "method") if key in result.attrs
-    ):
-        figure.suptitle(made_by, x=0.01, ha="left", fontsize=10, color="#555555", parse_math=False)
-    return figure
+    sections = strip(view, start, seconds) + overviews(view, start)
+    made_by = ", ".join(str(result.attrs[key])[:60] for key in ("model", "method") if key in result.attrs)
+    return compose(new_figure, sections or [_nothing(result)], made_by)
 
 
-def compose(new_figure: Callable[..., Figure], sections: Sequence[Section]) -> Figure:
-    heights = [section.height for section in sections]
-    figure = new_figure(figsize=(style.WIDTH, sum(heights)), layout="constrained")
-    parts = figure.subfigures(len(sections), squeeze=False, height_ratios=heights)[:, 0]
-    for section, part in zip(sections, parts, strict=True):
-        section.draw(part)
-    return figure
+def _nothing(result: xr.Dataset) -> Section:
+    """A line of text in place of empty panels."""
+    reason = str(np.ravel(result["blanks"].values)[0]) if "blanks" in result else "there are too few beats"
+
+    def write(figure: FigureBase) -> None:
+        figure.text(0.01, 0.5, f"Nothing to draw: {reason}"[:160], parse_math=False)
+
+    return Section("Nothing to draw", 0.6, write)
 
 
-def _kind(result: xr.Dataset) -> str:
+def as_dataset(result: Any) -> Any:
+    """A signal as a Dataset with the one variable `signal`. Anything else is returned as it is."""
+    if isinstance(result, xr.DataArray):
+        return result.to_dataset(name="signal").assign_attrs(result.attrs)
+    return result
+
+
+def kind_of(result: xr.Dataset) -> str:
+    """Which kind of picture suits a result."""
+    if "average_beat" in result:
+        return "measure"
+    if "label_probability" in result:
+        return "rhythm"
     if is_beat_table(result):
         return "marks"
     if "fetal_r_peak" in result:
@@ -118,7 +142,7 @@ def _kind(result: xr.Dataset) -> str:
 
 def has_marks(result: xr.Dataset) -> bool:
     """Whether a result holds a delineation, alone or beside a denoised ECG."""
-    return is_beat_table(result) or "qrs_onset" in result
+    return "beat" in result.dims and "qrs_onset" in result
 
 
 def _marks_beside(view: ResultView) -> list[ResultView]:
@@ -128,30 +152,52 @@ def _marks_beside(view: ResultView) -> list[ResultView]:
 
 
 def strip_seconds(view: ResultView) -> float:
+    kind, count = kind_of(view.result), len(view.record.leads if view.record else lead_names(view.result))
+    if kind == "marks" and count <= MOST_ENLARGED:
+        return 6.0
+    if kind in ("signal", *SUMMARIES) and count == 1:
+        return ONE_LEAD_SECONDS
     whole = min(view.span[1] - view.span[0] + 1, 5000)
-    return {"marks": 6.0, "fetal": 5.0, "mains": 3.0, "states": whole}.get(_kind(view.result), 10.0)
+    return {"fetal": 5.0, "mains": 3.0, "states": whole}.get(kind, STRIP_SECONDS)
 
 
-def strip(view: ResultView, start: float, seconds: float) -> list[Section]:
-    """The panels for one time window. A delineation has none unless its signal is known."""
-    excerpt, kind = view.cut(start, seconds), _kind(view.result)
-    count = min(len(excerpt.leads), style.MOST_LEADS)
-    detailed = count <= 2 and (kind == "mains" or (kind == "denoised" and "input" in excerpt.traces))
-    panels = len(traces.state_names(excerpt)) if kind == "states" else count * (1 + detailed)
-    panels = 2 * min(count, fetal.MOST_LEADS) if kind == "fetal" else panels
-    painters: dict[str, Callable[[FigureBase], None]] = {
-        "denoised": lambda figure: traces.draw_denoised(figure, excerpt, detailed),
-        "fetal": lambda figure: fetal.draw_hearts(figure, excerpt, view.result),
-        "mains": lambda figure: traces.draw_mains(figure, excerpt, detailed),
-        "marks": lambda figure: delineation.draw_marks(figure, excerpt, view.result),
-        "signal": lambda figure: traces.draw_simulated(figure, excerpt),
-        "states": lambda figure: traces.draw_states(figure, excerpt),
-    }
-    if kind == "marks" and view.record is None:
+def strip(
+    view: ResultView, start: float, seconds: float, labelled: xr.Dataset | None = None
+) -> list[Section]:
+    """The panels for one time window. A result with no samples has none unless its signal is known.
+
+    `labelled` holds the `rhythm.likely_beats` to write above a signal that is drawn as recorded.
+    """
+    excerpt, kind = view.cut(start, seconds), kind_of(view.result)
+    if kind in ("marks", *SUMMARIES) and view.record is None:
         return []
-    height = 0.9 + panels * (2.4 if panels == 1 else 1.8 if panels <= 4 else 1.15)
-    section = Section(f"{excerpt.time[0]:.0f} to {excerpt.time[-1]:.0f} s", height, painters[kind])
+    if kind == "marks":
+        section = delineation.marked(excerpt, view.result)
+    elif kind == "denoised":
+        section = strips.denoised(excerpt)
+    elif kind in ("signal", *SUMMARIES):
+        labelled = rhythm.likely_beats(view.result) if kind == "rhythm" else labelled
+        section = strips.recorded(excerpt, "signal" if kind == "signal" else "input", labelled)
+    else:
+        section = _off_paper(excerpt, view.result)
     return [section, *(each for marks in _marks_beside(view) for each in strip(marks, start, seconds))]
+
+
+def _off_paper(excerpt: Excerpt, result: xr.Dataset) -> Section:
+    """Panels with a scale each, for what is far smaller than an ECG or is none."""
+    kind, count = kind_of(result), min(len(excerpt.leads), style.MOST_LEADS)
+    has_hum_panels = count <= 2
+    painters: dict[str, tuple[int, Callable[[FigureBase], None]]] = {
+        "fetal": (2 * min(count, fetal.MOST_LEADS), lambda part: fetal.draw_hearts(part, excerpt, result)),
+        "mains": (
+            count * (1 + has_hum_panels),
+            lambda part: traces.draw_mains(part, excerpt, has_hum_panels),
+        ),
+        "states": (len(traces.state_names(excerpt)), lambda part: traces.draw_states(part, excerpt)),
+    }
+    panels, paint = painters[kind]
+    height = 0.9 + panels * (2.4 if panels == 1 else 1.8 if panels <= 4 else 1.15)
+    return Section(f"{excerpt.time[0]:.0f} to {excerpt.time[-1]:.0f} s", height, paint)
 
 
 def overviews(view: ResultView, start: float) -> list[Section]:
@@ -160,11 +206,15 @@ def overviews(view: ResultView, start: float) -> list[Section]:
 
 
 def _overviews(view: ResultView, start: float) -> list[Section]:
-    result, kind = view.result, _kind(view.result)
+    result, kind = view.result, kind_of(view.result)
     if kind == "marks":
-        return [
-            Section("Intervals, beat by beat", 4.4, lambda figure: delineation.draw_intervals(figure, result))
-        ]
+        return delineation.intervals(result)
+    if kind == "rhythm":
+        return rhythm.sections(result)
+    if kind == "measure" and result.sizes.get("window", 1) > 1:
+        return trends.of_measurements(result)
+    if kind == "measure":
+        return average_beats.sections(result.isel(window=0, missing_dims="ignore"))
     if kind == "fetal":
         return [
             Section("Rates, and the average fetal beat", 3.2, lambda part: fetal.draw_summary(part, result))

@@ -1,35 +1,32 @@
 """One HTML page about a result. It needs no other file, no network and no script."""
 
-import base64
-import io
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from html import escape
 from importlib.resources import files
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray as xr
-from matplotlib.figure import Figure
 
 from bayesecg import __version__
 from bayesecg.io.reading import RecordReader
-from bayesecg.plots import delineation, fetal, figures, style
+from bayesecg.plots import fetal, figures, report_measurements, report_quality, report_rhythm
 from bayesecg.plots.excerpts import ResultView, as_record, lead_names
-from bayesecg.recording.screening import Quality, runs
-from bayesecg.waves.means import mean_interval
+from bayesecg.plots.layouts import display_name
+from bayesecg.plots.markup import definitions, image, paragraph
+from bayesecg.plots.report_intervals import intervals
+from bayesecg.plots.report_quality import FlaggedSegment
+from bayesecg.plots.rhythm import likely_beats
+from bayesecg.plots.style import clock
 
-MOST_STRIPS, MOST_STRETCHES, MOST_BEATS = 6, 12, 6
-
-
-class FlaggedSegment(NamedTuple):
-    start: float
-    seconds: float
-    flags: str
+MOST_STRIPS = 6
+LONGEST_SCREENED = 120.0  # s; of a longer signal, a report on `measure` or `rhythm` reads only what it draws
+DISCLAIMER = "This is research software. It makes no diagnosis, and no clinician has read this ECG for it."
 
 
 def report(
     title: str,
-    result: xr.Dataset | xr.DataTree,
+    result: xr.Dataset | xr.DataArray | xr.DataTree,
     record: RecordReader | None = None,
     notes: Sequence[str] = (),
     fit: Any = None,
@@ -42,7 +39,7 @@ def report(
 
     Args:
         title: The heading.
-        result: The result of any task, `measure` and `rhythm` included, or a fit.
+        result: A signal, the result of any task, `measure` and `rhythm` included, or a fit.
         record: The task's input.
         notes: The warnings of the run.
         fit: A fit whose parameters the run used.
@@ -50,17 +47,14 @@ def report(
         rhythm: A result of `rhythm` on the same input, to show beside `result`.
         measurements: A result of `measure` on the same input, with or without `window`, to show likewise.
     """
-    if record is None and isinstance(result, xr.Dataset):
-        record = as_record(signal, result)
-    body = [f"<h1>{escape(title)}</h1>", _facts(result, record)]
-    body += [f'<p class="note">{escape(note)}</p>' for note in notes]
+    result = figures.as_dataset(result)
     if isinstance(result, xr.DataTree):
-        fit = result
+        fit, parts = result, []
     else:
-        view = ResultView(result, record)
-        shares, stretches = _quality_summary(view)
-        body += [*_quality(view, shares, stretches), *_unlike(view), *_intervals(result)]
-        body += _pictures(view, stretches)
+        record = as_record(signal, result) if record is None else record
+        parts = list(_findings(ResultView(result, record), rhythm, measurements))
+    body = [f"<h1>{escape(title)}</h1>", paragraph(DISCLAIMER, "caution"), _facts(result, record)]
+    body += [*(paragraph(note, "note") for note in notes), *parts]
     if isinstance(fit, xr.DataTree):
         body += _fit(fit)
     css = files(__package__).joinpath("report.css").read_text(encoding="utf-8")
@@ -73,25 +67,38 @@ def report(
     )
 
 
-def _table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    head = "".join(f"<th>{escape(cell)}</th>" for cell in header)
-    lines = "".join(
-        "<tr>" + "".join(f"<td>{escape(str(cell))}</td>" for cell in row) + "</tr>" for row in rows
-    )
-    return f'<div class="scroll"><table><thead><tr>{head}</tr></thead><tbody>{lines}</tbody></table></div>'
+def _findings(view: ResultView, rhythm: xr.Dataset | None, measured: xr.Dataset | None) -> Iterator[str]:
+    """The page's sections. A short record leads with its ECG, and a long one with its rhythm."""
+    kind, duration = figures.kind_of(view.result), view.span[1] - view.span[0]
+    rhythm = view.result if kind == "rhythm" else rhythm
+    measured = view.result if kind == "measure" else measured
+    is_summary, seconds = kind in figures.SUMMARIES, figures.strip_seconds(view)
+    has_events = rhythm is not None and view.record is not None and (duration > seconds or not is_summary)
+    if is_summary and view.record is not None and not has_events:
+        yield from _ecg(view, seconds, rhythm)
+    if rhythm is not None:
+        yield from report_rhythm.summary(rhythm)
+        if has_events:
+            yield from report_rhythm.event_strips(ResultView(rhythm, view.record))
+    if is_summary and has_events:
+        yield from _ecg(view, seconds, rhythm)
+    if measured is not None:
+        yield from report_measurements.measurements(measured)
+    if is_summary and (view.record is None or duration > LONGEST_SCREENED):
+        return
+    shares, stretches = report_quality.summary(view)
+    if view.record is not None or "quality" in view.result:
+        yield from report_quality.quality_tables(view, shares, stretches)
+    if not is_summary:
+        yield from report_quality.unlike_table(view)
+        yield from intervals(view.result) if figures.has_marks(view.result) else ()
+        yield from _pictures(view, stretches)
 
 
-def _image(section: figures.Section) -> str:
-    buffer = io.BytesIO()
-    figures.compose(Figure, [section]).savefig(buffer, format="png", dpi=120)
-    data, title = base64.b64encode(buffer.getvalue()).decode(), escape(section.title)
-    image = f'<img alt="{title}" src="data:image/png;base64,{data}">'
-    return f"<figure><figcaption>{title}</figcaption>{image}</figure>"
-
-
-def _clock(seconds: float) -> str:
-    minutes, rest = divmod(round(seconds, 1), 60)
-    return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{rest:04.1f}"
+def _ecg(view: ResultView, seconds: float, rhythm: xr.Dataset | None) -> Iterator[str]:
+    labelled = None if rhythm is None else likely_beats(rhythm)
+    yield "<h2>ECG</h2>"
+    yield from map(image, figures.strip(view, view.first_usable_time(seconds), seconds, labelled))
 
 
 def _facts(result: xr.Dataset | xr.DataTree, record: RecordReader | None) -> str:
@@ -99,101 +106,34 @@ def _facts(result: xr.Dataset | xr.DataTree, record: RecordReader | None) -> str
         key.capitalize(): str(result.attrs[key]) for key in ("model", "method", "seed") if key in result.attrs
     }
     if record is not None:
-        begins, ends = map(_clock, record.time(np.array([0, len(record)])))
+        begins, ends = map(clock, record.time(np.array([0, len(record)])))
         facts["Time"] = f"{begins} to {ends}, at {record.fs:g} Hz"
-        facts["Leads"] = ", ".join(record.leads) + (f" ({record.units})" if record.units else "")
-    if isinstance(result, xr.Dataset) and "r_peak" in result.variables:
+        facts["Leads"] = f"{', '.join(map(display_name, record.leads))} ({record.units or 'units unknown'})"
+    if (
+        isinstance(result, xr.Dataset)
+        and "r_peak" in result.variables
+        and figures.kind_of(result) != "rhythm"
+    ):
         peaks = result["r_peak"].values
         rate = f", at a median of {60 / np.median(np.diff(peaks)):.0f} a minute" if len(peaks) > 1 else ""
         facts["Beats"] = f"{len(peaks):,}{rate}"
+        if others := int(np.sum(np.asarray(result.get("beat_type", 0)) > 0)):
+            facts["Other shapes"] = (
+                f"{others:,} beats ({others / len(peaks):.1%}) are not of the dominant shape. They may be "
+                "ectopic: bayesecg rhythm labels them, and looks for fibrillation."
+            )
     if isinstance(result, xr.Dataset) and "fetal_r_peak" in result:
         facts |= fetal.facts(result)
-    return (
-        "<dl>" + "".join(f"<dt>{key}</dt><dd>{escape(value)}</dd>" for key, value in facts.items()) + "</dl>"
-    )
-
-
-def _quality_summary(view: ResultView) -> tuple[np.ndarray, list[FlaggedSegment]]:
-    """Each lead's share of good samples and of each flag, as rows; and the longest flagged stretches."""
-    counts, stretches, samples = np.zeros((1 + len(Quality), 1)), [], 0
-    for quality in view.qualities():
-        masks = [quality == 0, *(quality & flag.value > 0 for flag in Quality)]
-        counts = counts + np.array([mask.sum(axis=0) for mask in masks])
-        found, fs = (
-            runs(np.count_nonzero(quality, axis=1) > 0),
-            view.record.fs if view.record else view.result.attrs["fs"],
-        )
-        for first, last in found[np.argsort(found[:, 0] - found[:, 1])[:MOST_STRETCHES]]:
-            start = view.span[0] + (samples + first) / fs
-            stretches.append(FlaggedSegment(start, (last - first) / fs, Quality.names(quality[first:last])))
-        samples += len(quality)
-    return counts / max(samples, 1), sorted(stretches, key=lambda stretch: -stretch.seconds)[:MOST_STRETCHES]
-
-
-def _quality(view: ResultView, shares: np.ndarray, stretches: list[FlaggedSegment]) -> Iterator[str]:
-    yield "<h2>Signal quality</h2>"
-    if not stretches:
-        yield "<p>No sample is flagged.</p>"
-        return
-    leads = view.record.leads if view.record is not None else lead_names(view.result)
-    shown = [0, *(1 + np.flatnonzero(shares[1:].any(axis=1)))]
-    names = ["good", *(Quality.names(np.array([flag.value])) for flag in Quality)]
-    rows = [[lead, *(f"{share:.1%}" for share in shares[shown, index])] for index, lead in enumerate(leads)]
-    yield _table(["Lead", *(names[row] for row in shown)], rows)
-    rows = [[_clock(start), f"{seconds:.3g} s", flags] for start, seconds, flags in sorted(stretches)]
-    yield _table(["Longest flagged stretches", "Length", "Flags"], rows)
-
-
-def _unlike(view: ResultView) -> Iterator[str]:
-    if not np.isfinite(view.result.get("unlike_probability", np.nan)).any():
-        return
-    yield "<h2>Waves unlike the usual one</h2>"
-    rows = []
-    for wave in view.unlike["wave"].values:
-        own, judged = view.unlike.sel(wave=wave), view.result["unlike_probability"].sel(wave=wave).count()
-        own = own[own.values > 0.5]
-        times = np.sort(own["r_peak"].values[np.argsort(-own.values, kind="stable")[:MOST_BEATS]])
-        rows.append([wave.upper(), f"{len(own):,} of {int(judged):,}", ", ".join(map(_clock, times))])
-    yield _table(["Wave", "Beats with a probability over a half", "The most probable, at"], rows)
-
-
-def _intervals(result: xr.Dataset) -> Iterator[str]:
-    if not figures.has_marks(result):
-        return
-    header = ["Interval", "Beats", "Median (ms)", "Middle half (ms)", "Typical 95% error of one beat (ms)"]
-    if in_parts := "qt_shared_sd" in result:  # a result that was stored by an earlier release has only `_sd`
-        header += ["Shared by all beats", "The beat's own", "Mean, with its 95% interval (ms)"]
-    rows = [[label, *_interval(result, name, in_parts)] for name, label in delineation.INTERVALS.items()]
-    yield "<h2>Intervals</h2>"
-    yield _table(header, [row + [""] * (len(header) - len(row)) for row in rows])
-    if in_parts:
-        yield (
-            "<p>The shared error is one of reading, such as where a slurred T wave ends. Like beats have it "
-            "in common, so it stays in the mean however many there are, and mostly cancels in a change.</p>"
-        )
-    if count := int(np.sum(result.get("unconducted_p_count", 0))):
-        yield f"<p>P waves that led to no beat: {count:,}.</p>"
-
-
-def _interval(result: xr.Dataset, name: str, in_parts: bool) -> list[str]:
-    values = 1000 * result[name].values
-    if not (known := np.isfinite(values)).any():
-        return ["0"]
-    low, median, high = np.percentile(values[known], [25, 50, 75])
-    cells, half = [f"{known.sum():,}", f"{median:.0f}", f"{low:.0f} to {high:.0f}"], 1000 * style.Z95
-    for sd in (f"{name}_sd", f"{name}_shared_sd", f"{name}_own_sd"):
-        cells += [f"±{half * np.median(result[sd].values[known]):.0f}"] if sd in result else []
-    if in_parts and f"{name}_sd" in result:
-        mean = mean_interval(result, name)
-        cells.append(f"{1000 * mean.value:.0f} ± {half * mean.sd:.0f}")
-    return cells
+    return definitions(facts)
 
 
 def _pictures(view: ResultView, stretches: list[FlaggedSegment]) -> Iterator[str]:
     seconds = figures.strip_seconds(view)
     first, last = view.first_usable_time(seconds), view.span[1] - seconds
-    yield from map(_image, figures.overviews(view, first))
-    most = MOST_STRIPS if view.record is None or len(view.record.leads) <= 4 else 2
+    yield from map(image, figures.overviews(view, first))
+    if "time" not in view.result.dims and view.record is None:
+        return
+    most = MOST_STRIPS if len(view.record.leads if view.record else lead_names(view.result)) <= 4 else 2
     yield "<h2>Strips</h2>"
     starts = list(
         np.linspace(first, max(first, last), int(np.clip((last - first) / seconds + 1.01, 1, most)))
@@ -206,7 +146,7 @@ def _pictures(view: ResultView, stretches: list[FlaggedSegment]) -> Iterator[str
         if not any(start < moment < start + seconds for start in starts):
             starts.append(max(min(moment - seconds / 2, last), view.span[0]))
     for start in sorted(starts):
-        yield from map(_image, figures.strip(view, start, seconds))
+        yield from map(image, figures.strip(view, start, seconds))
 
 
 def _fit(fit: xr.DataTree) -> Iterator[str]:
@@ -214,6 +154,6 @@ def _fit(fit: xr.DataTree) -> Iterator[str]:
 
     table = summary(fit)
     yield "<h2>Fit</h2>"
-    yield from map(_image, figures.fit_sections(fit))
+    yield from map(image, figures.fit_sections(fit))
     rows = [[name, *(f"{value:.4g}" for value in row)] for name, row in table.iterrows()]
-    yield _table(["Parameter", *map(str, table.columns)], rows)
+    yield table(["Parameter", *map(str, table.columns)], rows)

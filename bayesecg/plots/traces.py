@@ -1,39 +1,10 @@
-"""Strips: input, estimate and band; the signal before and after mains removal; a model's states."""
+"""Strips that are not on ECG paper: the signal before and after mains removal, and a model's states."""
 
 import numpy as np
 from matplotlib.figure import FigureBase
 
 from bayesecg.plots import style
 from bayesecg.plots.excerpts import Excerpt
-
-
-def draw_denoised(figure: FigureBase, excerpt: Excerpt, raw_panel: bool) -> None:
-    """Each lead's estimate and band, over the input less its slow wander, so that the two can be compared."""
-    traces, time = excerpt.traces, excerpt.time
-    count = min(len(excerpt.leads), style.MOST_LEADS)
-    panels = style.stack(figure, count * (1 + raw_panel))
-    for lead in range(count):
-        axes = panels[lead * (1 + raw_panel) + raw_panel]
-        if raw_panel:
-            above = panels[2 * lead]
-            above.plot(time, traces["input"][:, lead], color="#555555", linewidth=0.6, label="input")
-            if "baseline" in traces:
-                above.plot(
-                    time, traces["baseline"][:, lead], color=style.REMOVED, linewidth=1.2, label="baseline"
-                )
-            above.set_ylabel(excerpt.label(lead))
-        if "input" in traces:
-            levelled, label = excerpt.levelled_input(lead)
-            axes.plot(time, levelled, color=style.INPUT, linewidth=0.5, label=label, zorder=1.8)
-        style.band(axes, time, traces["ecg"][:, lead], traces["ecg_sd"][:, lead], style.ESTIMATE, "estimate")
-        if "clean" in traces:
-            axes.plot(
-                time, traces["clean"][:, lead], color=style.TRUTH, linewidth=0.8, linestyle=":", label="truth"
-            )
-        style.shade_flags(axes, excerpt, lead)
-        style.mark_unlike(axes, excerpt)
-        axes.set_ylabel(excerpt.label(lead))
-    style.legend(panels)
 
 
 def draw_mains(figure: FigureBase, excerpt: Excerpt, hum_panel: bool) -> None:
@@ -80,21 +51,6 @@ def draw_spectra(figure: FigureBase, excerpt: Excerpt) -> None:
     units = f" re 1 {excerpt.units}²/Hz" if excerpt.units else ""
     axes.set(xlabel="frequency (Hz)", ylabel=f"power (dB{units})", xlim=(0, min(fs / 2, 520)))
     style.legend([axes])
-
-
-def draw_simulated(figure: FigureBase, excerpt: Excerpt) -> None:
-    panels = style.stack(figure, min(len(excerpt.leads), style.MOST_LEADS))
-    for lead, axes in enumerate(panels):
-        colour = style.INPUT if "clean" in excerpt.traces else style.TRUTH
-        axes.plot(
-            excerpt.time, excerpt.traces["signal"][:, lead], color=colour, linewidth=0.6, label="signal"
-        )
-        if "clean" in excerpt.traces:
-            axes.plot(
-                excerpt.time, excerpt.traces["clean"][:, lead], color=style.TRUTH, linewidth=1, label="truth"
-            )
-        axes.set_ylabel(excerpt.label(lead))
-    style.legend(panels)
 
 
 def state_names(excerpt: Excerpt) -> list[str]:

@@ -1,0 +1,119 @@
+"""Plots of `rhythm`: the tachogram by label, the probability of fibrillation, and heart rate variability."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+
+from bayesecg.plots import style, trends
+from bayesecg.plots.paper import PaperCell
+from bayesecg.plots.sections import Section
+from bayesecg.recording.screening import runs
+
+LABELS = {
+    "N": ("normal", "#444444"),
+    "S": ("supraventricular", style.WAVES["p"]),
+    "V": ("ventricular", style.REMOVED),
+}
+FIBRILLATION = "#8a4fb8"
+SURE = 0.9  # a label with a lower probability gets a question mark
+LABELS_NOTE = f"Above: RR in ms, and each beat's label, with ? if its probability is under {SURE:g}"
+SHORTEST_WRITTEN = 0.33  # s; a shorter RR interval has no room for its length
+MOST_LARGE_DOTS = 400
+# Each panel's label and factor, and the colour of each index in it.
+VARIABILITY = (
+    ("SDNN, RMSSD\n(ms)", 1e3, {"sdnn": style.ESTIMATE, "rmssd": style.REMOVED}),
+    ("LF, HF\n(ms²)", 1e6, {"lf": style.ESTIMATE, "hf": style.REMOVED}),
+)
+
+
+def likely_beats(result: xr.Dataset) -> xr.Dataset:
+    """The beats that are probably real, in order of time, over `beat`.
+
+    Each has its `time`, its most probable `label` and that label's `probability`, whether it is
+    `fibrillating`, and the `rr` that ends at it, which is NaN after a gap or a missed beat.
+    """
+    order = np.argsort(result["r_peak"].values, kind="stable")
+    real = np.flatnonzero(result["beat_probability"].values[order] > 0.5)
+    time, chances = result["r_peak"].values[order[real]], result["label_probability"].transpose("beat", ...)
+    breaks = np.cumsum(result["interrupted_probability"].values[order] > 0.5)[real]
+    columns = {
+        "time": time,
+        "rr": np.where(np.diff(breaks, prepend=0) > 0, np.nan, np.diff(time, prepend=np.nan)),
+        "label": result["label"].values.astype(str)[chances.values[order[real]].argmax(axis=1)],
+        "probability": chances.values[order[real]].max(axis=1),
+        "fibrillating": result["fibrillation_probability"].values[order[real]] > 0.5,
+    }
+    return xr.Dataset({name: ("beat", column) for name, column in columns.items()})
+
+
+def label_beats(cell: PaperCell, beats: xr.Dataset) -> None:
+    """Above a strip, write the `likely_beats`' labels and RR intervals, and draw a bar over fibrillation."""
+    time, rr = beats["time"].values, beats["rr"].values
+    for beat in np.flatnonzero(cell.holds(time)):
+        label, is_sure = str(beats["label"].values[beat]), beats["probability"].values[beat] >= SURE
+        look = {"color": LABELS[label][1], "fontweight": "normal" if label == "N" else "bold", "fontsize": 9}
+        cell.write(time[beat], cell.above - 3.5, label + "?" * (not is_sure), **look)
+    for beat in np.flatnonzero(cell.holds(time - rr / 2) & (rr >= SHORTEST_WRITTEN)):
+        cell.write(time[beat] - rr[beat] / 2, cell.above - 3.5, f"{1000 * rr[beat]:.0f}", fontsize=6.5)
+    first, last = runs(beats["fibrillating"].values).T
+    starts, stops = (
+        np.clip(ends, cell.slot.start, cell.slot.stop)
+        for ends in (time[first] - np.nan_to_num(rr[first]), time[last - 1])
+    )
+    if (shown := stops > starts).any():
+        bar: dict = {"color": FIBRILLATION, "linewidth": 3, "label": "probable fibrillation"}
+        cell.axes.hlines(
+            [cell.above - 0.7] * shown.sum(), starts[shown], stops[shown], transform=cell.strip, **bar
+        )
+
+
+def sections(result: xr.Dataset) -> list[Section]:
+    """The whole record, in panels that share a time axis. What was never estimated has no panel."""
+    beats = likely_beats(result)
+    if not np.isfinite(beats["rr"].values).any():
+        return []
+    panels = [
+        style.Panel("RR (ms)", lambda axes: _tachogram(axes, beats), 2.4),
+        style.Panel("probability of\nfibrillation", lambda axes: _fibrillation(axes, result), 1.0),
+    ]
+    if "window" in result.dims:
+        panels += [panel for each in VARIABILITY for panel in _variability(result, *each)]
+    return style.panels("Rhythm", panels, "Bands are 95% intervals." * (len(panels) > 2))
+
+
+def _tachogram(axes: Axes, beats: xr.Dataset) -> None:
+    is_dense = beats.sizes["beat"] > MOST_LARGE_DOTS
+    for label, (name, colour) in LABELS.items():
+        if (own := beats["label"].values == label).any():
+            size = (1.6 if label == "N" else 2.4) if is_dense else 4
+            look: dict = {
+                "color": colour,
+                "ms": size,
+                "mew": 0,
+                "label": f"{label}, {name}",
+                "rasterized": is_dense,
+            }
+            axes.plot(beats["time"].values[own], 1000 * beats["rr"].values[own], "o", **look)
+    axes.margins(x=0 if is_dense else 0.01)
+    style.at_least(axes, 200)
+
+
+def _fibrillation(axes: Axes, result: xr.Dataset) -> None:
+    order = np.argsort(result["r_peak"].values, kind="stable")
+    time, probability = result["r_peak"].values[order], result["fibrillation_probability"].values[order]
+    axes.plot(
+        time, probability, color=FIBRILLATION, linewidth=1.0, drawstyle="steps-pre", label="_fibrillation"
+    )
+    axes.fill_between(time, probability, step="pre", color=FIBRILLATION, alpha=0.25, lw=0, rasterized=True)
+    axes.set(ylim=(-0.05, 1.05), yticks=[0, 0.5, 1])
+
+
+def _variability(result: xr.Dataset, label: str, factor: float, colours: dict[str, str]) -> list[style.Panel]:
+    names = [name for name in colours if np.isfinite(result[name].values).any()]
+
+    def paint(axes: Axes) -> None:
+        for name in names:
+            trends.steps(axes, result, name, factor, colours[name], name.upper())
+        axes.set_ylim(bottom=0)
+
+    return [style.Panel(label, paint)] if names else []
