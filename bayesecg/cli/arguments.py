@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 
 from bayesecg.beats.given import BEAT_SYMBOLS
+from bayesecg.io import limits
 from bayesecg.io.reading import RecordReader
 from bayesecg.io.store import load
 
@@ -126,25 +127,33 @@ def load_beats(path: Path, record: RecordReader) -> np.ndarray:
 
     Sample numbers in the file count from the record's start, whatever range is chosen.
     """
+    return read_beats(path, record.fs, record.source.origin)[0]
+
+
+def read_beats(path: Path, fs: float | None, origin: float = 0.0) -> tuple[np.ndarray, float | None]:
+    """R peaks in seconds, and the sampling rate. `fs` serves unless the file states its own."""
     if not path.is_file():
         raise ValueError(f"there is no file of beats {path}")
     try:
         if path.suffix == ".nc":
-            return np.asarray(load(path)["r_peak"].values)
+            stored = load(path)
+            return np.asarray(stored["r_peak"].values), stored.attrs.get("fs", fs)
         if path.suffix in BEAT_LISTS:
             lines = path.read_text(encoding="utf-8-sig").splitlines()
             if "r_peak" in (names := lines[0].split(",")):
-                return np.loadtxt(lines[1:], delimiter=",", usecols=names.index("r_peak"), ndmin=1)
-            samples, rate = np.array(" ".join(lines).replace(",", " ").split(), float), record.fs
+                return np.loadtxt(lines[1:], delimiter=",", usecols=names.index("r_peak"), ndmin=1), fs
+            samples = np.array(" ".join(lines).replace(",", " ").split(), float)
             if np.any(samples % 1):
                 raise ValueError("sample numbers are whole")
         else:
             import wfdb
 
             marks = wfdb.rdann(str(path.with_suffix("")), path.suffix[1:])
-            samples, rate = marks.sample[np.isin(marks.symbol, list(BEAT_SYMBOLS))], marks.fs or record.fs
+            samples, fs = marks.sample[np.isin(marks.symbol, list(BEAT_SYMBOLS))], marks.fs or fs
     except Exception as error:
         raise ValueError(
             f"{path} is not WFDB annotations, a result with r_peak, or a list of whole sample numbers"
         ) from error
-    return record.source.origin + samples / rate
+    if not fs:
+        raise ValueError(f"{path} holds sample numbers, and does not state their rate: give --fs")
+    return origin + np.unique(samples) / limits.checked_rate(fs), fs

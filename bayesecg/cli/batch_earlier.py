@@ -5,8 +5,9 @@ from pathlib import Path
 import xarray as xr
 
 from bayesecg.cli import console
-from bayesecg.cli.batch_provenance import CHANGED, DAMAGED, OTHER_SETTINGS, Provenance
+from bayesecg.cli.batch_provenance import CHANGED, DAMAGED, NO_PROVENANCE, OTHER_SETTINGS, Provenance
 from bayesecg.cli.jobs import Job
+from bayesecg.cli.tasks import has_table
 from bayesecg.io import store
 from bayesecg.io.reading import RecordReader, open_record
 from bayesecg.io.record_files import record_files
@@ -17,6 +18,8 @@ _MISMATCH = "it does not match its record"
 
 def why_outdated(job: Job, output: Path, provenance: Provenance, beats: str = "") -> str | None:
     """Why `output` cannot be kept, or None if nothing speaks against it. `beats` is the summary's count."""
+    if has_table(job.task):  # no earlier release made one, and its rows were in the provenance file
+        return NO_PROVENANCE
     try:
         made = output.stat().st_mtime_ns
         if any(file.stat().st_mtime_ns > made for file in record_files(job.record)):

@@ -8,9 +8,11 @@ from pathlib import Path
 
 from bayesecg.cli import batch_earlier, batch_provenance, cluster, console
 from bayesecg.cli.batch_job import BatchJob
-from bayesecg.cli.batch_provenance import OTHER_SETTINGS
-from bayesecg.cli.batch_summary import SUMMARY, Row, earlier_rows, is_summary, row_key
+from bayesecg.cli.batch_provenance import NO_PROVENANCE, OTHER_SETTINGS
+from bayesecg.cli.batch_summary import SUMMARY, UNITS, Row, earlier_rows, is_summary, row_key
+from bayesecg.cli.batch_table import compacted
 from bayesecg.cli.outputs import printable
+from bayesecg.cli.tasks import has_table
 from bayesecg.io import atomic, store
 
 SETTINGS, LOCK = "settings.json", Path(batch_provenance.FOLDER, "lock")
@@ -24,6 +26,7 @@ class Review:
     outdated: dict[Path, str] = dataclasses.field(default_factory=dict)  # each output, with the reason
     unrecorded: list[Path] = dataclasses.field(default_factory=list)  # kept, but with no provenance file
     backups: list[Path] = dataclasses.field(default_factory=list)
+    summary: Row = dataclasses.field(default_factory=dict)  # as the provenance of a kept output has it
 
 
 @contextlib.contextmanager
@@ -50,7 +53,7 @@ def own_files(folder: Path, jobs: Mapping[str, BatchJob]) -> list[Path]:
     """Every file that a run may write."""
     outputs = [output for each in jobs.values() for output in each.job.outputs.files]
     recorded = [batch_provenance.path_of(folder, output) for output in outputs]
-    return [folder / SETTINGS, folder / SUMMARY, folder / LOCK, *outputs, *recorded]
+    return [folder / SETTINGS, folder / SUMMARY, folder / UNITS, folder / LOCK, *outputs, *recorded]
 
 
 def prepare(folder: Path, jobs: Mapping[str, BatchJob], settings: str, force: bool) -> dict[str, Row]:
@@ -73,12 +76,12 @@ def prepare(folder: Path, jobs: Mapping[str, BatchJob], settings: str, force: bo
 
     for name, review in reviews.items():
         for output in review.unrecorded:
-            jobs[name].provenance().save(output, output, version=None)
+            jobs[name].provenance().save(output, output, {}, version=None)
         files = [file for output in review.outdated for file in reversed(store.files_of(output))]
         review.backups = [atomic.back_up(file) for file in files if os.path.lexists(file)]
     if not is_resumed:
         if earlier and not force:  # they describe results that stay in the folder
-            for file in (path, folder / SUMMARY):
+            for file in filter(os.path.lexists, (path, folder / SUMMARY, folder / UNITS)):
                 atomic.back_up(file)
         with store.atomic_write(path, force=True) as draft:
             draft.write_text(settings, encoding="utf-8")
@@ -110,6 +113,10 @@ def _review(each: BatchJob, row: Row, is_resumed: bool, force: bool) -> Review:
             review.unrecorded += [] if reason else [output]
         if reason:
             review.is_finished, review.outdated[output] = False, reason
+        elif stored:
+            review.summary = review.summary or compacted(stored["summary"])
+    if review.is_finished and has_table(each.job.task) and not review.summary:
+        review.is_finished, review.outdated[outputs[0]] = False, NO_PROVENANCE
     return review
 
 
@@ -123,7 +130,7 @@ def _predates_settings(folder: Path, output: Path, row: Row) -> bool:
 
 def _first_row(review: Review, earlier: Row, force: bool) -> Row:
     if review.is_finished:
-        return earlier | {"status": "kept"}
+        return review.summary | earlier | {"status": "kept"}
     if not review.backups:
         return {"status": "waiting"}
     names = printable(", ".join(backup.name for backup in review.backups))

@@ -1,6 +1,7 @@
 """One record of a batch, as a worker runs it."""
 
 import dataclasses
+import json
 import os
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,7 @@ from bayesecg.cli.batch_provenance import Provenance, settings_json
 from bayesecg.cli.jobs import Job
 from bayesecg.cli.outputs import Outputs
 from bayesecg.io import atomic, store
+from bayesecg.io.record_files import record_files
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,7 +22,9 @@ class BatchJob:
     model_data: tuple[Path, ...] = ()  # the files that a user's model file reads
 
     def provenance(self) -> Provenance:
-        return Provenance.of(self.folder, self.source, self.job.record, self.model_data, self.settings)
+        beats = [self.job.settings["r_peaks"]] if "r_peaks" in self.job.settings else []
+        files = [*record_files(self.job.record), *beats]
+        return Provenance.of(self.folder, self.source, files, self.model_data, self.settings)
 
     def run(self) -> dict[str, Any]:
         """Write the files that are not up to date, each after its provenance. Return the summary's fields.
@@ -30,11 +34,13 @@ class BatchJob:
         job, outputs = self.job, self.job.outputs
         outputs.files[0].parent.mkdir(parents=True, exist_ok=True)
         provenance = self.provenance()
-        if settings_json(job.task, job.reading, job.settings) != self.settings:
+        extension = {key: value for key, value in json.loads(self.settings).items() if key == "r_peaks"}
+        if settings_json(job.task, job.reading, job.settings | extension) != self.settings:
             raise ValueError("a model or parameter file was changed during the run")
         wanted = [path for path in outputs.files if outputs.force or not provenance.is_up_to_date(path)]
         if not wanted:
-            return {}
+            summaries = [stored["summary"] for stored in map(provenance.load, outputs.files) if stored]
+            return next(filter(None, summaries), {})
         for path in wanted:
             store.check_output(path, force=True)
         with atomic.scratch(outputs.files[0]) as drafts:
@@ -42,9 +48,10 @@ class BatchJob:
                 drafts / path.name if path in wanted and path else None
                 for path in (outputs.result, outputs.plot, outputs.report)
             )
-            staged = dataclasses.replace(job, outputs=Outputs(result, plot, report), attrs=provenance.attrs)
+            others = {task: drafts / path.name for task, path in outputs.others.items() if path in wanted}
+            staged, facts = Outputs(result, plot, report, others=others), dict[str, Any]()
             try:
-                return staged.run(quiet=True)
+                return dataclasses.replace(job, outputs=staged, attrs=provenance.attrs).run(True, facts)
             except atomic.DiskFullError as error:
                 raise atomic.DiskFullError(
                     error.errno, str(error.strerror).replace(f"{drafts.name}{os.sep}", "")
@@ -52,12 +59,12 @@ class BatchJob:
             finally:  # a picture that fails must not cost the result
                 for path in wanted:
                     if store.exists(drafts / path.name):
-                        self._publish(drafts, path, provenance)
+                        self._publish(drafts, path, provenance, facts)
 
-    def _publish(self, drafts: Path, path: Path, provenance: Provenance) -> None:
+    def _publish(self, drafts: Path, path: Path, provenance: Provenance, facts: dict[str, Any]) -> None:
         files = store.files_of(path)
         if not self.job.outputs.force:
             for file in filter(os.path.lexists, reversed(files)):  # it appeared during the run
                 atomic.back_up(file)
-        provenance.save(path, drafts / path.name)
+        provenance.save(path, drafts / path.name, facts)
         store.publish_together(drafts, files, force=True)

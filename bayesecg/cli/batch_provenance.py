@@ -2,7 +2,8 @@
 
 `provenance/NAME.json` holds the settings, and the SHA-256 of each input and of the result `NAME` itself. It
 is written just before the result is moved into place. A run that is killed in between leaves a checksum that
-does not match, and so the record is done again.
+does not match, and so the record is done again. It also holds the record's part of `summary.csv`, so that
+the table can always be made again.
 """
 
 import dataclasses
@@ -19,11 +20,10 @@ from bayesecg import __version__
 from bayesecg.cli import arguments
 from bayesecg.cli.outputs import printable
 from bayesecg.io import store
-from bayesecg.io.record_files import record_files
 
 FOLDER, FORMAT_VERSION = "provenance", 1
 OTHER_SETTINGS, CHANGED = "it was made with other settings", "its record has changed"
-DAMAGED = "it was damaged or edited"
+DAMAGED, NO_PROVENANCE = "it was damaged or edited", "its provenance file is missing or damaged"
 
 
 def sha256(path: Path) -> str:
@@ -68,9 +68,11 @@ class Provenance:
     settings: str
 
     @classmethod
-    def of(cls, folder: Path, source: str, record: str, data: Iterable[Path], settings: str) -> "Provenance":
-        """Read the record's files, and the `data` files of a user's model, for their checksums."""
-        files = {file.name: file for file in record_files(record)} | {str(file): file for file in data}
+    def of(
+        cls, folder: Path, source: str, own: Iterable[Path], data: Iterable[Path], settings: str
+    ) -> "Provenance":
+        """Read the record's `own` files, and the `data` files of a user's model, for their checksums."""
+        files = {file.name: file for file in own} | {str(file): file for file in data}
         return cls(folder, source, _digests(files), settings)
 
     @property
@@ -82,7 +84,9 @@ class Provenance:
             "settings": json.dumps(json.loads(self.settings)),
         }
 
-    def save(self, output: Path, content: Path, version: str | None = __version__) -> None:
+    def save(
+        self, output: Path, content: Path, summary: Mapping[str, Any], version: str | None = __version__
+    ) -> None:
         """Record that `output` holds what `content` holds now. `version` is None for an earlier release."""
         stored = {
             "format_version": FORMAT_VERSION,
@@ -91,6 +95,8 @@ class Provenance:
             "source_sha256": self.inputs,
             "settings": json.loads(self.settings),
             "sha256": _checksums(content),
+            "summary": summary,
+            "summary_sha256": _json_digest(summary),
         }
         path = path_of(self.folder, output)
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -101,13 +107,14 @@ class Provenance:
         """What was recorded of `output`, or None if that is missing or damaged."""
         path = path_of(self.folder, output)
         try:
-            stored = json.loads(path.read_bytes())
-            stored = {key: stored[key] for key in ("format_version", "source_sha256", "settings", "sha256")}
+            whole = json.loads(path.read_bytes())
+            stored = {key: whole[key] for key in ("format_version", "source_sha256", "settings", "sha256")}
         except (OSError, ValueError, KeyError, TypeError):
             return None
         if stored["format_version"] != FORMAT_VERSION:
             raise ValueError(f"{path} is in the format of a later release: upgrade bayesecg")
-        return stored
+        is_intact = whole.get("summary_sha256") == _json_digest(whole.get("summary"))
+        return stored | {"summary": whole["summary"] if is_intact else {}}
 
     def why_outdated(self, output: Path, stored: Mapping[str, Any]) -> str | None:
         """Why `output` cannot be kept, or None if it can."""
@@ -124,6 +131,10 @@ class Provenance:
 
 def path_of(folder: Path, output: Path) -> Path:
     return folder / FOLDER / f"{output.relative_to(folder)}.json"
+
+
+def _json_digest(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
 
 
 def _checksums(output: Path) -> dict[str, str]:

@@ -7,9 +7,9 @@ import click
 
 from bayesecg.cli import options
 
-TASKS = ("denoise", "mains", "delineate", "fetal", "denoise,delineate")
 RECORDS = """RECORD is a WFDB record, physionet:DATABASE/RECORD, or an EDF, MATLAB, NumPy, netCDF or text
 file. With - it is text on standard input, and results follow on standard output as samples arrive."""
+READ_WHOLE = RECORDS.partition(" With -")[0]
 SAMPLE_FORMATS = "Result: .nc, .csv, .tsv, .hea (WFDB), or - for CSV on standard output."
 
 
@@ -84,7 +84,7 @@ def delineate(**flags: Any) -> None:
     _run("delineate", flags)
 
 
-@click.command(epilog=RECORDS.partition(" With -")[0] + " For research only: not for fetal monitoring.")
+@click.command(epilog=READ_WHOLE + " For research only: not for fetal monitoring.")
 @click.argument("record")
 @options.output(SAMPLE_FORMATS + " Only .nc keeps the beats.")
 @options.pictures
@@ -93,6 +93,45 @@ def delineate(**flags: Any) -> None:
 def fetal(**flags: Any) -> None:
     """Separate a fetus's ECG from its mother's, in abdominal leads."""
     _run("fetal", flags)
+
+
+@click.command(epilog=READ_WHOLE + " With - it is text on standard input.")
+@click.argument("record")
+@options.output("Result: .nc, .csv, .tsv, or - for CSV on standard output. Default: a table to read.")
+@options.pictures
+@options.reading
+@options.window
+@options.draws
+@options.r_peaks
+@options.heart_rate
+@options.seed
+@options.force
+def measure(**flags: Any) -> None:
+    """Measure the dominant beat's intervals, axes and amplitudes."""
+    _run("measure", flags)
+
+
+@click.command(
+    epilog=READ_WHOLE + " With - it is text on standard input. For beats with no signal, give WFDB "
+    "annotations as RECORD, or --r-peaks alone. For research only: it makes no diagnosis."
+)
+@click.argument("record", required=False)
+@options.output(
+    "Result: .nc; .csv, .tsv or -, with a row for each beat, or each window; or WFDB annotations such as "
+    "100.rhy. Default: a table to read."
+)
+@options.pictures
+@options.reading
+@options.window
+@options.r_peaks
+@options.heart_rate
+@options.seed
+@options.force
+def rhythm(**flags: Any) -> None:
+    """Find fibrillation and ectopic beats, and measure heart rate variability."""
+    if not (flags["record"] or flags["r_peaks"]):
+        raise click.UsageError("Give a RECORD, or its beats with --r-peaks.")
+    _run("rhythm", flags)
 
 
 @click.command(
@@ -154,7 +193,7 @@ def simulate(**flags: Any) -> None:
 @click.command(
     epilog="Run the same command again to resume: finished records are kept, and the rest are done."
 )
-@click.argument("task", type=click.Choice(TASKS))
+@click.argument("task", type=options.Tasks())
 @click.argument("folder", type=click.Path(exists=True, file_okay=False, path_type=Path))
 @click.option(
     "-o",
@@ -166,9 +205,7 @@ def simulate(**flags: Any) -> None:
 @click.option(
     "--format",
     "extension",
-    default="nc",
-    show_default=True,
-    help="Extension of each result, as for -o of TASK.",
+    help="Extension of each result, as for -o of TASK. Default: nc, and csv for measure.",
 )
 @click.option("--plot", is_flag=True, help="Also draw each record, as .png.")
 @click.option("--report", is_flag=True, help="Also write a page for each record, as .html.")
@@ -185,8 +222,16 @@ def simulate(**flags: Any) -> None:
 @click.option("--force", is_flag=True, help="Redo records that are finished.")
 @options.add
 @options.heart_rate
+@options.window
+@options.draws
+@click.option("--r-peaks", metavar="EXTENSION", help="Your own beats, beside each record: atr for 100.atr.")
+@click.option("--match", metavar="PATTERN", help="Only the records whose paths match, as in '*.hea'.")
 def batch(**flags: Any) -> int:
-    """Run a task on every record in a folder, on Dask. denoise,delineate does both from one analysis."""
+    """Run a task on every record in a folder, on Dask.
+
+    TASK is denoise, mains, delineate, fetal, measure or rhythm, or several, as in denoise,delineate or
+    measure,rhythm. The numbers of measure and rhythm go into one table, summary.csv.
+    """
     from bayesecg.cli.batch import run_batch
 
     return run_batch(**flags)
@@ -198,4 +243,4 @@ def _run(task: str, flags: dict[str, Any]) -> None:
     run_command(task, **flags)
 
 
-ALL = [demo, denoise, mains, delineate, fetal, fit, simulate, batch]
+ALL = [demo, denoise, mains, delineate, fetal, measure, rhythm, fit, simulate, batch]

@@ -7,93 +7,121 @@ import shutil
 import stat
 import sys
 import tempfile
-import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import click
 import numpy as np
 import xarray as xr
 
-import bayesecg
-from bayesecg.cli import arguments, console, inputs
+from bayesecg.cli import arguments, beats_alone, console, inputs, printing, summarising, tasks
+from bayesecg.cli.facts import facts_of, in_words
 from bayesecg.cli.outputs import STDOUT, Outputs, printable
-from bayesecg.io import atomic
+from bayesecg.io import atomic, store
 from bayesecg.io.reading import RecordReader, open_record
-from bayesecg.plots.excerpts import ResultView
 from bayesecg.recording import blocks
 from bayesecg.recording.long_records import blockwise_result
-from bayesecg.recording.screening import Quality
 
-FUNCTIONS = {
-    "denoise": "denoise",
-    "mains": "remove_mains",
-    "delineate": "delineate",
-    "fetal": "extract_fetal",
-}
-BOTH = "denoise,delineate"
-INTERVALS = ("rr", "pr", "qrs", "qt", "qtc_fridericia")
-
-
-def function_of(task: str) -> Callable[..., xr.Dataset]:
-    if task == BOTH:
-        from bayesecg.denoising.denoise_and_delineate import denoise_and_delineate
-
-        return denoise_and_delineate
-    return getattr(bayesecg, FUNCTIONS[task])
+LIVE_TASKS = ("denoise", "mains", "delineate")
 
 
 @dataclasses.dataclass(frozen=True)
 class Job:
-    task: str
-    record: str
+    task: str  # one, or several as `tasks.joined` gives them
+    record: str  # empty for the rhythm of a file of beats
     reading: dict[str, Any]
     settings: dict[str, Any]  # as the flags give them, so that a job can be sent to another machine
     outputs: Outputs
     attrs: dict[str, str] = dataclasses.field(default_factory=dict)  # added to the result's own
+    is_printed: bool = False  # whether the result is printed as a readable table
 
     def check(self) -> None:
-        kind = "beats" if self.task == "delineate" else "samples"
-        self.outputs.check(kind, inputs.input_ids([self.record], self.settings))
+        read = inputs.input_ids([self.record], self.settings)
+        self.outputs.check(tasks.kind_of(self.task), read, self.is_printed)
 
-    def run(self, quiet: bool = False) -> dict[str, Any]:
-        """Run the task and write the outputs. Return the record's fields for the batch summary."""
+    def run(self, quiet: bool = False, facts: dict[str, Any] | None = None) -> dict[str, Any]:
+        """Run the task and write the outputs. Return the record's fields for the batch summary.
+
+        They are also put in `facts` once they are known, so that a picture that fails does not lose them.
+        """
+        facts = {} if facts is None else facts
+        first, *others = tasks.parts(self.task)
         with console.collected_notes(show=not quiet) as notes, contextlib.ExitStack() as stack:
-            record = open_record(self.record, **self.reading)
+            record = self._opened()
             opened = stack.enter_context(inputs.read_by_models(self.settings))
             settings = arguments.resolved(self.settings)
             self.outputs.protect(inputs.ids_of(opened))
-            task, edges = _task(self.task, settings, record, self.attrs), blocks.boundaries(record)
-            beside = next(iter(self.outputs.files), Path(tempfile.gettempdir(), "result"))
-            draft = stack.enter_context(atomic.scratch(beside)) / "result.nc"
-            bar = (
-                contextlib.nullcontext(lambda: None) if quiet else console.progress(self.task, len(edges) - 1)
-            )
+            if record is None or first in tasks.SUMMARIES:
+                result, draft = self._summary(first, record, settings, quiet), None
+            else:
+                result, draft = stack.enter_context(self._by_blocks(first, record, settings, quiet))
+            self.outputs.protect(inputs.ids_of(opened))  # a model's methods may have read more
+            results = {first: result}
+            try:
+                for name in others:
+                    results[name] = self._summary(name, record, settings, quiet)
+                facts |= facts_of(results, record)
+                more = summarising.for_report(results, record, settings, quiet) if self.outputs.report else {}
+                title = f"{self.task}: {printable(Path(self.record or settings['r_peaks']).name)}"
+                self.outputs.show(title, result, record, notes, settings.get("params"), **more)
+            finally:  # a picture or a second task that fails must not cost the result
+                facts |= {"notes": "; ".join(notes)} if facts else {}
+                self._write(results, draft)
+        return facts | {"notes": "; ".join(notes)}
+
+    def _opened(self) -> RecordReader | None:
+        """The record, or None for the rhythm of beats alone."""
+        if self.task != "rhythm" or not beats_alone.lacks_signal(self.record):
+            return open_record(self.record, **self.reading)
+        if "r_peaks" not in self.settings:
+            raise ValueError(f"{self.record} has no signal file: give its beats with --r-peaks")
+        return None
+
+    @contextlib.contextmanager
+    def _by_blocks(
+        self, name: str, record: RecordReader, settings: dict[str, Any], quiet: bool
+    ) -> Iterator[tuple[xr.Dataset, Path | None]]:
+        """The result, and for a record of several blocks the netCDF file from which it is read."""
+        task = _task(name, tasks.settings_of(name, settings), record, self.attrs)
+        edges = blocks.boundaries(record)
+        beside = next(iter(self.outputs.files), Path(tempfile.gettempdir(), "result"))
+        with atomic.scratch(beside) as folder, contextlib.ExitStack() as stack:
+            draft = folder / "result.nc"
+            bar = contextlib.nullcontext(lambda: None) if quiet else console.progress(name, len(edges) - 1)
             with bar as advance:
                 result = stack.enter_context(
-                    blockwise_result(task, record, edges, draft, self.task == "delineate", advance)
+                    blockwise_result(task, record, edges, draft, name == "delineate", advance)
                 )
-            self.outputs.protect(inputs.ids_of(opened))  # a model's methods may have read more
-            facts = {"seconds": round(len(record) / record.fs, 1), "leads": len(record.leads)}
-            facts |= {"beats": result.sizes["beat"]} if "beat" in result.dims else {}
-            facts |= {"fetal_beats": result.sizes["fetal_beat"]} if "fetal_beat" in result.dims else {}
-            facts |= _median_intervals(result)
-            _warn_of_flags(ResultView(result, record))
-            if "mains_frequency" in result.attrs:
-                facts["mains"] = round(float(result.attrs["mains_frequency"]), 2)
-            try:
-                title = f"{self.task}: {printable(Path(self.record).name)}"
-                self.outputs.show(title, result, record, notes, settings.get("params"))
-            finally:  # a picture that fails must not cost the result
-                if len(edges) > 2:
-                    result.close()  # it reopens on demand; an open file cannot be moved on Windows
-                self.outputs.write(result, draft if len(edges) > 2 else None)
-        return facts | {"notes": "; ".join(notes)}
+            yield result, draft if len(edges) > 2 else None
+
+    def _summary(
+        self, name: str, record: RecordReader | None, settings: dict[str, Any], quiet: bool
+    ) -> xr.Dataset:
+        if record is not None:
+            return summarising.summarised(name, record, settings, quiet).assign_attrs(self.attrs)
+        own = tasks.settings_of(name, settings) | beats_alone.beats_and_rate(
+            settings["r_peaks"], self.reading
+        )
+        with contextlib.nullcontext() if quiet else console.progress(name, 1):
+            return tasks.function_of(name)(**own).assign_attrs(self.attrs)
+
+    def _write(self, results: dict[str, xr.Dataset], draft: Path | None) -> None:
+        first, result = next(iter(results.items()))
+        if draft:
+            result.close()  # it reopens on demand; an open file cannot be moved on Windows
+        self.outputs.write(result, draft)
+        for name, path in self.outputs.others.items():
+            if name in results:
+                store.save(results[name], path, force=self.outputs.force)
+        if self.is_printed:
+            with atomic.full_disk_errors("to standard output"):
+                click.echo(printing.readable(first, result))
 
 
 def _task(name: str, settings: dict[str, Any], record: RecordReader, attrs: dict[str, str]) -> blocks.Task:
     def function(signal: xr.DataArray, **settings: Any) -> xr.Dataset:
-        result = function_of(name)(signal, **settings).assign_attrs(attrs)
+        result = tasks.function_of(name)(signal, **settings).assign_attrs(attrs)
         return result.assign_attrs(origin=record.source.origin) if record.source.origin else result
 
     if "r_peaks" not in settings:
@@ -107,52 +135,39 @@ def _task(name: str, settings: dict[str, Any], record: RecordReader, attrs: dict
     return with_beats
 
 
-def _median_intervals(result: xr.Dataset) -> dict[str, float]:
-    """The median of each ECG interval in seconds, over the beats that have it."""
-    intervals = {name: result[name].dropna("beat").values for name in INTERVALS if name in result}
-    return {name: round(float(np.median(values)), 3) for name, values in intervals.items() if values.size}
-
-
-def _warn_of_flags(view: ResultView) -> None:
-    flagged, total, kinds = 0, 0, np.zeros(1, np.uint16)
-    for quality in view.qualities():
-        flagged, total = flagged + int(np.count_nonzero(quality)), total + quality.size
-        kinds |= np.bitwise_or.reduce(quality, axis=None)
-    if flagged:
-        warnings.warn(
-            f"{100 * flagged / total:.3g}% of the samples are flagged: {Quality.names(kinds)}", stacklevel=1
-        )
-
-
 def run_command(
     task: str,
-    record: str,
+    record: str | None,
     output: Path | None,
     plot: Path | None,
     report: Path | None,
     force: bool,
     **flags: Any,
 ) -> None:
-    """`bayesecg denoise`, `mains`, `delineate` and `fetal`."""
+    """`bayesecg denoise`, `mains`, `delineate`, `fetal`, `measure` and `rhythm`."""
     reading, settings = arguments.split(flags)
-    if not (output or plot or report) and (record == "-" or task == "delineate" or _is_piped(sys.stdout)):
+    if task == "rhythm" and record and beats_alone.is_annotation_file(Path(record).expanduser()):
+        if "r_peaks" in settings:
+            raise ValueError(f"{record} is a file of beats, and so is --r-peaks: give only one")
+        record, settings["r_peaks"] = None, Path(record).expanduser()
+    record, is_printed = record or "", task in tasks.SUMMARIES and not output
+    if not (output or plot or report or is_printed) and (
+        record == "-" or task == "delineate" or _is_piped(sys.stdout)
+    ):
         output = STDOUT
     outputs = Outputs(output, plot, report, force)
-    if record == "-" and not outputs.files and task != "fetal":  # `fetal` has no live class
+    if record == "-" and not outputs.files and task in LIVE_TASKS:
         from bayesecg.cli.pipes import run_live
 
         outputs.protect(inputs.input_ids([record], settings))
         with atomic.full_disk_errors("to standard output"):
             run_live(task, reading, settings)
         return
-    job = Job(task, record, reading, settings, outputs)
+    job = Job(task, record, reading, settings, outputs, is_printed=is_printed)
     job.check()
     with spooled(record) as name:
         facts = dataclasses.replace(job, record=name).run()
-    words = [f"{facts['seconds']:g} s", f"{facts['leads']} lead{'s' * (facts['leads'] > 1)}"]
-    words += [f"{facts['beats']:,} beats"] if "beats" in facts else []
-    if "fetal_beats" in facts:
-        words.append(f"{facts['fetal_beats']:,} fetal beats" if facts["fetal_beats"] else "no fetus found")
+    words = [in_words(facts)]
     if task == "mains" and "mains" in facts:
         words.append(f"hum at {facts['mains']:g} Hz" if facts["mains"] > 0 else "no hum found")
     if outputs.files:

@@ -22,7 +22,7 @@ from bayesecg.cli import commands, console
 )
 @click.version_option(__version__, prog_name="bayesecg")
 def cli() -> None:
-    """Bayesian ECG analysis: denoising, mains removal and delineation, with error bars."""
+    """Bayesian ECG analysis with error bars: denoising, delineation, measurement and rhythm."""
 
 
 def main() -> NoReturn:

@@ -7,6 +7,8 @@ from typing import Any
 
 import click
 
+from bayesecg.cli import tasks
+
 FILE = click.Path(dir_okay=False, path_type=Path)
 
 
@@ -23,6 +25,18 @@ class Seconds(click.ParamType):
         if not 1 <= len(parts) <= 3 or not all(0 <= part < math.inf for part in parts):
             self.fail(f"{value!r} is not a time: give seconds, m:s or h:m:s", param, ctx)
         return sum(part * 60**place for place, part in enumerate(reversed(parts)))
+
+
+class Tasks(click.ParamType):
+    """One task, or several with commas between them."""
+
+    name = "task"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> str:
+        try:
+            return tasks.joined(value)
+        except ValueError as error:
+            self.fail(str(error), param, ctx)
 
 
 def together(*decorators: Callable) -> Callable:
@@ -74,6 +88,12 @@ r_peaks = click.option(
     "--r-peaks",
     type=FILE,
     help="Your own beats: WFDB annotations, a result with r_peak, or a list of sample numbers.",
+)
+window = click.option(
+    "--window", type=Seconds(), help="Give a row for each window of this length. Default: the whole record."
+)
+draws = click.option(
+    "--draws", type=click.IntRange(0), metavar="N", help="Joint draws of each measurement, kept in .nc."
 )
 frequency = click.option(
     "--frequency", type=float, metavar="HZ", help="Of the mains. Default: 50 or 60, detected."

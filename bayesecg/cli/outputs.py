@@ -4,7 +4,7 @@ import dataclasses
 import io
 import re
 import sys
-from collections.abc import Sequence, Set
+from collections.abc import Mapping, Sequence, Set
 from pathlib import Path
 from typing import Any
 
@@ -37,14 +37,16 @@ class Outputs:
     plot: Path | None = None
     report: Path | None = None
     force: bool = False
+    others: Mapping[str, Path] = dataclasses.field(default_factory=dict)  # a batch's further results, by task
 
     @property
     def files(self) -> list[Path]:
-        return [path for path in (self.result, self.plot, self.report) if path not in (None, STDOUT) and path]
+        paths = (self.result, *self.others.values(), self.plot, self.report)
+        return [path for path in paths if path and path != STDOUT]
 
-    def check(self, kind: str, inputs: Set[FileId] = frozenset()) -> None:
+    def check(self, kind: str, inputs: Set[FileId] = frozenset(), is_printed: bool = False) -> None:
         """Check before the analysis starts that every output can be written, and that none is an input."""
-        if not (self.result or self.files):
+        if not (self.result or self.files or is_printed):
             raise ValueError("say where the result should go: -o out.nc, --plot out.png or --report out.html")
         if self.result == STDOUT and kind == "fit":
             raise ValueError("a fit is saved as .nc, and cannot go to standard output")
@@ -55,6 +57,8 @@ class Outputs:
         if len({path.parent.resolve() / path.name for path in self.files}) < len(self.files):
             raise ValueError(f"{self.result} is given for two outputs: each needs a name of its own")
         self.protect(inputs)
+        if is_printed:
+            Outputs(STDOUT).protect(inputs)
         for path in self.files:
             store.check_output(path, self.force, kind if path is self.result else None)
 
@@ -68,18 +72,25 @@ class Outputs:
         """Write the result itself. `draft` is a finished netCDF file of it, if there is one."""
         if self.result == STDOUT:
             from bayesecg.io.exports import print_table
+            from bayesecg.io.summary_tables import is_summary, print_summary
 
             with atomic.full_disk_errors("to standard output"):
-                print_table(result, sys.stdout)
+                (print_summary if is_summary(result) else print_table)(result, sys.stdout)
         elif self.result and draft and self.result.suffix.lower() in store.NETCDF:
             store.publish(draft, self.result, self.force)
         elif self.result:
             store.save(result, self.result, force=self.force)
 
     def show(
-        self, title: str, result: Any, record: RecordReader | None, notes: Sequence[str] = (), fit: Any = None
+        self,
+        title: str,
+        result: Any,
+        record: RecordReader | None,
+        notes: Sequence[str] = (),
+        fit: Any = None,
+        **summaries: Any,
     ) -> None:
-        """Write the plot and the HTML report."""
+        """Write the plot and the HTML report, which also shows the `summaries`."""
         if self.plot:
             from matplotlib.figure import Figure
 
@@ -92,5 +103,7 @@ class Outputs:
         if self.report:
             from bayesecg.plots.report import report
 
+            if result.attrs.get("model") == "measure":  # a long record's page has its trends instead
+                result = summaries.get("measurements", result)
             with store.atomic_write(self.report, self.force) as draft:
-                draft.write_text(report(title, result, record, notes, fit), encoding="utf-8")
+                draft.write_text(report(title, result, record, notes, fit, **summaries), encoding="utf-8")
