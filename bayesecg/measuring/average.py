@@ -24,7 +24,7 @@ from bayesecg.heart import population
 from bayesecg.heart.basis import TemplateBasis
 from bayesecg.heart.beat_level import BeatLevel, Samples
 from bayesecg.heart.empirical_bayes import SMALLEST
-from bayesecg.heart.layout import BeatLayout
+from bayesecg.heart.layout import DIPOLE, BeatLayout
 from bayesecg.heart.leads import separate
 from bayesecg.heart.noise_precision import NoisePrecision
 from bayesecg.heart.templates import COUPLING, Templates, learn_templates
@@ -92,6 +92,8 @@ def dominant_beat(
     signs = _bootstrap_weights(draws, int(np.sum(beats.kind == 0)), rng)
     harmonics, cleaned = [], []
     for index, signal in enumerate(components.signals):
+        if index == DIPOLE:  # the fainter signals are not shaped like leads, so they get no population prior
+            basis = TemplateBasis(rate, basis.interval)
         is_fitted = index == 0 and beats is layout.beats
         templates, precision = clearest if is_fitted else learn_templates(signal, beats, basis, fourier)
         coefficients = templates.types[0].coefficients + np.vstack(

@@ -59,7 +59,10 @@ def _selection(names: list[str], wanted: tuple[str, ...]) -> np.ndarray | None:
 
 
 def axes(areas: dict[str, np.ndarray], transforms: LeadTransforms) -> dict[str, np.ndarray]:
-    """The axes and the QRS-T angles (row,) in degrees, from each wave's `areas` (row, lead)."""
+    """The axes and the QRS-T angles (row,) in degrees, from the waves' `areas` (row, lead).
+
+    The T axis is that of the wave's peak, "t_peak", since its area is easily spoilt by the baseline.
+    """
     frontal, spatial = (
         {
             wave: np.full((len(area), 2), np.nan) if isinstance(each, str) else np.nan_to_num(area) @ each.T
@@ -67,13 +70,17 @@ def axes(areas: dict[str, np.ndarray], transforms: LeadTransforms) -> dict[str, 
         }
         for each in transforms
     )
-    found = {f"{wave}_axis": np.degrees(np.arctan2(xy[:, 1], xy[:, 0])) for wave, xy in frontal.items()}
-    return found | {"qrs_t_angle": _qrs_t_angle(frontal), "spatial_qrs_t_angle": _qrs_t_angle(spatial)}
+    sources = {"p_axis": "p", "qrs_axis": "qrs", "t_axis": "t_peak"}
+    found = {name: np.degrees(np.arctan2(*frontal[wave].T[::-1])) for name, wave in sources.items()}
+    return found | {
+        "qrs_t_angle": _angle(frontal["qrs"], frontal["t_peak"]),
+        "spatial_qrs_t_angle": _angle(spatial["qrs"], spatial["t"]),
+    }
 
 
-def _qrs_t_angle(dipoles: dict[str, np.ndarray]) -> np.ndarray:
-    lengths = np.linalg.norm(dipoles["qrs"], axis=1) * np.linalg.norm(dipoles["t"], axis=1)
-    cosine = (dipoles["qrs"] * dipoles["t"]).sum(axis=1) / np.maximum(lengths, np.finfo(float).tiny)
+def _angle(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    lengths = np.linalg.norm(first, axis=1) * np.linalg.norm(second, axis=1)
+    cosine = (first * second).sum(axis=1) / np.maximum(lengths, np.finfo(float).tiny)
     return np.degrees(np.arccos(cosine.clip(-1, 1)))
 
 

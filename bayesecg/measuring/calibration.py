@@ -1,7 +1,8 @@
 """The constants that calibrate the measurements' errors. `training.measurement_calibration` learns them.
 
-The error of a mark has two parts. Its own error is what a draw of the beat gives, times a factor. The other
-part is one of interpretation: how far a cardiologist would place the mark from ours on the same beat::
+The error of a mark has two parts. Its own error is what a draw of the beat gives, times a factor, plus a little
+jitter, since the networks do not follow a moving wave exactly. The other part is one of interpretation: how
+far a cardiologist would place the mark from ours on the same beat::
 
     shared_sd = 10 ms · exp(constant + slope · log(spread / 10 ms))
 
@@ -9,6 +10,7 @@ The spread is the SD of the networks' distribution. The marks' shared errors are
 """
 
 import json
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 
@@ -16,32 +18,38 @@ import numpy as np
 
 from bayesecg.learned.files import FOLDER
 from bayesecg.waves.error_bars import FLOOR, UNIT, WIDEST
+from bayesecg.waves.fiducials import FIDUCIALS
 
 CONSTANTS = FOLDER / "measurement_calibration.json"
 
 
 @dataclass(frozen=True)
 class MeasurementCalibration:
-    """Each list has one number for each of the `FIDUCIALS`.
+    """The default values leave the draws as they are, and take a mark's spread for its shared SD.
 
     Attributes:
         beat_factor: multiplies the error of each draw of the beat.
-        mark_factors: multiply the amounts by which those draws move the marks.
-        constants, slopes: the regression for the shared SD.
+        mark_factor: multiplies the amounts by which those draws move the marks.
+        jitter: the share of its spread by which a mark errs when its wave moves in time, with no noise.
+        constants, slope: the regression for the shared SD, with a constant for each of the `FIDUCIALS`.
     """
 
-    beat_factor: float
-    mark_factors: list[float]
-    constants: list[float]
-    slopes: list[float]
+    beat_factor: float = 1.0
+    mark_factor: float = 1.0
+    jitter: float = 0.0
+    constants: Sequence[float] = (0.0,) * len(FIDUCIALS)
+    slope: float = 1.0
+
+    def own_errors(self, errors: np.ndarray, spreads: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Calibrate `errors` (draw, ..., mark), which the draws of the beat gave."""
+        return self.mark_factor * errors + self.jitter * (spreads + FLOOR) * rng.choice(
+            [-1.0, 1.0], errors.shape
+        )
 
     def shared_sd(self, spreads: np.ndarray) -> np.ndarray:
         """(..., mark), in seconds like the `spreads`."""
-        return np.minimum(UNIT * np.exp(self.constants + self.slopes * log_spread(spreads)), WIDEST)
-
-
-def log_spread(spreads: np.ndarray) -> np.ndarray:
-    return np.log((spreads + FLOOR) / UNIT)
+        logs = np.asarray(self.constants) + self.slope * np.log((spreads + FLOOR) / UNIT)
+        return np.minimum(UNIT * np.exp(logs), WIDEST)
 
 
 @cache

@@ -6,7 +6,6 @@ Every function works on many rows at once, which are the estimate and its draws.
 import numpy as np
 
 from bayesecg.heart.wave_changes import ST_DELAY
-from bayesecg.heart.wave_sizes import PQ_SEGMENT
 from bayesecg.measuring.average import PeriodicWaveforms
 from bayesecg.waves.error_bars import INTERVALS
 from bayesecg.waves.fiducials import FIDUCIALS
@@ -19,6 +18,9 @@ SPANS = {
 }
 LIMITS = {"p": ("p_onset", "p_end"), "qrs": ("qrs_onset", "qrs_end"), "t": ("qrs_end", "t_end")}
 AMPLITUDES = ("st_level", "p_amplitude", "q_amplitude", "r_amplitude", "s_amplitude", "t_amplitude")
+PQ_SEGMENT = np.linspace(-0.016, -0.004, 7)  # s from the QRS onset; its mean is the isoelectric level
+ST_SEGMENT = ST_DELAY + np.linspace(-0.01, 0.01, 5)  # s from the J point
+T_TOP = np.linspace(-0.02, 0.02, 9)  # s from the T peak
 POINTS = 100  # at which a wave is sampled
 NEAR_PEAK = np.linspace(
     -0.012, 0.012, 7
@@ -44,20 +46,23 @@ def durations(marks: Marks, own: Marks) -> dict[str, np.ndarray]:
 
 def isoelectric_level(waveforms: PeriodicWaveforms, marks: Marks) -> np.ndarray:
     """(row, 1, lead): the mean of the PQ segment."""
-    times = marks["qrs_onset"][:, None] + np.linspace(*PQ_SEGMENT, 11)
-    return waveforms.at(times[..., None]).mean(axis=1, keepdims=True)
+    return _mean_around(waveforms, marks["qrs_onset"], PQ_SEGMENT)[:, None]
+
+
+def _mean_around(waveforms: PeriodicWaveforms, mark: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    return waveforms.at((mark[:, None] + offsets)[..., None]).mean(axis=1)
 
 
 def amplitudes_and_areas(
     waveforms: PeriodicWaveforms, marks: Marks, own: Marks
 ) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
-    """The `AMPLITUDES`, and each wave's area, as (row, lead) from the isoelectric level."""
+    """The `AMPLITUDES`, each wave's area, and the height of the T peak, as (row, lead)."""
     level = isoelectric_level(waveforms, marks)
     waves = {
         wave: waveforms.at(np.linspace(marks[first], marks[last], POINTS, axis=1)[..., None]) - level
         for wave, (first, last) in LIMITS.items()
     }
-    found = {"st_level": (waveforms.at(marks["qrs_end"][:, None, None] + ST_DELAY) - level)[:, 0]}
+    found = {"st_level": _mean_around(waveforms, marks["qrs_end"], ST_SEGMENT) - level[:, 0]}
     for wave in "pt":
         near = waveforms.at(own[f"{wave}_peak"][:, None] + NEAR_PEAK[:, None]) - level
         found[f"{wave}_amplitude"] = np.take_along_axis(near, np.abs(near).argmax(axis=1)[:, None], axis=1)[
@@ -70,7 +75,8 @@ def amplitudes_and_areas(
         wave: waves[wave].mean(axis=1) * (marks[last] - marks[first])[:, None]
         for wave, (first, last) in LIMITS.items()
     }
-    return {name: found[name] for name in AMPLITUDES}, areas
+    top = _mean_around(waveforms, marks["t_peak"], T_TOP) - level[:, 0]
+    return {name: found[name] for name in AMPLITUDES}, areas | {"t_peak": top}
 
 
 def _qrs_amplitudes(qrs: np.ndarray) -> dict[str, np.ndarray]:

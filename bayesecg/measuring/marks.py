@@ -5,13 +5,11 @@ counts by the size of the wave in it. Each draw of the beat is then read by one 
 moves the marks by as much as it moves that network's.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import signal, special
 
-from bayesecg.learned.files import Weights
 from bayesecg.measuring.average import DominantBeat
 from bayesecg.waves.context import SHORTEST_CYCLE
 from bayesecg.waves.fiducials import FIDUCIALS
@@ -31,6 +29,7 @@ from bayesecg.waves.network import OFFSETS
 from bayesecg.waves.p_presence import presence_evidence
 
 WAVE_OF = np.array([mark.split("_")[0] for mark in FIDUCIALS])
+DITHER = 0.015  # the SD of the added noise, as a share of the steepest step in any lead
 CLEAR = 10.0  # a lead counts half if its wave's power is this many times the variance of its error
 
 
@@ -63,45 +62,39 @@ def locate_marks(beat: DominantBeat, rate: float, learned: DelineatorWeights) ->
     rhythm = BeatTiming.of(beat.beats.position / (rate * step), np.arange(len(beat.beats)) > 0)
     around = rhythm.around(own)
 
-    reading = _read(shapes[:1], around, learned.networks)[0]
+    count = len(learned.networks)
+    turns = [_read(np.vstack([shapes[:1], shapes[1 + n :: count]]), around, learned, n) for n in range(count)]
+    reading = np.stack([logs[0] for logs in turns], axis=1)
     overall = {name: _lead_weights(shapes, *place) for name, place in USUAL_PLACES.items()}
-    columns = [_locate(reading, overall, shapes[0])] + [
-        _locate(reading[[lead]], dict.fromkeys(overall, np.ones(1)), shapes[0][:, [lead]])
-        for lead in range(len(alive))
-    ]
-    marks, spreads = (
-        np.array(
-            [np.r_[getattr(p, name), getattr(qrs, name)[::2], getattr(t, name)] for p, qrs, t in columns]
-        )
-        for name in ("marks", "spreads")
-    )
+    p, qrs, t = _over_all_leads(reading, overall, shapes[0])
     seen = rhythm.views(on_grid(beat.cleaned / size, rate * zoom), own, OFFSETS + centre)
-    p, qrs, t = columns[0]
-    evidence = presence_evidence(p, qrs, shapes[0], seen, rhythm, own)
-    whole = {"p": float(special.expit(evidence.log_odds(learned))), "qrs": 1.0, "t": t.present}
-    present = np.array([[whole[wave] for wave in WAVE_OF]] * len(columns))
-    for lead, (p, _, t) in enumerate(columns[1:]):
-        present[1 + lead] *= alive[lead] * np.select(
-            [WAVE_OF == "p", WAVE_OF == "t"], [p.present, t.present], 1
-        )
+    p = replace(p, log_odds=presence_evidence(p, qrs, shapes[0], seen, rhythm, own).log_odds(learned))
+    own_marks, own_spreads, own_present = _in_each_lead(reading)
+    marks = np.vstack([np.r_[p.marks, qrs.marks[::2], t.marks], own_marks])
+    spreads = np.vstack([np.r_[p.spreads, qrs.spreads[::2], t.spreads], own_spreads])
+    present = np.repeat([p.present, 1, t.present], [3, 2, 3])
+    present = np.vstack([present, np.minimum(present, own_present * alive[:, None])])
 
     shares = np.stack([np.vstack([overall[wave], np.eye(len(alive))]) for wave in WAVE_OF]).astype(np.float32)
     errors, support = np.zeros((len(shapes) - 1, *marks.shape)), _support(marks)
-    for number, network in enumerate(learned.networks):
-        turn = slice(number, None, len(learned.networks))
-        logs = np.concatenate([reading[None, :, [number]], _read(shapes[1:][turn], around, [network])])
-        pooled = (shares @ logs[:, :, 0].swapaxes(1, 2)).swapaxes(1, 2)
+    for number, logs in enumerate(turns):
+        pooled = (shares @ logs.swapaxes(1, 2)).swapaxes(1, 2)
         means = special.softmax(pooled + support, axis=-1) @ OFFSETS.astype(np.float32)
-        errors[turn] = means[1:] - means[0]
+        errors[number::count] = means[1:] - means[0]
     return BeatMarks(step * (marks + centre), step * errors, step * spreads, present)
 
 
-def _read(shapes: np.ndarray, around: np.ndarray, networks: Sequence[Weights]) -> np.ndarray:
-    """Log weights (row, lead, network, mark, offset) for `shapes` (row, offset, lead)."""
-    rows = shapes.swapaxes(1, 2).reshape(-1, len(OFFSETS))
+def _read(shapes: np.ndarray, around: np.ndarray, learned: DelineatorWeights, number: int) -> np.ndarray:
+    """One network's log weights (row, lead, mark, offset) for `shapes` (row, offset, lead).
+
+    The networks were trained on mean beats with some noise left in them, and are unsteady on a waveform that
+    has none. So a little is added, which is the same in every call.
+    """
+    dither = DITHER * np.random.default_rng(number).standard_normal((shapes.shape[2], len(OFFSETS)))
+    rows = (shapes.swapaxes(1, 2) + dither).reshape(-1, len(OFFSETS))
     before, after = np.repeat(around[:, None], len(rows), axis=1)
-    logs = network_log_weights(rows, before, after, networks)
-    return logs.reshape(len(shapes), shapes.shape[2], *logs.shape[1:])
+    logs = network_log_weights(rows, before, after, [learned.networks[number]])
+    return logs.reshape(len(shapes), shapes.shape[2], *logs.shape[2:])
 
 
 def _lead_weights(shapes: np.ndarray, start: int, stop: int) -> np.ndarray:
@@ -112,7 +105,7 @@ def _lead_weights(shapes: np.ndarray, start: int, stop: int) -> np.ndarray:
     return clarity / clarity.sum()
 
 
-def _locate(
+def _over_all_leads(
     reading: np.ndarray, shares: dict[str, np.ndarray], shapes: np.ndarray
 ) -> tuple[WaveFiducials, WaveFiducials, WaveFiducials]:
     """The P wave, the QRS complex and the T wave. A peak is that of the wave's first principal component."""
@@ -125,8 +118,21 @@ def _locate(
     return waves["p"], qrs, waves["t"]
 
 
+def _in_each_lead(reading: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each lead's marks, their spreads, and the probability that their waves are there, as (lead, mark)."""
+    logs = reading.mean(axis=1)
+    chances = special.softmax(logs, axis=-1)
+    marks = special.softmax(logs + _support(OFFSETS[logs.argmax(axis=-1)]), axis=-1) @ OFFSETS
+    spreads = np.sqrt((chances * (OFFSETS - marks[..., None]) ** 2).sum(axis=-1))
+    present = np.ones(marks.shape)
+    for wave in "pt":
+        odds = special.logsumexp(logs[:, FIDUCIALS.index(f"{wave}_peak")], axis=-1)
+        present[:, wave == WAVE_OF] = special.expit(odds)[:, None]
+    return marks, spreads, present
+
+
 def _support(marks: np.ndarray) -> np.ndarray:
-    """Log weights (column, mark, offset) that keep each mark of a draw on the same wave as the estimate's."""
+    """Log weights (column, mark, offset) that keep each mark on the wave whose peak is in `marks`."""
     support = np.zeros((*marks.shape, len(OFFSETS)), np.float32)
     for name, side in LONGEST_SIDE.items():
         onset, peak, end = np.flatnonzero(WAVE_OF == name)

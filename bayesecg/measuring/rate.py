@@ -6,6 +6,9 @@ from bayesecg.beats.classification import Beats
 from bayesecg.beats.found import FoundBeats
 from bayesecg.heart.beat_series import LONGEST_GAP
 
+ROOM = 1.5  # usual intervals
+UNKNOWN_SPREAD = 0.1  # the relative SD of the intervals that is assumed if there is only one
+
 
 def rate_draws(
     found: FoundBeats, beats: Beats, is_seen: np.ndarray, draws: int, rng: np.random.Generator
@@ -27,20 +30,19 @@ def rate_draws(
         return {name: np.full(1 + draws, np.nan) for name in ("heart_rate", "rr")}
     every, own = intervals[is_whole], intervals[is_whole & between_dominant]
     own = own if len(own) >= 2 else every
-    extra = (rng.random((draws, len(found.rejected_probability))) < found.rejected_probability).sum(axis=1)
-    false = (rng.random((draws, len(found))) > found.probability).sum(axis=1)
-    count = np.r_[len(every), np.maximum(len(every) + extra - false, 1)]
+    # A rejected candidate could be a missed beat if it lies in an interval with room for one.
+    around = np.r_[0, intervals * is_whole, 0][np.searchsorted(beats.position, found.rejected_position)]
+    wrong = np.r_[found.rejected_probability[around > ROOM * np.median(every)], 1 - found.probability[1:-1]]
     normal = rng.standard_normal(draws)
     normal = np.r_[0, normal / np.sqrt(np.mean(normal**2))]
     every_mean, own_mean = (
-        each.mean() * np.exp(normal * _standard_error(each) / each.mean()) * len(every) / count
+        each.mean() * np.exp(normal * np.sqrt(_relative_variance(each) + wrong.sum() / len(every) ** 2))
         for each in (every, own)
     )
     return {"heart_rate": 60 / every_mean, "rr": own_mean}
 
 
-def _standard_error(intervals: np.ndarray) -> float:
-    """Of the mean. With one interval it is unknown, and is taken to be a tenth of that interval."""
-    return float(
-        intervals.std(ddof=1) / np.sqrt(len(intervals)) if len(intervals) > 1 else 0.1 * intervals[0]
-    )
+def _relative_variance(intervals: np.ndarray) -> float:
+    """The variance of the mean interval, over its square."""
+    spread = intervals.std(ddof=1) / intervals.mean() if len(intervals) > 1 else UNKNOWN_SPREAD
+    return float(spread**2 / len(intervals))

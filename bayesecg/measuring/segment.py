@@ -96,7 +96,7 @@ class SegmentMeter:
         lost = _lost_waves(usable_part, beat, marks, rate)
         transforms = lead_transforms(usable_part, ~lost["qrs"] & ~lost["t"], beats.position, rate)
 
-        errors = marks.errors * self.calibration.mark_factors
+        errors = self.calibration.own_errors(marks.errors, marks.spreads, rng)
         times = marks.times + np.insert(errors, 0, 0, axis=0)
         rows |= _derived(cycles, times, transforms, scale)
         rows["average_beat"] = _average_beat(cycles, times, BEAT_OFFSETS * self.time_scale / scale)

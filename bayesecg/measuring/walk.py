@@ -73,5 +73,5 @@ class RecordWalk:
                 yield self.meter(cut(recording, span), found.cut(span), rng)
 
     def _beats(self, signal: xr.DataArray) -> tuple[Recording, FoundBeats]:
-        recording = without_hum(prepare(signal))[0]
+        recording = without_hum(prepare(signal), only_mains=True)[0]
         return recording, find_beats(recording, self.r_peaks, self.heart_rate)
