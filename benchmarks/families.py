@@ -2,14 +2,15 @@
 
     python -m benchmarks.families [poisson student volatility gallery]
 
-Each fit runs in a process of its own, so that its time includes compilation. Times are CPU seconds.
+Each of those fits runs in a process of its own, so that its time includes compilation. `gallery` checks
+st_episodes.py and qt_lag.py against a known truth. Times are CPU seconds.
 """
 
 import json
+import runpy
 import subprocess
 import sys
 import time
-import warnings
 from pathlib import Path
 
 import jax
@@ -17,14 +18,20 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import wfdb
+import xarray as xr
 from numpyro.infer import MCMC, NUTS
 
 import bayesecg
-from bayesecg.cli.arguments import load_model
+from bayesecg.beats.given import BEAT_SYMBOLS
 from bayesecg.inference.fitting import convergence
 from benchmarks.common import DATA, table
 
 STEPS, TRUTH = 1000, {"memory": 0.9, "kick": 0.3, "level": 0.5}
+GALLERY = Path(__file__).parents[1] / "models" / "over_beats"
+ST_RECORDS, ST_SECONDS = ("100", "119", "208"), 300
+ST_SHIFT, MOTION = 0.1, 0.1  # mV; the episodes' size, and the SD of the noise
+EPISODES = ((60, 120, -1), (200, 240, 1))  # the start and the end in seconds, and the sign
 DENSITIES = {
     "poisson": lambda x, level: dist.Poisson(jnp.exp(level + x)),
     "student": lambda x, level: dist.StudentT(4.0, x, jnp.exp(level - 1.5)),
@@ -102,19 +109,52 @@ def measure_here(density: str, subject: str) -> None:
     )
 
 
-def gallery() -> None:
-    rows, signal = [], bayesecg.read(DATA / "mitdb" / "119", leads=[0], start=300, stop=330)
-    for name in ("heavy_tails", "beat_types"):
+def with_episodes(signal: xr.DataArray, peaks: np.ndarray) -> tuple[xr.DataArray, xr.DataArray]:
+    """One lead with `EPISODES` added to its ST segments, and the deviation added."""
+    clock = signal["time"].values - signal["time"].values[0]
+    deviation = sum(sign * ST_SHIFT * ((start <= peaks) & (peaks < stop)) for start, stop, sign in EPISODES)
+    added = np.exp(-(((clock[:, None] - peaks - 0.16) / 0.12) ** 8)) @ deviation
+    return signal.copy(data=signal.values + added), xr.DataArray(deviation, {"time": peaks})
+
+
+def st_episodes() -> None:
+    """Real ECGs, each with its own ectopic beats, under added electrode motion. The first fit compiles."""
+    file, rows = runpy.run_path(str(GALLERY / "st_episodes.py")), []
+    motion = wfdb.rdrecord(str(DATA / "nstdb" / "em"), sampto=ST_SECONDS * 360).p_signal[:, 0]
+    for record in ST_RECORDS:
+        signal = bayesecg.read(DATA / "mitdb" / record, leads=[0], stop=ST_SECONDS).squeeze()
+        notes = wfdb.rdann(str(DATA / "mitdb" / record), "atr", sampto=len(signal))
+        signal, truth = with_episodes(
+            signal, notes.sample[np.isin(notes.symbol, list(BEAT_SYMBOLS))] / notes.fs
+        )
+        data = file["series"](signal.copy(data=signal.values + MOTION * motion / motion.std()))
         began = time.process_time()
-        with warnings.catch_warnings(action="ignore"):
-            fit = bayesecg.fit_record(
-                signal, model=load_model(str(Path(__file__).parents[1] / "models" / f"{name}.py"))
-            )
-        about = [
-            fit.attrs.get(key, "") for key in ("engine", "correction", "approximation_shift", "warnings")
-        ]
-        rows.append([name, time.process_time() - began, *about])
-    print(table(["model", "CPU s", "engine", "correction", "shift in SD", "warnings"], rows, 2))
+        fit = bayesecg.fit(file["StEpisodes"](), data, method="laplace", progress=False)
+        seconds = time.process_time() - began
+        found = bayesecg.smooth(file["StEpisodes"](), data, fit)["episode_probability"].values.argmax(axis=1)
+        signs = np.sign(truth.sel(time=data["time"].values, method="nearest").values)
+        right = 100 * np.mean(np.asarray(file["SIGNS"])[found] == signs)
+        rows.append([record, seconds, interval(fit, "shift"), right, fit.attrs.get("warnings", "")])
+    print(table(["record", "CPU s", f"shift, truly {ST_SHIFT} mV", "beats right, %", "warnings"], rows), "\n")
+
+
+def qt_lag() -> None:
+    """Simulated series of 800 beats, with three steps in heart rate and 3 ms of noise in QT."""
+    file, rows, rng = runpy.run_path(str(GALLERY / "qt_lag.py")), [], np.random.default_rng(0)
+    for lag in (15, 40, 90):
+        rr, felt = np.repeat([1.0, 0.7, 0.95, 0.65], 200) * rng.lognormal(0, 0.03, 800), [1.0]
+        for each in rr[1:]:
+            felt.append(each + (felt[-1] - each) * np.exp(-each / lag))
+        qt = 0.4 * np.array(felt) ** 0.3 * rr**0.08 + rng.normal(0, 0.003, len(rr))
+        data = file["series"](xr.Dataset({"r_peak": ("beat", np.cumsum(rr)), "qt": ("beat", qt)}))
+        began = time.process_time()
+        fit = bayesecg.fit(file["QtLag"](), data, method="laplace", progress=False)
+        rows.append([lag, interval(fit, "lag"), time.process_time() - began, fit.attrs.get("warnings", "")])
+    print(table(["true lag, s", "found", "CPU s", "warnings"], rows), "\n")
+
+
+def interval(fit: xr.DataTree, name: str) -> str:
+    return "{:.3g} ({:.3g} to {:.3g})".format(*fit["posterior"][name].quantile([0.5, 0.025, 0.975]).values)
 
 
 def main(names: list[str]) -> None:
@@ -127,9 +167,11 @@ def main(names: list[str]) -> None:
             ).stdout
             rows.append([density, subject, *json.loads(output.splitlines()[-1])])
             print(rows[-1], file=sys.stderr)
-    print(table(["series", "fit", "CPU s", "least ESS", "ESS a second", *TRUTH], rows))
+    if rows:
+        print(table(["series", "fit", "CPU s", "least ESS", "ESS a second", *TRUTH], rows))
     if "gallery" in names:
-        gallery()
+        st_episodes()
+        qt_lag()
 
 
 if __name__ == "__main__":

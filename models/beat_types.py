@@ -5,6 +5,9 @@
 In the result, `odd` is the probability that a beat is not the usual kind. Given the kinds, the model is
 linear and Gaussian. So it is smoothed by the Rao-Blackwellised particle filter (`mpf`), and fitted by NUTS
 with Kim's filter for the likelihood.
+
+On a real ECG, NUTS takes minutes and its importance correction can fail. To start a model of your own, copy
+over_beats/st_episodes.py, which has regimes and heavy tails, and an exact likelihood.
 """
 
 import jax.numpy as jnp

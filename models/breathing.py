@@ -7,6 +7,8 @@
 is a random walk with heavy tails, and the beats' periodogram over that of their noise has the mean::
 
     1 + strength · (peak(f - rate) + harmonic · peak(f - 2 rate))
+
+The beats sample the breath, so a rate above half the heart rate can be taken for its alias.
 """
 
 import jax.numpy as jnp
@@ -31,6 +33,8 @@ MEMORY = 10.0  # s; the correlation time of the block's cycle
 
 
 class BreathingRate(bayesecg.Model):
+    """The state is an `index` into `RATES`. The data come from `periodograms`."""
+
     units = {"rate": "1/min"}
 
     def population(self, params):

@@ -4,6 +4,9 @@
 
 Each beat is the template times its own `gain`. Few degrees of `freedom` mean heavy tails. The noise is not
 Gaussian, so the model is run by the assumed-density filter, and a particle filter corrects its fit.
+
+On a real ECG, NUTS takes minutes and its importance correction can fail. To start a model of your own, copy
+over_beats/st_episodes.py, which has regimes and heavy tails, and an exact likelihood.
 """
 
 import jax.numpy as jnp
