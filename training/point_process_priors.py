@@ -4,19 +4,18 @@
 
 It maximises the summed log likelihood of the patients' NN intervals under the assumed-density filter, and
 prints the constants for `bayesecg/models/barbieri.py`. The patients are those of the MIT-BIH Arrhythmia
-database with its annotators' labels; and, model-labelled by `rhythm`, the sinus rhythm of the Atrial
-Fibrillation database and the healthy subjects of the QT database.
+database, with its annotators' labels; the sinus rhythm of the Atrial Fibrillation database; and the healthy
+subjects of the QT database. The last two have no checked labels, so an interval that is a fifth away from the
+local median is left out, with its neighbours.
 """
 
-import warnings
 from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import wfdb
-import xarray as xr
-from scipy import optimize
+from scipy import ndimage, optimize
 
 import bayesecg
 from bayesecg.models import Barbieri2005
@@ -28,6 +27,7 @@ from benchmarks.common import DATA, table
 MODEL = Barbieri2005()
 STEPS, FEWEST, FOLDS = 1500, 800, 3
 BEATS, NORMAL = list("NLRejAaJSVEF/fQ"), list("NLR")
+MOST_CHANGE = 0.2
 SAME_PATIENT = "202"  # as record 201
 # Round values that owe nothing to a fit, so that no fold starts from what its held-out patients taught.
 START = {
@@ -68,10 +68,10 @@ def _nn_intervals() -> Iterator[tuple[np.ndarray, np.ndarray]]:
     for folder, pattern, extension in (("afdb", "*.hea", "qrs"), ("qtdb", "sel1[67]???.hea", "pu0")):
         for header in sorted((DATA / folder).glob(pattern)):
             times, _, is_sinus = _beats(str(header.with_suffix("")), extension)
-            if len(times := times[is_sinus][: 2 * STEPS]) >= FEWEST:
-                with warnings.catch_warnings(action="ignore"):  # of the gaps where fibrillation was cut out
-                    found = bayesecg.rhythm(r_peaks=xr.DataArray(times, dims="beat"))
-                yield times, found["nn_interval"].values
+            intervals = np.diff(times)
+            is_odd = np.abs(intervals / ndimage.median_filter(intervals, 11) - 1) > MOST_CHANGE
+            is_normal = is_sinus[1:] & is_sinus[:-1] & ~ndimage.binary_dilation(is_odd)
+            yield times[1:], np.where(is_normal, intervals, np.nan)
 
 
 def patients() -> list[dict[str, np.ndarray]]:
@@ -80,6 +80,7 @@ def patients() -> list[dict[str, np.ndarray]]:
     for times, intervals in _nn_intervals():
         if (present := np.isfinite(intervals)).sum() < FEWEST:
             continue
+        present &= np.cumsum(present) <= STEPS
         places = imputation.places_of(intervals[present], times[present])
         data = model_data(MODEL, intervals[present], places, rng)
         if np.isfinite(data["interval"][:STEPS]).sum() >= FEWEST:
@@ -120,7 +121,7 @@ def learn(cohort: list[dict[str, np.ndarray]]) -> np.ndarray:
         values, gradients = zip(*(log_likelihood(vector, data) for data in cohort), strict=True)
         return (vector @ vector / 2 - np.sum(values)) / 100, (vector - np.sum(gradients, axis=0)) / 100
 
-    return optimize.minimize(loss, np.zeros(SIZE), jac=True, method="L-BFGS-B", options={"maxiter": 25}).x
+    return optimize.minimize(loss, np.zeros(SIZE), jac=True, method="L-BFGS-B", options={"maxiter": 15}).x
 
 
 def main() -> None:

@@ -1,4 +1,4 @@
-"""The mean and full covariance of the state at each step, predicted and smoothed, in one run of a Gaussian filter.
+"""The mean and full covariance of the state at each step, predicted and smoothed, from a Gaussian filter.
 
 `smooth` reports only each element's SD. A nonlinear function of several elements needs their covariances too.
 """
@@ -34,7 +34,7 @@ def state_moments(problem: Problem) -> Iterator[StateMoments]:
     forward = ForwardPass(kernels, problem.draws[0], problem.seed, chunk_size(kernels))
     for start, count, rows, stored in forward.backwards(problem.data):
         later, outputs = forward.smooth_chunk(later, stored, rows, count)
-        found = on_host(outputs, count)
+        found: Any = on_host(outputs, count)
         beliefs = (Belief(found[f"{kind} mean"], found[f"{kind} cov"]) for kind in ("predicted", "smoothed"))
         yield StateMoments(slice(start, start + count), *beliefs)
 

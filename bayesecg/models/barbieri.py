@@ -21,16 +21,16 @@ BASELINE_BEATS = 32  # the time constant of the moving average
 _FREQUENCIES = 128  # from zero to half a cycle a beat
 
 # The medians of the priors, as `python -m training.point_process_priors` prints them.
-COEFFICIENT_MEANS = (0.534, -0.055, 0.072, 0.028, 0.018, 0.047, 0.008, 0.033)
-COEFFICIENT_SPREADS = (1.0, 0.478, 0.421, 0.335, 0.333, 0.387, 0.423, 0.504)
+COEFFICIENT_MEANS = (0.537, -0.1, 0.149, 0.019, -0.039, 0.074, -0.011, 0.014)
+COEFFICIENT_SPREADS = (1.0, 0.596, 0.507, 0.456, 0.385, 0.41, 0.45, 0.48)
 MEDIANS = {
-    "coefficient_scale": 0.399,
-    "coefficient_beats": 3860.0,
-    "typical_shape": 1720.0,
-    "slow_scale": 1.15,
-    "slow_beats": 1750.0,
-    "fast_scale": 0.809,
-    "fast_beats": 3.2,
+    "coefficient_scale": 0.405,
+    "coefficient_beats": 4230.0,
+    "typical_shape": 1870.0,
+    "slow_scale": 1.02,
+    "slow_beats": 2240.0,
+    "fast_scale": 0.763,
+    "fast_beats": 3.82,
 }
 PRIOR_SPREAD = 1.0  # the SD of each one's logarithm
 
@@ -59,7 +59,7 @@ class Barbieri2005(Model):
 
     order: int = len(COEFFICIENT_MEANS)
 
-    dims = {name: ("lag",) for name in ("coefficients", "lags", "coefficient_means", "coefficient_spreads")}
+    dims = dict.fromkeys(("coefficients", "lags", "coefficient_means", "coefficient_spreads"), ("lag",))
 
     def __post_init__(self) -> None:
         if not isinstance(self.order, Integral) or self.order < 1:
@@ -142,10 +142,6 @@ class Barbieri2005(Model):
         baseline = inputs["baseline"]
         return baseline + (state["coefficients"] * (inputs["lags"] - baseline[..., None])).sum(-1)
 
-    def innovation_variance(self, params: Values, state: Values, spacing: Any) -> np.ndarray:
-        """μ³ / λ in s², at μ = `spacing`, averaged over `fast`, whose bursts are shorter than an LF cycle."""
-        return spacing**3 * np.exp(params["fast_scale"] ** 2 / 2 - state["slow"]) / params["typical_shape"]
-
     def band_powers(self, coefficients: Any, variance: Any, spacing: Any) -> dict[str, np.ndarray]:
         """The instantaneous `lf` and `hf` power, in s²: integrals of the autoregression's spectrum.
 
@@ -155,7 +151,7 @@ class Barbieri2005(Model):
 
         Args:
             coefficients: (..., lag) values of that state, such as those of `sample_paths`.
-            variance: (...) the `innovation_variance`.
+            variance: (...) the interval's variance, μ³ / λ.
             spacing: (...) the mean interval in seconds, which turns beats into time.
         """
         steps = np.arange(_FREQUENCIES, dtype=np.float32)

@@ -1,4 +1,4 @@
-"""The inverse Gaussian (Wald) distribution: the time at which a drifting Brownian motion first reaches a level."""
+"""The inverse Gaussian (Wald) distribution: the first-passage time of a Brownian motion with drift."""
 
 import math
 from typing import Any

@@ -10,10 +10,11 @@ the PIT, is uniform and independent. The check is the Kolmogorov-Smirnov distanc
 """
 
 from functools import cache
+from itertools import product
 from typing import Any
 
 import numpy as np
-from scipy import special, stats
+from scipy import ndimage, special, stats
 
 from bayesecg.inference.engines.algebra import Belief
 from bayesecg.inference.problem import Problem
@@ -23,9 +24,10 @@ from bayesecg.rhythms import imputation
 from bayesecg.rhythms.normal_intervals import NormalIntervals
 
 FEWEST = 60  # NN intervals in a record
+POWER_BEATS = 65  # over which bursts of variance are averaged
 _SEGMENT = 300  # intervals that share one autoregression for their imputation
-_POINTS = 64
-_BLOCK = 32  # beats whose spectra stay in the processor's cache
+_POINTS = 32
+_BLOCK = 64  # beats whose spectra stay in the processor's cache
 _FARTHEST = 3.0  # seconds from an NN interval, beyond which a beat gets no value
 _LEAST_MEAN = 0.1  # of the baseline: the far tail of a Gaussian mean interval is kept positive
 _Z95 = 1.959964
@@ -67,7 +69,7 @@ def instantaneous(nn: NormalIntervals, times: np.ndarray, rng: np.random.Generat
 def model_data(
     model: Barbieri2005, intervals: np.ndarray, places: np.ndarray, rng: np.random.Generator
 ) -> dict[str, np.ndarray]:
-    """The model's data, with a step for each place. Lags are drawn wherever a segment has enough intervals."""
+    """The model's data, with a step for each place. Lags are drawn where a segment has enough intervals."""
     series = np.full(places[-1] + 1, np.nan)
     series[places] = intervals
     history = series.copy()
@@ -87,6 +89,7 @@ def by_step(
     problem = Problem(model, data, params, "adf")
     layout = problem.program.structure.random
     found = {name: np.empty(len(data["interval"])) for name in BY_BEAT}
+    bursts = np.empty(len(data["interval"]))
 
     def at_points(
         belief: Belief, rows: dict[str, np.ndarray]
@@ -104,13 +107,18 @@ def by_step(
     for steps, predicted, smoothed in state_moments(problem):
         rows = {name: column[steps, None] for name, column in data.items()}
         _, mean, shape = at_points(predicted, rows)
-        found["nn_pit"][steps] = stats.invgauss.cdf(rows["interval"], mean / shape, scale=shape).mean(axis=1)
+        found["nn_pit"][steps] = _distribution_function(rows["interval"], mean, shape).mean(axis=1)
         state, mean, shape = at_points(smoothed, rows)
         spacing = rows["lags"].mean(axis=-1)
-        variance = model.innovation_variance(params, state, spacing)
+        variance = spacing**3 / (params["typical_shape"] * np.exp(state["slow"]))
+        bursts[steps] = np.exp(-state["fast"]).mean(axis=1)
         results = _rate(mean, shape) | _powers(model, state["coefficients"], variance, spacing)
         for name, values in results.items():
             found[f"instantaneous_{name}"][steps] = values
+    # The fast part of the variance lasts less than one LF cycle, so it enters the power as a local mean.
+    bursts = ndimage.uniform_filter1d(bursts, POWER_BEATS)
+    for band, part in product(BANDS, _POWER_PARTS):
+        found[f"instantaneous_{band}{part}"] *= bursts
     return found
 
 
@@ -120,6 +128,12 @@ def _points(size: int) -> np.ndarray:
     half = special.ndtri(stats.qmc.Sobol(size, seed=0).random(_POINTS // 2))
     points = np.concatenate([half, -half])
     return np.linalg.solve(np.linalg.cholesky(points.T @ points / _POINTS), points.T).T
+
+
+def _distribution_function(interval: np.ndarray, mean: np.ndarray, shape: np.ndarray) -> np.ndarray:
+    """`InverseGaussian.cdf` in NumPy, which compiles nothing."""
+    near, far = (np.sqrt(shape / interval) * (interval / mean + sign) for sign in (-1, 1))
+    return special.ndtr(near) + np.exp(-(near**2) / 2) * special.erfcx(far / np.sqrt(2)) / 2
 
 
 def _rate(mean: np.ndarray, shape: np.ndarray) -> dict[str, np.ndarray]:
@@ -139,7 +153,7 @@ def _powers(
     powers = {band: np.concatenate([block[band] for block in blocks]) for band in BANDS}
     # A slow enough rhythm has no HF band: it lies above half a cycle a beat.
     logs = {band: np.log(np.where(power > 0, power, np.nan)) for band, power in powers.items()}
-    found = {}
+    found: dict[str, np.ndarray] = {}
     for name, values in (logs | {"lf_hf": logs["lf"] - logs["hf"]}).items():
         median, spread = np.exp(values.mean(axis=1)), values.std(axis=1)
         found |= {

@@ -25,7 +25,7 @@ INDICES = {
     "hf": {"long_name": "power of the NN intervals from 0.15 to 0.4 Hz", "units": "s2"},
     "lf_hf": {"long_name": "ratio of LF to HF power", "units": "1"},
 }
-_SPECTRAL_DRAWS = 24  # a spectrum costs far more than a sum of squares
+_SPECTRAL_DRAWS = 12  # a spectrum costs far more than a sum of squares
 
 
 def heart_rate_variability(draws: RhythmDraws, edges: np.ndarray | None, seed: int) -> xr.Dataset:

@@ -37,7 +37,7 @@ class _Gaps(NamedTuple):
     """Each stretch with missed beats: its window, and the number of values lost in it."""
 
     window: np.ndarray
-    count: np.ndarray
+    lost: np.ndarray
 
 
 class _Contrasts:
@@ -82,10 +82,10 @@ class _Contrasts:
         """The squared change in the mean of `values` when each gap is filled with a run of them."""
         sums = np.concatenate([[0], np.cumsum(values - self.mean(values)[self.window])])
         available = self.count[gaps.window]
-        run = np.minimum(gaps.count, available // 2)
+        run = np.minimum(gaps.lost, available // 2)
         start = (np.cumsum(self.count) - self.count)[gaps.window] + rng.integers(available - run + 1)
-        filled = (sums[start + run] - sums[start]) * gaps.count / np.maximum(run, 1)
-        count = self.count + np.bincount(gaps.window, gaps.count, self.windows)
+        filled = (sums[start + run] - sums[start]) * gaps.lost / np.maximum(run, 1)
+        count = self.count + np.bincount(gaps.window, gaps.lost, self.windows)
         return (np.bincount(gaps.window, filled, self.windows) / np.maximum(count, 1)) ** 2
 
     def mean_square(self, values: np.ndarray, gaps: _Gaps, rng: np.random.Generator) -> Estimate:
@@ -125,7 +125,7 @@ def time_domain(
 
     triples = np.stack([nn.first[:-1], nn.last[:-1], nn.last[1:]])[:, nn.adjacent]
     differences = _Contrasts(triples, np.array([1.0, -2.0, 1.0]), *shared)
-    steps, gaps = np.diff(nn.seconds)[nn.adjacent], gaps._replace(count=gaps.count + 1)
+    steps, gaps = np.diff(nn.seconds)[nn.adjacent], gaps._replace(lost=gaps.lost + 1)
     square = differences.mean_square(steps, gaps, rng)
     return {
         "mean_nn": intervals.where_enough(Estimate(mean, mean_variance)),

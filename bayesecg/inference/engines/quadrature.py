@@ -78,7 +78,7 @@ def _tangents(
     (values, laplace), size = primals, len(primals[1].mode)
     varied = [k for k, tangent in enumerate(tangents[0]) if not isinstance(tangent, SymbolicZero)]
     # As a call with a derivative of its own, it is not taken apart when JAX linearises this function.
-    whole = jax.custom_jvp(lambda *given: _integrate(log_likelihood, *given, varied))
+    whole = jax.custom_jvp(lambda values, laplace: _integrate(log_likelihood, values, laplace, varied))
     whole.defjvp(_refuse_second_derivative)
     found, jacobian = whole(values, laplace)
     change = jnp.concatenate([jnp.zeros(0), *(tangents[0][k].ravel() for k in varied)]) @ jacobian
