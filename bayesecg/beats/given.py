@@ -41,7 +41,7 @@ def checked_peaks(r_peaks: Any, recording: Recording, time_scale: float = 1.0) -
 
 
 def peak_times(r_peaks: Any, record: RecordReader, time_scale: float = 1.0) -> xr.DataArray:
-    """Check `r_peaks` against a whole record, and convert them to seconds, from which a block takes its own."""
+    """Check `r_peaks` against a whole record, and give them in seconds, so that each block finds its own."""
     time, nothing = record.time(np.arange(len(record))), np.empty((len(record), 0))
     samples = checked_peaks(r_peaks, Recording(nothing, record.fs, (), "", time, nothing), time_scale)
     return xr.DataArray(time[samples], attrs={"units": "s"})

@@ -1,8 +1,9 @@
 """The heart's electrical axes, from the area of each wave in the leads.
 
-A limb lead's voltage is the projection of the heart's dipole on a side of Einthoven's triangle, so two of them
-determine the dipole in the frontal plane. Angles are those of the hexaxial system: 0° is lead I, and 90° is
-aVF. In space, the dipole is that of the Frank leads, recorded or estimated by Kors et al.'s (1990) regression.
+A limb lead's voltage is the projection of the heart's dipole on a side of Einthoven's triangle, so two of
+them determine the dipole in the frontal plane. Angles are those of the hexaxial system: 0° is lead I, and 90°
+is aVF. In space, the dipole is that of the Frank leads, recorded or estimated by Kors et al.'s (1990)
+regression.
 """
 
 from typing import NamedTuple
@@ -82,8 +83,3 @@ def _angle(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     lengths = np.linalg.norm(first, axis=1) * np.linalg.norm(second, axis=1)
     cosine = (first * second).sum(axis=1) / np.maximum(lengths, np.finfo(float).tiny)
     return np.degrees(np.arccos(cosine.clip(-1, 1)))
-
-
-def wrapped(degrees: np.ndarray) -> np.ndarray:
-    """The same angles, from -180° to 180°."""
-    return (degrees + 180) % 360 - 180

@@ -1,8 +1,8 @@
 """The constants that calibrate the measurements' errors. `training.measurement_calibration` learns them.
 
-The error of a mark has two parts. Its own error is what a draw of the beat gives, times a factor, plus a little
-jitter, since the networks do not follow a moving wave exactly. The other part is one of interpretation: how
-far a cardiologist would place the mark from ours on the same beat::
+The error of a mark has two parts. Its own error is what a draw of the beat gives, times a factor, plus a
+little jitter, since the networks do not follow a moving wave exactly. The other part is one of
+interpretation: how far a cardiologist would place the mark from ours on the same beat::
 
     shared_sd = 10 ms · exp(constant + slope · log(spread / 10 ms))
 

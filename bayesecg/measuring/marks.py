@@ -35,7 +35,7 @@ CLEAR = 10.0  # a lead counts half if its wave's power is this many times the va
 
 @dataclass(frozen=True)
 class BeatMarks:
-    """Fiducial points in an adult's seconds from the R peak. Column 0 is over all leads, and then each lead's.
+    """Fiducial points in an adult's seconds from the R peak. Column 0 is over all leads; then each lead's.
 
     Attributes:
         times: (column, mark), in the order of `FIDUCIALS`.
@@ -135,7 +135,7 @@ def _support(marks: np.ndarray) -> np.ndarray:
     """Log weights (column, mark, offset) that keep each mark on the wave whose peak is in `marks`."""
     support = np.zeros((*marks.shape, len(OFFSETS)), np.float32)
     for name, side in LONGEST_SIDE.items():
-        onset, peak, end = np.flatnonzero(WAVE_OF == name)
+        onset, peak, end = np.flatnonzero(name == WAVE_OF)
         distance = OFFSETS - marks[:, peak, None]
         support[:, peak] = -0.5 * np.minimum(distance / (2 * LOBE), 10) ** 2
         support[:, onset] = -50 * ((distance > 0) | (distance < -side))

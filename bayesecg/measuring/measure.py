@@ -54,8 +54,8 @@ def measure(
     on joint draws of the average beat, which gives its error.
 
     Args:
-        signal: an array `(time,)` or `(time, lead)`, a DataArray, or a path. A file is read a block at a time.
-            Axes need leads with their standard names, or twelve in the standard order.
+        signal: an array `(time,)` or `(time, lead)`, a DataArray, or a path. A file is read a block at a
+            time. Axes need leads with their standard names, or twelve in the standard order.
         fs: the sampling rate in Hz, unless the signal carries it.
         window: the length in seconds of the windows to measure, or None for the whole record.
         draws: the number of joint draws of every measurement to return.
@@ -76,7 +76,8 @@ def measure(
         - For each of those, `_own_sd` is the error from noise and from beat-to-beat change, and `_sd` adds
           the difference to be expected from a cardiologist's reading. `_draws` hold the first part only.
         - `average_beat` and `average_beat_sd`, over `(offset, lead)`.
-        - `beat_count`, `averaged_beats`, each lead's `noise`, and `blanks`: the reason for each NaN, in words.
+        - `beat_count`, `averaged_beats`, each lead's `noise`, and `blanks`: the reason for each NaN, in
+          words.
 
     Raises:
         ValueError: An argument is wrong, or no part of the signal is usable.

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bayesecg.measuring.axes import wrapped
-from bayesecg.measuring.segment import BEAT_OFFSETS, Measurement, SegmentMeasurements, difference
+from bayesecg.measuring.segment import BEAT_OFFSETS, Measurement, SegmentMeasurements
+from bayesecg.waves.means import difference
 
 SAME_SHAPE = 0.8  # the least correlation between two segments' QRS complexes, for them to be one type
 QRS = np.abs(BEAT_OFFSETS) <= 0.08
@@ -68,4 +68,4 @@ def _mean(name: str, parts: Sequence[Measurement], weights: np.ndarray) -> Measu
     )
     mean = reference[..., 0] + offset
     own = np.linalg.norm(shares * np.nan_to_num(own), axis=-1)
-    return Measurement(wrapped(mean) if name.endswith("_axis") else mean, own, shared, errors)
+    return Measurement(difference(name, mean, 0), own, shared, errors)

@@ -1,4 +1,4 @@
-"""Measure one segment of up to two minutes: its dominant beat, the beat's marks, and what follows from them."""
+"""Measure one segment of up to two minutes: its dominant beat, its marks, and what follows from them."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -9,7 +9,7 @@ from bayesecg.beats.found import FoundBeats
 from bayesecg.beatwise.windows import windows
 from bayesecg.measuring import definitions
 from bayesecg.measuring.average import DominantBeat, PeriodicWaveforms, dominant_beat
-from bayesecg.measuring.axes import LeadTransforms, axes, lead_transforms, wrapped
+from bayesecg.measuring.axes import LeadTransforms, axes, lead_transforms
 from bayesecg.measuring.blanks import NO_WAVE, blanks_of, waves_of
 from bayesecg.measuring.calibration import MeasurementCalibration
 from bayesecg.measuring.marks import WAVE_OF, BeatMarks, locate_marks
@@ -20,6 +20,7 @@ from bayesecg.recording.screening import Quality
 from bayesecg.waves.fiducials import FIDUCIALS
 from bayesecg.waves.grid import repaired_samples
 from bayesecg.waves.learned import DelineatorWeights
+from bayesecg.waves.means import difference
 from bayesecg.waves.table import CORRECTIONS
 
 LEAST_DRAWS = 16  # from which the SDs are estimated
@@ -46,7 +47,8 @@ class SegmentMeasurements:
 
     Attributes:
         values: the measurements that could be made, by name.
-        blanks: the reason for each that could not, by name. The name "" stands for all that are not in `values`.
+        blanks: the reason for each that could not, by name. The name "" stands for all that are not in
+            `values`.
         beats, averaged: the number of beats, and of those in the average beat.
         noise: (lead,) the RMS difference between the averaged beats and their average.
     """
@@ -133,11 +135,6 @@ class SegmentMeter:
             own, shared = np.sqrt(np.mean(errors**2, axis=0)), np.sqrt(np.sum(shifts**2, axis=0) / 2)
             result[name] = Measurement(each[0].copy(), own, shared, errors[: self.draws].copy())
         return result
-
-
-def difference(name: str, values: np.ndarray, reference: np.ndarray) -> np.ndarray:
-    """`values` less `reference`, the shorter way round if `name` is an axis."""
-    return wrapped(values - reference) if name.endswith("_axis") else values - reference
 
 
 def _why_unmeasured(recording: Recording, found: FoundBeats) -> str:

@@ -27,7 +27,7 @@ def dominant_first(beats: Beats) -> Beats:
 
 
 def set_apart(beats: Beats, odd: np.ndarray) -> Beats:
-    """Move the dominant beats that are `odd` to a new type. If they are many, they are no exception, and stay."""
+    """Move the dominant beats that are `odd` to a new type. If they are many, they stay."""
     moved = odd & (beats.kind == 0)
     if not 0 < moved.sum() < EXCEPTIONAL * np.sum(beats.kind == 0):
         return beats
