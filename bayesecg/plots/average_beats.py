@@ -76,11 +76,9 @@ class _AverageBeats:
     def lead_by_lead(self) -> Section:
         standard = layouts.standard_positions(self.leads)
         order = [*standard, *(lead for lead in range(len(self.leads)) if lead not in standard)]
-        # The columns of the 3 × 4 layout, or one row of a few leads, as far as the page is wide enough.
-        wanted = len(order) if len(order) <= 4 else math.ceil(len(order) / (3 if len(order) > 8 else 2))
-        columns = min(wanted, max(int(layouts.ROW_LENGTH / (SPEED * (self.stop - self.start))), 1))
-        columns = 2 if standard and columns == 3 else columns
-        layout = layouts.PaperLayout(layouts.side_by_side(order, self.start, self.stop, columns), SPEED)
+        columns = math.ceil(len(order) / (1 if len(order) <= 4 else 2 if len(order) <= 8 else 3))
+        speed = SPEED if columns * (self.stop - self.start) * SPEED <= layouts.ROW_LENGTH else SPEED / 2
+        layout = layouts.PaperLayout(layouts.side_by_side(order, self.start, self.stop, columns), speed)
         sheet = PaperSheet(
             self.time, self.mean, self.labels, self.units, layout, is_levelled=True, footroom=0
         )
@@ -125,7 +123,7 @@ class _AverageBeats:
                 place: dict = {"xycoords": "subfigure fraction", "textcoords": "offset points", "ha": align}
                 colour = style.TRUTH if line and column < 2 else "#555555"
                 at, offset = (TABLE_LEFT + left, 1), (0, -34 - 17 * line)
-                figure.axes[0].annotate(row[column], at, offset, color=colour, in_layout=False, **place)
+                figure.gca().annotate(row[column], at, offset, color=colour, in_layout=False, **place)
 
 
 def _with_lead_axis(result: xr.Dataset) -> xr.Dataset:

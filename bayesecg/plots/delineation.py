@@ -35,7 +35,7 @@ def marked(excerpt: Excerpt, result: xr.Dataset) -> Section:
         for wave, colour in style.WAVES.items():
             for row, point in enumerate(POINTS):
                 name = "r_peak" if (wave, point) == ("qrs", "peak") else f"{wave}_{point}"
-                # Each lead's QRS peaks at a time of its own, so with several the one `r_peak` would look wrong.
+                # Each lead's QRS peaks at a time of its own, so on several one `r_peak` would look wrong.
                 is_drawn = name != "r_peak" or len(excerpt.leads) == 1
                 if not (is_drawn and (shown := cell.holds(beats[name].values)).any()):
                     continue
@@ -87,7 +87,6 @@ def intervals(result: xr.Dataset) -> list[Section]:
                     axes.errorbar(time[which], values[which], errors[which], fmt=shape, ms=3, lw=0.7, **look)
                 else:
                     axes.plot(time[which], values[which], shape, ms=1.5, mew=0.4, rasterized=True, **look)
-            axes.margins(x=0.01)
             style.at_least(axes, 40)
 
         return style.Panel(f"{INTERVALS[name]} (ms)", paint, 1.0)

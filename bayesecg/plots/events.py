@@ -8,7 +8,6 @@ import xarray as xr
 
 from bayesecg.plots.rhythm import LABELS, likely_beats
 from bayesecg.recording.screening import runs
-from bayesecg.rhythms.beat_table import PAUSE
 from bayesecg.rhythms.summaries import RUN
 
 RATE_INTERVALS = 8  # consecutive RR intervals over which the highest and lowest rates are taken
@@ -28,9 +27,30 @@ def events(result: xr.Dataset) -> list[RhythmEvent]:
     if not np.isfinite(rr).any():
         return []
     longest = int(np.nanargmax(rr))
-    name = "pause" if rr[longest] > PAUSE else "RR interval"
+    name = "pause" if beats["is_pause"].values[longest] else "RR interval"
     pause = RhythmEvent(time[longest] - rr[longest] / 2, f"Longest {name}, {rr[longest]:.2f} s", rr[longest])
-    return [pause, *_ectopy(beats, "V"), *_ectopy(beats, "S"), *_onsets(result, time[0]), *_rates(time, rr)]
+    return [
+        pause,
+        *_gap(beats),
+        *_ectopy(beats, "V"),
+        *_ectopy(beats, "S"),
+        *_onsets(result, time[0]),
+        *_rates(time, rr),
+    ]
+
+
+def _gap(beats: xr.Dataset) -> Iterator[RhythmEvent]:
+    """The longest gap, if it is longer than any RR interval. The reader must see that it is no asystole."""
+    seconds = gaps(beats)
+    if (longest := seconds.max()) > np.nanmax(beats["rr"].values):
+        title = f"Longest gap, {longest:.2f} s, not counted as a pause"
+        yield RhythmEvent(beats["time"].values[seconds.argmax()] - longest / 2, title, longest)
+
+
+def gaps(beats: xr.Dataset) -> np.ndarray:
+    """(beat,) the seconds since the previous beat where signal was lost or a beat missed, and otherwise 0."""
+    time = beats["time"].values
+    return np.diff(time, prepend=time[:1]) * np.isnan(beats["rr"].values)
 
 
 def _ectopy(beats: xr.Dataset, label: str) -> Iterator[RhythmEvent]:

@@ -23,6 +23,7 @@ from bayesecg.plots import (
 )
 from bayesecg.plots.excerpts import Excerpt, ResultView, as_record, lead_names
 from bayesecg.plots.sections import Section, compose
+from bayesecg.recording.intake import describe
 
 SPECTRUM_SECONDS = 120.0
 STRIP_SECONDS, ONE_LEAD_SECONDS = 10.0, 30.0
@@ -89,7 +90,7 @@ def draw(
         return compose(
             new_figure, [Section("Forecast", height, lambda figure: forecasts.draw(figure, result, signal))]
         )
-    result = as_dataset(result)
+    result, signal = with_signal(result, signal)
     if isinstance(result, xr.Dataset) and result.attrs.get("method") == "check_residuals":
         from bayesecg.plots.diagnostics import draw_checks
 
@@ -119,11 +120,18 @@ def _nothing(result: xr.Dataset) -> Section:
     return Section("Nothing to draw", 0.6, write)
 
 
-def as_dataset(result: Any) -> Any:
-    """A signal as a Dataset with the one variable `signal`. Anything else is returned as it is."""
-    if isinstance(result, xr.DataArray):
-        return result.to_dataset(name="signal").assign_attrs(result.attrs)
-    return result
+def with_signal(result: Any, signal: Any) -> tuple[Any, Any]:
+    """A result and its input. A DataArray becomes a Dataset, and if it is an ECG it is its own input."""
+    if not isinstance(result, xr.DataArray):
+        return result, signal
+    try:
+        ecg = describe(result)
+    except ValueError:  # with no sampling rate that an ECG could have, it cannot go on paper
+        return result.to_dataset(name="values").assign_attrs(result.attrs), signal
+    variables = {"signal": (("time", "lead"), ecg.values)}
+    return xr.Dataset(
+        variables, {"time": ecg.time, "lead": list(ecg.leads)}, result.attrs | {"fs": ecg.fs}
+    ), result
 
 
 def kind_of(result: xr.Dataset) -> str:
@@ -136,7 +144,8 @@ def kind_of(result: xr.Dataset) -> str:
         return "marks"
     if "fetal_r_peak" in result:
         return "fetal"
-    kinds = {"ecg_sd": "denoised", "mains_sd": "mains"} if "quality" in result else {"signal": "signal"}
+    kinds = {"ecg_sd": "denoised", "mains_sd": "mains"} if "quality" in result else {}
+    kinds |= {"signal": "signal"} if "fs" in result.attrs else {}
     return next((kind for name, kind in kinds.items() if name in result), "states")
 
 
@@ -161,13 +170,8 @@ def strip_seconds(view: ResultView) -> float:
     return {"fetal": 5.0, "mains": 3.0, "states": whole}.get(kind, STRIP_SECONDS)
 
 
-def strip(
-    view: ResultView, start: float, seconds: float, labelled: xr.Dataset | None = None
-) -> list[Section]:
-    """The panels for one time window. A result with no samples has none unless its signal is known.
-
-    `labelled` holds the `rhythm.likely_beats` to write above a signal that is drawn as recorded.
-    """
+def strip(view: ResultView, start: float, seconds: float) -> list[Section]:
+    """The panels for one time window. A result with no samples has none unless its signal is known."""
     excerpt, kind = view.cut(start, seconds), kind_of(view.result)
     if kind in ("marks", *SUMMARIES) and view.record is None:
         return []
@@ -176,7 +180,7 @@ def strip(
     elif kind == "denoised":
         section = strips.denoised(excerpt)
     elif kind in ("signal", *SUMMARIES):
-        labelled = rhythm.likely_beats(view.result) if kind == "rhythm" else labelled
+        labelled = rhythm.likely_beats(view.result) if kind == "rhythm" else None
         section = strips.recorded(excerpt, "signal" if kind == "signal" else "input", labelled)
     else:
         section = _off_paper(excerpt, view.result)

@@ -13,6 +13,7 @@ SPEEDS = (25.0, 12.5, 5.0, 2.5, 1.0, 0.5, 0.25, 0.1, 0.025, 0.01, 0.001)  # mm/s
 ROW_LENGTH, PULSE_HEIGHT = 250.0, 10.0  # mm
 MOST_ROWS = 24
 SHORTEST_COLUMN = 50.0  # mm
+COLUMN_GAP = 5.0  # mm between columns that show the same time, so that they are not read as one rhythm
 GAIN = 10.0  # mm/mV
 FURTHEST = 40.0  # mm from its baseline that a trace may reach before the gain is halved
 SMALLEST_ECG, LARGEST_ECG = 0.01, 12.0  # mV from peak to peak; beyond these no standard gain can show it
@@ -93,8 +94,9 @@ def _block(
     others, length = [lead for lead in range(len(leads)) if lead not in standard], (stop - start) * speed
     if length < 4 * SHORTEST_COLUMN and not is_first:
         return _stacked([rhythm_lead], start, stop)
-    if length <= ROW_LENGTH / 2 + 1:  # there is room to show every lead for the whole time
-        return side_by_side([*standard, *others], start, stop, 4 if length <= ROW_LENGTH / 4 + 1 else 2)
+    if length <= ROW_LENGTH / 2 + 0.1:  # there is room to show every lead for the whole time
+        columns = 4 if 4 * (length + COLUMN_GAP) <= ROW_LENGTH else 2
+        return side_by_side([*standard, *others], start, stop, columns, COLUMN_GAP / speed)
     columns = 4 if length >= 4 * SHORTEST_COLUMN else 2
     edges = np.linspace(start, stop, columns + 1)
     rows = [
@@ -108,13 +110,17 @@ def _stacked(channels: Sequence[int], start: float, stop: float) -> list[list[Le
     return side_by_side(channels, start, stop, 1)
 
 
-def side_by_side(channels: Sequence[int], start: float, stop: float, columns: int) -> list[list[LeadSlot]]:
-    """Every channel over the same time, filling each column from the top."""
+def side_by_side(
+    channels: Sequence[int], start: float, stop: float, columns: int, gap: float = 0.0
+) -> list[list[LeadSlot]]:
+    """Every channel over the same time, filling each column from the top. `gap` is in seconds."""
     height = math.ceil(len(channels) / columns)
     rows: list[list[LeadSlot]] = [[] for _ in range(height)]
     for place, channel in enumerate(channels):
         column, row = divmod(place, height)
-        rows[row].append(LeadSlot(channel, start, stop, column * (stop - start), row == 0, row == height - 1))
+        rows[row].append(
+            LeadSlot(channel, start, stop, column * (stop - start + gap), row == 0, row == height - 1)
+        )
     return rows
 
 

@@ -44,7 +44,7 @@ def unit_of(name: str, units: str = "") -> tuple[float, str]:
     """The factor to the unit in which a measurement is shown, and that unit. `units` are the signal's."""
     if name.endswith(("_level", "_amplitude")):
         unit = voltage(units)
-        return (VOLTS[unit] / VOLTS["uV"], "µV") if unit else (1.0, units or "the signal's units")
+        return (VOLTS[unit] / VOLTS["uV"], "µV") if unit else (1.0, units or "unknown units")
     if name.endswith(("_axis", "_angle")):
         return 1.0, "°"
     return (1.0, "/min") if name == "heart_rate" else (1000.0, "ms")
@@ -65,7 +65,7 @@ def span(low: float, high: float, decimals: int = 0) -> str:
 def cells(result: xr.Dataset, name: str) -> MeasurementText:
     """One of `NAMES` with its two 95% intervals, in the unit of its `heading`."""
     value, sd, own = (unit_of(name)[0] * float(result[name + end]) for end in ("", "_sd", "_own_sd"))
-    least, most = (0, 180) if name.endswith("_angle") else (-np.inf, np.inf)
+    least, most = (0, 180) if name.endswith("_angle") else (-np.inf if name.endswith("_axis") else 0, np.inf)
 
     def interval(half: float) -> str:
         if name.endswith("_axis") and half >= 180:

@@ -26,6 +26,7 @@ SIDE, HEADER, FOOTER, PULSE_ROOM, SQUARE = 2.5, 7.0, 12.0, 10.0, 5.0
 LABEL_HEIGHT, LETTER_WIDTH, LEAST_BELOW, TEXT_ROOM = 9.0, 2.2, 5.0, 4.0
 ENLARGEMENTS, TALLEST_ENLARGED = (4, 3, 2.5, 2, 1.5, 1.25), 150.0
 RED_GRID, GREY_GRID = ("#f9dcdc", "#efa9a9"), ("#e8e8e8", "#c4c4c4")
+LONGEST_LINE = 145  # characters of a caption
 BACKING = {"facecolor": "white", "alpha": 0.75, "linewidth": 0, "pad": 0.8}
 
 
@@ -70,13 +71,13 @@ class PaperCell:
     def shade(self, starts: Sequence[float], lengths: Sequence[float], colour: str, **look: Any) -> None:
         """Shade these stretches of time over the height of the row."""
         spans, height = list(zip(starts, lengths, strict=True)), (self.below, self.above - self.below)
-        look = {"color": colour, "alpha": 0.25, "linewidth": 0, "transform": self.strip} | look
-        self.confine(self.axes.broken_barh(spans, height, **look))
+        usual: dict = {"color": colour, "alpha": 0.25, "linewidth": 0, "transform": self.strip}
+        self.confine(self.axes.broken_barh(spans, height, **usual | look))
 
     def write(self, time: float, height: float, text: str, **look: Any) -> None:
         """Write at a time, and `height` millimetres above the baseline."""
-        look = {"ha": "center", "va": "center", "fontsize": 8, "parse_math": False} | look
-        self.axes.text(time, height, text, transform=self.strip, in_layout=False, **look)
+        usual: dict = {"ha": "center", "va": "center", "fontsize": 8, "parse_math": False}
+        self.axes.text(time, height, text, transform=self.strip, in_layout=False, **usual | look)
 
 
 class _Row(NamedTuple):
@@ -153,20 +154,20 @@ class PaperSheet:
         zoom = next((k for k in fits if k * self.height <= TALLEST_ENLARGED), 1)
         height = HEADER + zoom * self.height + FOOTER
         scales = f"{self.speed:g} mm/s, {self.gain.words}" + f", grid enlarged {zoom:g}×" * (zoom != 1)
-        caption = ". ".join(filter(None, [scales, note]))
+        caption = (". " if len(scales + note) <= LONGEST_LINE else "\n").join(filter(None, [scales, note]))
 
         def draw(figure: FigureBase) -> None:
             # The box is taller than the paper, so that its width alone sets the scale.
             box = SIDE / PAGE_WIDTH, 0, zoom * self.width / PAGE_WIDTH, 1 - HEADER / height
             axes = figure.add_axes(box, aspect="equal", anchor="NW", label="ECG paper")
             axes.set(xlim=(0, self.width), ylim=(-self.height, 0), autoscale_on=False)
-            self._grid(axes, zoom)
             for row in self.rows:
                 self._pulse(axes, row)
                 for slot in row.slots:
                     cell = self._cell(axes, row, slot)
                     paint(cell)
                     self._name(cell)
+            self._grid(axes, zoom)
             place: dict = {"xycoords": "axes fraction", "textcoords": "offset points", "va": "top"}
             axes.annotate(caption, (0, 0), (0, -4), fontsize=9, parse_math=False, **place)
             style.legend([axes], left=True)

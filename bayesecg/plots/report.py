@@ -10,7 +10,7 @@ import xarray as xr
 
 from bayesecg import __version__
 from bayesecg.io.reading import RecordReader
-from bayesecg.plots import fetal, figures, report_measurements, report_quality, report_rhythm
+from bayesecg.plots import fetal, figures, report_measurements, report_quality, report_rhythm, strips
 from bayesecg.plots.excerpts import ResultView, as_record, lead_names
 from bayesecg.plots.layouts import display_name
 from bayesecg.plots.markup import definitions, image, paragraph
@@ -20,8 +20,9 @@ from bayesecg.plots.rhythm import likely_beats
 from bayesecg.plots.style import clock
 
 MOST_STRIPS = 6
+LONGEST_WHOLE = 31.0  # s; a longer record is shown in strips
 LONGEST_SCREENED = 120.0  # s; of a longer signal, a report on `measure` or `rhythm` reads only what it draws
-DISCLAIMER = "This is research software. It makes no diagnosis, and no clinician has read this ECG for it."
+DISCLAIMER = "This is research software, and makes no diagnosis."
 
 
 def report(
@@ -47,7 +48,7 @@ def report(
         rhythm: A result of `rhythm` on the same input, to show beside `result`.
         measurements: A result of `measure` on the same input, with or without `window`, to show likewise.
     """
-    result = figures.as_dataset(result)
+    result, signal = figures.with_signal(result, signal)
     if isinstance(result, xr.DataTree):
         fit, parts = result, []
     else:
@@ -68,37 +69,49 @@ def report(
 
 
 def _findings(view: ResultView, rhythm: xr.Dataset | None, measured: xr.Dataset | None) -> Iterator[str]:
-    """The page's sections. A short record leads with its ECG, and a long one with its rhythm."""
+    """The page's sections. A short record leads with all of its ECG, and a long one with its rhythm."""
     kind, duration = figures.kind_of(view.result), view.span[1] - view.span[0]
     rhythm = view.result if kind == "rhythm" else rhythm
-    measured = view.result if kind == "measure" else measured
-    is_summary, seconds = kind in figures.SUMMARIES, figures.strip_seconds(view)
-    has_events = rhythm is not None and view.record is not None and (duration > seconds or not is_summary)
-    if is_summary and view.record is not None and not has_events:
-        yield from _ecg(view, seconds, rhythm)
+    is_summary, is_short, seconds = (
+        kind in figures.SUMMARIES,
+        duration <= LONGEST_WHOLE,
+        figures.strip_seconds(view),
+    )
+    has_ecg = view.record is not None and (is_summary or rhythm is not None or measured is not None)
+    if has_ecg and is_short:
+        yield from _ecg(view, view.span[0], duration + 1, rhythm)
     if rhythm is not None:
         yield from report_rhythm.summary(rhythm)
-        if has_events:
-            yield from report_rhythm.event_strips(ResultView(rhythm, view.record))
-    if is_summary and has_events:
-        yield from _ecg(view, seconds, rhythm)
+        yield from (
+            report_rhythm.event_strips(ResultView(rhythm, view.record)) if has_ecg and not is_short else ()
+        )
+    if has_ecg and is_summary and not is_short:
+        yield from _ecg(view, view.first_usable_time(seconds), seconds, rhythm)
+    if kind == "measure" and view.result is not measured:
+        yield from report_measurements.measurements(view.result)
     if measured is not None:
         yield from report_measurements.measurements(measured)
     if is_summary and (view.record is None or duration > LONGEST_SCREENED):
         return
     shares, stretches = report_quality.summary(view)
+    pictures = [] if is_summary else list(_strips(view, stretches))
+    leads_with_strips = is_short and not has_ecg
+    yield from pictures if leads_with_strips else ()
     if view.record is not None or "quality" in view.result:
         yield from report_quality.quality_tables(view, shares, stretches)
     if not is_summary:
         yield from report_quality.unlike_table(view)
         yield from intervals(view.result) if figures.has_marks(view.result) else ()
-        yield from _pictures(view, stretches)
+        yield from map(image, figures.overviews(view, view.first_usable_time(seconds)))
+    yield from () if leads_with_strips else pictures
 
 
-def _ecg(view: ResultView, seconds: float, rhythm: xr.Dataset | None) -> Iterator[str]:
-    labelled = None if rhythm is None else likely_beats(rhythm)
+def _ecg(view: ResultView, start: float, seconds: float, rhythm: xr.Dataset | None) -> Iterator[str]:
+    """The input as it was recorded, with the beats' labels if they are known."""
+    excerpt = ResultView(xr.Dataset(), view.record).cut(start, seconds)
+    section = strips.recorded(excerpt, labelled=None if rhythm is None else likely_beats(rhythm))
     yield "<h2>ECG</h2>"
-    yield from map(image, figures.strip(view, view.first_usable_time(seconds), seconds, labelled))
+    yield image(section._replace(title=f"As recorded, {section.title}"))
 
 
 def _facts(result: xr.Dataset | xr.DataTree, record: RecordReader | None) -> str:
@@ -120,19 +133,19 @@ def _facts(result: xr.Dataset | xr.DataTree, record: RecordReader | None) -> str
         if others := int(np.sum(np.asarray(result.get("beat_type", 0)) > 0)):
             facts["Other shapes"] = (
                 f"{others:,} beats ({others / len(peaks):.1%}) are not of the dominant shape. They may be "
-                "ectopic: bayesecg rhythm labels them, and looks for fibrillation."
+                "ectopic."
             )
     if isinstance(result, xr.Dataset) and "fetal_r_peak" in result:
         facts |= fetal.facts(result)
     return definitions(facts)
 
 
-def _pictures(view: ResultView, stretches: list[FlaggedSegment]) -> Iterator[str]:
-    seconds = figures.strip_seconds(view)
-    first, last = view.first_usable_time(seconds), view.span[1] - seconds
-    yield from map(image, figures.overviews(view, first))
+def _strips(view: ResultView, stretches: list[FlaggedSegment]) -> Iterator[str]:
+    """Strips from across the record."""
     if "time" not in view.result.dims and view.record is None:
         return
+    seconds = figures.strip_seconds(view)
+    first, last = view.first_usable_time(seconds), view.span[1] - seconds
     most = MOST_STRIPS if len(view.record.leads if view.record else lead_names(view.result)) <= 4 else 2
     yield "<h2>Strips</h2>"
     starts = list(

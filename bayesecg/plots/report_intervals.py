@@ -8,7 +8,7 @@ import xarray as xr
 from bayesecg.plots.delineation import INTERVALS
 from bayesecg.plots.markup import paragraph, table
 from bayesecg.plots.style import Z95
-from bayesecg.waves.means import mean_interval
+from bayesecg.waves.means import dominant_beats, mean_interval
 
 
 def intervals(result: xr.Dataset) -> Iterator[str]:
@@ -32,30 +32,25 @@ def _which_beats(result: xr.Dataset) -> str:
     total = result.sizes["beat"]
     if "beat_type" not in result:
         return f"All {total:,} beats are pooled, since this result does not tell their shapes apart."
-    if (count := int(np.sum(_dominant(result, "qrs")))) == total:
-        return f"All {total:,} beats have one shape, and all are averaged."
+    if (count := int(dominant_beats(result, "r_peak").sum())) == total:
+        return f"All {total:,} beats are alike, and all are averaged."
     return (
-        f"Only the {count:,} beats of the dominant shape are averaged. The other {total - count:,}, which "
-        "may be ectopic, are left out. RR and QTc also leave out each beat that follows one of them."
+        f"Only the {count:,} beats of the dominant shape are averaged. The other {total - count:,} have "
+        "another shape, as an ectopic beat does, or an unlike wave. RR and QTc also leave out a beat that "
+        "follows one of another shape, unless all do."
     )
-
-
-def _dominant(result: xr.Dataset, name: str) -> np.ndarray:
-    if "beat_type" not in result:
-        return np.ones(result.sizes["beat"], bool)
-    own = result["beat_type"].values == 0
-    return own & np.r_[True, own[:-1]][: len(own)] if name.startswith(("rr", "qtc")) else own
 
 
 def _interval(result: xr.Dataset, name: str, in_parts: bool) -> list[str]:
     values = 1000 * result[name].values
-    if not (known := np.isfinite(values) & _dominant(result, name)).any():
+    if not (known := dominant_beats(result, name)).any():
         return ["0"]
     low, median, high = np.percentile(values[known], [25, 50, 75])
     cells, half = [f"{known.sum():,}", f"{median:.0f}", f"{low:.0f} to {high:.0f}"], 1000 * Z95
     for sd in (f"{name}_sd", f"{name}_shared_sd", f"{name}_own_sd"):
         cells += [f"±{half * np.median(result[sd].values[known]):.0f}"] if sd in result else []
-    if in_parts and f"{name}_sd" in result:
-        mean = mean_interval(result.isel(beat=np.flatnonzero(known)), name)
+    if in_parts:
+        cells += [""] * 3 * (f"{name}_sd" not in result)
+        mean = mean_interval(result, name)
         cells.append(f"{1000 * mean.value:.0f} ± {half * mean.sd:.0f}")
     return cells

@@ -14,7 +14,7 @@ from bayesecg.plots.measurements import BLANK, LEAD_NAMES, NAMES, cells, heading
 
 MOST_REASONS = 12
 BOTH_INTERVALS = (
-    "The first interval allows for how a cardiologist's reading would differ: use it against a normal limit. "
+    "The first interval includes the difference to be expected from a cardiologist's reading. "
     "The second holds only noise and beat-to-beat change."
 )
 _WORDS = NAMES | {f"{wave}_amplitude": f"{wave.upper()} amplitude" for wave in "pqrst"}
@@ -25,7 +25,6 @@ def measurements(result: xr.Dataset) -> Iterator[str]:
     if result.sizes.get("window", 1) == 1:
         yield "<h2>Measurements</h2>"
         yield from _one_window(result.isel(window=0, missing_dims="ignore"))
-        yield from _blanks(result)
         return
     yield "<h2>Trends</h2>"
     yield paragraph(f"{_averaged(result)} There are {result.sizes['window']:,} windows.")
@@ -58,23 +57,26 @@ def _one_window(result: xr.Dataset) -> Iterator[str]:
     rows = [[heading(name), *cells(result, name)] for name in NAMES if np.isfinite(float(result[name]))]
     if result["averaged_beats"]:
         yield paragraph(_averaged(result))
-    yield from map(image, average_beats.sections(result, with_table=False))
     if rows:
         yield table(["Measurement", "Value", "95% interval", "95% interval, noise only"], rows)
         yield paragraph(BOTH_INTERVALS)
+    yield from _blanks(result)
+    yield from map(image, average_beats.sections(result, with_table=False))
     if result["averaged_beats"]:
+        yield "<h3>Lead by lead</h3>"
         yield _by_lead(result)
         yield paragraph("Each value is ± its 95% error, with the part from noise only in brackets.")
 
 
 def _by_lead(result: xr.Dataset) -> str:
     units, columns = result.attrs.get("units", ""), []
-    for name in LEAD_NAMES:
+    names = [name for name in LEAD_NAMES if np.isfinite(result[name].values).any()]
+    for name in names:
         factor, unit = unit_of(name, units)
         value, sd, own = (factor * np.ravel(result[name + end]) for end in ("", "_sd", "_own_sd"))
         decimals = 0 if unit in ("µV", "ms") else _decimals(result)
         columns.append([_with_errors(*each, decimals) for each in zip(value, sd, own, strict=True)])
-    header = [f"{LEAD_NAMES[name]} ({unit_of(name, units)[1]})" for name in LEAD_NAMES]
+    header = [f"{LEAD_NAMES[name]} ({unit_of(name, units)[1]})" for name in names]
     leads = ["ECG"] if lead_names(result) == ["0"] else map(display_name, lead_names(result))
     return table(["Lead", *header], zip(leads, *columns, strict=True))
 
@@ -86,6 +88,8 @@ def _decimals(result: xr.Dataset) -> int:
 
 
 def _with_errors(value: float, sd: float, own: float, decimals: int) -> str:
+    if value == sd == 0:  # a Q, R or S wave that is not there
+        return "none"
     whole, noise = (number(style.Z95 * each, decimals) for each in (sd, own))
     return f"{number(value, decimals)} ± {whole} ({noise})" if np.isfinite(value) else BLANK
 

@@ -43,6 +43,8 @@ def on_paper(
     labels = [name + kind for name in names for kind in kinds]
     stop = time[-1] + np.ptp(time) / max(len(time) - 1, 1)
     layout = layouts.arrange(labels, time[0], stop, layouts.rhythm_leads(leads, excerpt.flagged)[0])
+    if any(slot.indent and slot.start == time[0] for slot in layout.rows[0]):
+        note += ". Every column shows the same time"
     headroom = HEADROOM * (labelled is not None or len(excerpt.unlike) > 0)
     sheet = PaperSheet(
         time, values, labels, excerpt.units, layout, headroom=headroom, footroom=footroom + TEXT_ROOM
@@ -98,7 +100,7 @@ def denoised(excerpt: Excerpt) -> Section:
     if not has_input_rows:
         return on_paper(excerpt, traces["ecg"], paint, "Denoised")
     both = np.stack([traces["input"], traces["ecg"]], axis=2).reshape(len(excerpt.time), -1)
-    return on_paper(excerpt, both, paint, "", kinds=(" input", " denoised"))
+    return on_paper(excerpt, both, paint, "The input is unfiltered", kinds=(" input", " denoised"))
 
 
 def _shade_flags(cell: PaperCell, excerpt: Excerpt, lead: int) -> None:

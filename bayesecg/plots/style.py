@@ -69,7 +69,8 @@ def panels(title: str, parts: Sequence[Panel], note: str = "") -> list[Section]:
         column = figure.subplots(len(parts), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
         above: list[str] = []
         for part, axes in zip(parts, column, strict=True):
-            part.paint(tidy(axes))
+            tidy(axes).margins(x=0.005)
+            part.paint(axes)
             axes.set_ylabel(part.label, fontsize=9)
             if (labels := axes.get_legend_handles_labels()[1]) != above:
                 legend([axes])

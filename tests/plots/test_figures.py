@@ -3,23 +3,16 @@ import re
 import numpy as np
 import pytest
 import xarray as xr
-from matplotlib import pyplot
 
 import bayesecg
 from bayesecg.papers.synthetic import simulate_ecg
 from bayesecg.plots.excerpts import as_record
 from bayesecg.plots.report import report
+from bayesecg.plots.style import UNLIKE
 from bayesecg.recording.intake import prepare
 
 TRUTH = simulate_ecg(12, snr=20, leads=2)
 SIGNAL = TRUTH["signal"].assign_coords(lead=["<script>alert(1)</script>", r"$\nonsense$"])
-
-
-@pytest.fixture(autouse=True)
-def no_windows():
-    pyplot.switch_backend("agg")
-    yield
-    pyplot.close("all")
 
 
 def estimate(signal=SIGNAL):
@@ -64,6 +57,22 @@ def test_marks_are_drawn_where_they_are():
     assert "QTc (Bazett)" in report("marks", marks, as_record(signal, marks))
 
 
+def test_the_reports_intervals_leave_out_ectopic_beats_and_say_so():
+    is_ectopic = np.arange(12) % 4 == 2
+    rr = np.select([is_ectopic, np.roll(is_ectopic, 1)], [0.5, 1.5], 1.0)
+    columns = {"r_peak": np.cumsum(rr), "qrs_onset": np.cumsum(rr), "rr": rr, "beat_type": is_ectopic * 1}
+    intervals = {"pr": 0.16 + 0 * rr, "qrs": np.where(is_ectopic, 0.16, 0.09), "qt": 0.4 + 0.1 * is_ectopic}
+    intervals |= {"qtc_bazett": intervals["qt"] / rr**0.5, "qtc_fridericia": intervals["qt"] / rr ** (1 / 3)}
+    parts = {"_sd": 0.001 * 2**0.5, "_own_sd": 0.001, "_shared_sd": 0.001}
+    errors = {name + end: sd + 0 * rr for name in intervals for end, sd in parts.items()}
+    marks = xr.Dataset({name: ("beat", column) for name, column in (columns | intervals | errors).items()})
+    page = report("ectopy", marks)
+    assert re.search(r"<td>QRS</td><td>9</td><td>90</td>(<td>[^<]*</td>){4}<td>90 ± 2<", page)
+    assert re.search(r"Bazett\)</td><td>6</td><td>400</td>(<td>[^<]*</td>){4}<td>400 ± 2<", page)
+    assert "Only the 9 beats of the dominant shape" in page and "3 beats (25.0%) are not of" in page
+    assert len(bayesecg.plot(marks.assign(pr=marks["pr"] * np.nan)).axes) == 3  # no empty panel for PR
+
+
 def test_a_signal_that_is_not_the_results_is_refused():
     with pytest.raises(ValueError, match="does not match"):
         bayesecg.plot(estimate(), SIGNAL[:1000])
@@ -101,8 +110,9 @@ def with_unlike_waves(result):
 def test_beats_with_an_unlike_wave_are_marked_and_reported():
     peaks = np.arange(1.0, 12)
     result = with_unlike_waves(estimate().assign(r_peak=("beat", peaks)))
-    (axes, _), page = bayesecg.plot(result, seconds=8).axes, report("odd", result, None)
-    assert [(text.get_position()[0], text.get_text()) for text in axes.texts] == [(3, "P"), (5, "QRS, T")]
+    (axes,), page = bayesecg.plot(result, seconds=8).axes, report("odd", result, None)
+    named = [(text.get_position()[0], text.get_text()) for text in axes.texts if text.get_color() == UNLIKE]
+    assert named == [(3, "P"), (5, "QRS, T")]
     assert "<td>P</td><td>1 of 10</td><td>0:00:03.0</td>" in page
     assert "<td>T</td><td>2 of 10</td><td>0:00:05.0, 0:00:11.0</td>" in page
     assert not lines(bayesecg.plot(result, start=6, seconds=3), "wave unlike the usual")
