@@ -7,6 +7,7 @@ from pathlib import Path
 
 import nbformat
 import pytest
+from inline_batches import run_inline
 from nbclient import NotebookClient
 
 import bayesecg
@@ -25,20 +26,32 @@ def examples(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
-def short_record(_, leads, **__):
-    """Stands in for the tutorial's record, which is on PhysioNet."""
-    return bayesecg.simulate_ecg(6, fs=100, snr=20)["signal"].expand_dims(lead=[leads], axis=1)
+def follow_the_tutorials_commands(page, monkeypatch):
+    """Simulated strips stand in for those on PhysioNet. The groups differ in rate, and so in QTc."""
+    (folder := Path("data/ptbxl")).mkdir(parents=True)
+    labels = ["record,patient,statements"]
+    for index in range(8):
+        name, (statements, rate) = f"{30 + index:05}_hr", [("LVH SR", 85), ("NORM SR", 60)][index % 2]
+        strip = bayesecg.simulate_ecg(6, fs=125, heart_rate=rate + index, snr=25, leads=2, seed=index)
+        bayesecg.save(strip["signal"].assign_coords(lead=["II", "V5"]), folder / f"{name}.hea")
+        labels.append(f"{name},{index},{statements}")
+    (folder / "labels.csv").write_text("\n".join(labels))
+    run_inline(monkeypatch)
+    assert [main.run(words) for words in commands(page)] == [0, 0]
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=label)
 def test_a_pages_examples_run_in_order(page, tmp_path, monkeypatch):
-    if page.name == "tutorial.md":
-        monkeypatch.setattr(bayesecg, "read", short_record)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
+    if page.name == "tutorial.md":
+        follow_the_tutorials_commands(page, monkeypatch)
     namespace = {"__name__": "__main__"}
     for code in examples(page):
         exec(compile(code, label(page), "exec"), namespace)
+    if page.name == "tutorial.md":
+        means = namespace["table"].groupby("group")["qtc"].mean()
+        assert namespace["middle"] == pytest.approx(means["LVH"] - means["NORM"], abs=2)
 
 
 def commands(page):

@@ -89,17 +89,28 @@ def _quality(view: ResultView, record: RecordReader, starts: np.ndarray) -> dict
         warnings.warn(f"{share:.3g}% of the samples are flagged: {Quality.names(kinds)}", stacklevel=1)
     return {
         "flagged": TableColumn(100 * flagged / np.maximum(total, 1), "%"),
-        "flags": TableColumn(np.array([Quality.names(kind) for kind in kinds])),
+        "flags": TableColumn(np.array([Quality.names(kind) for kind in kinds[:, None]])),
     }
+
+
+def _lead_qt_blanks(columns: Mapping[str, TableColumn]) -> list[str]:
+    """For each row, the leads that have no QT of their own although the record has one."""
+    names = [name for name in columns if name.startswith("lead_qt_") and not name.endswith("_sd")]
+    blank = np.isnan([columns[name].values for name in names]) & np.isfinite(columns["qt"].values)
+    reason = "the lead's own QRS complex or T wave cannot be made out"
+    return [f"{', '.join(np.array(names)[row])}: {reason}" if row.any() else "" for row in blank.T]
 
 
 def _merged(summaries: Mapping[str, xr.Dataset], quality: dict[str, TableColumn]) -> dict[str, TableColumn]:
     """The columns of both tasks, without the marks. Voltages are in mV, since records may differ in units."""
     columns: dict[str, TableColumn] = {}
-    reasons = []
+    reasons: list[list[str]] = []
     for task, result in summaries.items():
         columns |= summary_columns(result.drop_vars(_MARKS, errors="ignore"))
-        reasons.append(columns["blanks"].values if task == "measure" else variability_blanks(result))
+        if task == "measure":
+            reasons += [list(columns["blanks"].values), _lead_qt_blanks(columns)]
+        else:
+            reasons.append(variability_blanks(result))
     for name, (values, units) in columns.items():
         if unit := voltage(units):
             columns[name] = TableColumn(values * VOLTS[unit] / VOLTS["mV"], "mV")

@@ -149,7 +149,8 @@ def run_command(
     if task == "rhythm" and record and beats_alone.is_annotation_file(Path(record).expanduser()):
         if "r_peaks" in settings:
             raise ValueError(f"{record} is a file of beats, and so is --r-peaks: give only one")
-        record, settings["r_peaks"] = None, Path(record).expanduser()
+        settings["r_peaks"] = Path(record).expanduser()
+        record = None
     record, is_printed = record or "", task in tasks.SUMMARIES and not output
     if not (output or plot or report or is_printed) and (
         record == "-" or task == "delineate" or _is_piped(sys.stdout)

@@ -14,11 +14,12 @@ import pandas as pd
 import psutil
 import pytest
 import xarray as xr
+from inline_batches import run_inline
 
 import bayesecg
 from bayesecg.cli import batch, batch_folder, batch_summary
-from bayesecg.cli.jobs import FUNCTIONS
 from bayesecg.cli.main import run
+from bayesecg.cli.tasks import FUNCTIONS
 from bayesecg.io import store
 from bayesecg.io.folders import find_records
 from bayesecg.papers.synthetic import simulate_ecg
@@ -46,14 +47,16 @@ def wait_for(condition):
     return value
 
 
-def assert_all_results_are_whole(output):
-    for index in range(RECORDS):
+def assert_all_results_are_whole(output, count=RECORDS):
+    for index in range(count):
         np.testing.assert_allclose(bayesecg.load(output / f"r{index:02}.nc")["ecg"][:, 0], SIGNAL + index)
     assert not list(output.glob(".*"))
 
 
 def test_neither_a_killed_worker_nor_a_bad_record_stops_the_rest(folders):
-    source, output = folders
+    (source, output), count = folders, 10  # enough to leave records after the one that kills its worker
+    for path in sorted(source.iterdir())[count:]:
+        path.unlink()
     (source / "=bad.edf").write_bytes(b"not an EDF file")
     latin, died = os.fsdecode(b"M\xfcller"), source.parent / "died"
     (source / f"{latin}.npz").write_bytes((source / "r00.npz").read_bytes())
@@ -78,13 +81,13 @@ def test_neither_a_killed_worker_nor_a_bad_record_stops_the_rest(folders):
         )
     assert died.exists()
     summary = pd.read_csv(output / "summary.csv").set_index("record")
-    assert summary["status"].value_counts().to_dict() == {"done": RECORDS + 1, "failed": 1}
+    assert summary["status"].value_counts().to_dict() == {"done": count + 1, "failed": 1}
     np.testing.assert_allclose(bayesecg.load(output / f"{latin}.nc")["ecg"][:, 0], SIGNAL)
     assert "EDF header" in summary.loc["'=bad.edf", "notes"]
-    assert_all_results_are_whole(output)
+    assert_all_results_are_whole(output, count)
 
 
-def test_a_killed_run_resumes_and_redoes_nothing(folders, capsys):
+def test_a_killed_run_resumes_and_redoes_nothing(folders, capsys, monkeypatch):
     source, output = folders
     arguments = ["batch", "mains", str(source), "-o", str(output), "--workers", "1"]
     environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(source.parent / "cache")}
@@ -94,6 +97,7 @@ def test_a_killed_run_resumes_and_redoes_nothing(folders, capsys):
             member.kill()
     time.sleep(0.1)
     finished = {path: path.stat().st_mtime_ns for path in output.glob("*.nc")}
+    run_inline(monkeypatch)
     assert run(arguments) == 0
     assert finished == {path: path.stat().st_mtime_ns for path in finished}
     statuses = pd.read_csv(output / "summary.csv")["status"].value_counts().to_dict()
@@ -105,19 +109,28 @@ def test_a_killed_run_resumes_and_redoes_nothing(folders, capsys):
 
 
 @pytest.fixture
-def run_batch(tmp_path):
-    """On a cluster within this process, which shares its compiled filters."""
+def run_batch(tmp_path, monkeypatch):
     (tmp_path / "in").mkdir()
+    run_inline(monkeypatch)
+    return lambda task, *flags: run(
+        ["batch", task, str(tmp_path / "in"), "-o", str(tmp_path / "out"), *flags]
+    )
+
+
+@pytest.fixture(scope="module")
+def scheduler():
+    """Of a cluster within this process, which shares its compiled filters."""
     with distributed.LocalCluster(processes=False, protocol="tcp", **CLUSTER) as cluster:
-        places = [str(tmp_path / "in"), "-o", str(tmp_path / "out"), "--scheduler", cluster.scheduler_address]
-        yield lambda task, *flags: run(["batch", task, *places, *flags])
+        yield cluster.scheduler_address
 
 
-@pytest.mark.parametrize("task", FUNCTIONS)
-def test_every_task_gives_what_the_library_gives(tmp_path, run_batch, task):
+@pytest.mark.parametrize("task", [*FUNCTIONS, "measure", "rhythm"])
+def test_every_task_gives_what_the_library_gives(tmp_path, scheduler, task):
+    (tmp_path / "in").mkdir()
     bayesecg.save(SIGNAL, tmp_path / "in" / "a.nc")
-    assert run_batch(task) == 0
-    expected = getattr(bayesecg, FUNCTIONS[task])(tmp_path / "in" / "a.nc")
+    places = [str(tmp_path / "in"), "-o", str(tmp_path / "out"), "--scheduler", scheduler]
+    assert run(["batch", task, *places, *(["--format", "nc"] if task == "measure" else [])]) == 0
+    expected = getattr(bayesecg, FUNCTIONS.get(task, task))(tmp_path / "in" / "a.nc")
     xr.testing.assert_allclose(bayesecg.load(tmp_path / "out" / "a.nc"), expected)
 
 

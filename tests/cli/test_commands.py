@@ -3,6 +3,7 @@ import json
 import os
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +16,6 @@ from bayesecg.cli.main import run
 from bayesecg.papers.synthetic import simulate_ecg
 from bayesecg.recording import blocks
 
-COMMAND = [sys.executable, "-m", "bayesecg"]
 TRUTH = simulate_ecg(20, snr=20)
 
 
@@ -44,7 +44,8 @@ def test_denoise_gives_what_the_library_gives_and_a_page():
     assert run(["denoise", "rec", "--start", "0:02", "-o", "out.nc", "--report", "out.html"]) == 0
     expected = bayesecg.denoise(bayesecg.read("rec", start=2))
     np.testing.assert_allclose(bayesecg.load("out.nc")["ecg"], expected["ecg"])
-    assert "data:image/png" in Path("out.html").read_text(encoding="utf-8")
+    page = Path("out.html").read_text(encoding="utf-8")
+    assert "data:image/png" in page and "<h2>Rhythm" in page and "<h2>Measurements" in page
 
 
 def test_annotations_share_the_records_origin_whatever_the_range():
@@ -105,16 +106,23 @@ def test_pipes(monkeypatch, capsys, task, column):
     assert table[column].notna().mean() > 0.8
 
 
-def test_a_pipe_answers_before_its_input_ends(tmp_path):
-    environment = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache")} | os.environ
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "env": environment}
-    with subprocess.Popen([*COMMAND, "mains", "-", "--fs", "250"], **pipes) as process:
-        process.stdin.write("".join(f"{value:.3f}\n" for value in TRUTH["signal"].values[:600]))
-        process.stdin.flush()
-        assert process.stdout.readline().startswith("time,ecg,mains")
-        process.stdin.close()
-        assert len(process.stdout.readlines()) == 600
-    assert process.returncode == 0
+def test_a_pipe_answers_before_its_input_ends(monkeypatch):
+    (read_in, write_in), (read_out, write_out) = os.pipe(), os.pipe()
+
+    def command():
+        with open(read_in) as stdin, open(write_out, "w") as stdout, monkeypatch.context() as patch:
+            patch.setattr(sys, "stdin", stdin)
+            patch.setattr(sys, "stdout", stdout)
+            return run(["mains", "-", "--fs", "250"])
+
+    with ThreadPoolExecutor(1) as pool, open(read_out) as answers, open(write_in, "w") as samples:
+        status = pool.submit(command)
+        samples.write("".join(f"{value:.3f}\n" for value in TRUTH["signal"].values[:600]))
+        samples.flush()
+        assert answers.readline().startswith("time,ecg,mains")
+        samples.close()
+        assert len(answers.readlines()) == 600
+    assert status.result() == 0
 
 
 def test_parameters_come_from_json():
