@@ -4,6 +4,9 @@ Each draw of the labels gives its own series of NN intervals, and so its own ind
 that timing errors and missed beats leave. The result is the median over draws, and by total variance::
 
     sd² = mean over draws of ((index - median)² + variance)
+
+The terms are winsorised at their 95th centile: one rare draw that takes a gap for an interval would
+otherwise make the interval ± 1.96 sd many times too wide.
 """
 
 import numpy as np
@@ -11,6 +14,7 @@ import xarray as xr
 
 from bayesecg.rhythms import normal_intervals
 from bayesecg.rhythms.draws import RhythmDraws
+from bayesecg.rhythms.outlying_intervals import screened
 from bayesecg.rhythms.point_process import BY_BEAT, instantaneous
 from bayesecg.rhythms.point_process_check import CHECKS, time_rescaling
 from bayesecg.rhythms.variability_spectrum import frequency_domain
@@ -25,6 +29,7 @@ INDICES = {
     "hf": {"long_name": "power of the NN intervals from 0.15 to 0.4 Hz", "units": "s2"},
     "lf_hf": {"long_name": "ratio of LF to HF power", "units": "1"},
 }
+_WINSORISED = 0.95
 _SPECTRAL_DRAWS = 12  # a spectrum costs far more than a sum of squares
 
 
@@ -48,20 +53,12 @@ def heart_rate_variability(draws: RhythmDraws, edges: np.ndarray | None, seed: i
     if edges is not None and len(edges):
         padded[-2] = np.nextafter(padded[-2], np.inf)
     windows, beat_window = len(padded) - 1, np.searchsorted(padded[1:-1], times, "right")
-    rng, count = np.random.default_rng(seed), len(draws.labels)
-
-    found: dict[str, list[Estimate]] = {name: [] for name in INDICES}
-    normal, spectral = np.zeros(len(times)), np.linspace(0, count - 1, _SPECTRAL_DRAWS).round()
-    for draw in range(count if len(times) else 0):
-        nn = normal_intervals.of_draw(draws, draw)
-        normal[nn.last] += 1
-        estimates = [time_domain(nn, beat_window, time_variance, padded, rng)]
-        estimates += [
-            frequency_domain(nn, times, time_variance, padded, rng) for _ in spectral[spectral == draw]
-        ]
-        for indices in estimates:
-            for name, estimate in indices.items():
-                found[name].append(estimate)
+    rng = np.random.default_rng(seed)
+    draws = screened(draws, rng)
+    found = time_indices(draws, padded, rng) | _spectral_indices(draws, padded, rng)
+    normal = np.zeros(len(times))
+    for draw in range(len(draws.labels)):
+        normal[normal_intervals.of_draw(draws, draw).last] += 1 / len(draws.labels)
 
     fibrillating = np.bincount(beat_window, draws.fibrillating.mean(axis=0) - 0.5, windows) > 0
     nn = normal_intervals.of_majority(draws)
@@ -69,7 +66,7 @@ def heart_rate_variability(draws: RhythmDraws, edges: np.ndarray | None, seed: i
         "nn_count": (np.bincount(beat_window[nn.last], minlength=windows), {"long_name": "NN intervals"})
     }
     for name, attrs in INDICES.items():
-        value, sd = np.where(fibrillating, np.nan, _pooled(found[name], windows))
+        value, sd = np.where(fibrillating, np.nan, found[name])
         by_window |= {name: (value, attrs), f"{name}_sd": (sd, {"units": attrs["units"]})}
     by_beat = instantaneous(nn, times, rng)
     for name, values in time_rescaling(by_beat["nn_pit"], beat_window, windows).items():
@@ -86,17 +83,45 @@ def heart_rate_variability(draws: RhythmDraws, edges: np.ndarray | None, seed: i
     return result.assign(
         nn_interval=("beat", interval, {"long_name": "NN interval that ends at the beat", "units": "s"}),
         nn_interval_sd=("beat", interval_sd, {"units": "s"}),
-        nn_probability=("beat", normal / count, {"long_name": "probability that an NN interval ends here"}),
+        nn_probability=(
+            "beat",
+            normal.clip(max=1),
+            {"long_name": "probability that an NN interval ends here"},
+        ),
     )
 
 
-def _pooled(estimates: list[Estimate], windows: int) -> np.ndarray:
-    """(2, window) the median and the SD. NaN unless most draws have the index."""
-    pooled = np.full((2, windows), np.nan)
-    if estimates:
-        values, variances = np.stack(estimates, axis=1)
+def time_indices(draws: RhythmDraws, edges: np.ndarray, rng: np.random.Generator) -> dict[str, np.ndarray]:
+    """Each time-domain index and its SD, as (2, window). The edges must enclose every beat."""
+    setting = (
+        np.searchsorted(edges[1:-1], draws.times, "right"),
+        np.nan_to_num(draws.time_sd) ** 2,
+        edges,
+        rng,
+    )
+    return _pooled(
+        [time_domain(normal_intervals.of_draw(draws, k), *setting) for k in range(len(draws.labels))]
+    )
+
+
+def _spectral_indices(
+    draws: RhythmDraws, edges: np.ndarray, rng: np.random.Generator
+) -> dict[str, np.ndarray]:
+    setting = draws.times, np.nan_to_num(draws.time_sd) ** 2, edges, rng
+    chosen = np.arange(_SPECTRAL_DRAWS) % len(draws.labels)
+    return _pooled([frequency_domain(normal_intervals.of_draw(draws, k), *setting) for k in chosen])
+
+
+def _pooled(by_draw: list[dict[str, Estimate]]) -> dict[str, np.ndarray]:
+    """The median and the SD of each index, as (2, window). NaN unless most draws have the index."""
+    found = {}
+    for name in by_draw[0]:
+        values, variances = np.stack([estimates[name] for estimates in by_draw], axis=1)
         given = np.isfinite(values).mean(axis=0) > 0.5
-        median = np.nanmedian(values[:, given], axis=0)
-        squares = (values[:, given] - median) ** 2 + variances[:, given]
-        pooled[:, given] = median, np.sqrt(np.nanmean(squares, axis=0))
-    return pooled
+        found[name] = np.full((2, len(given)), np.nan)
+        if given.any():
+            median = np.nanmedian(values[:, given], axis=0)
+            squares = (values[:, given] - median) ** 2 + variances[:, given]
+            squares = np.minimum(squares, np.nanquantile(squares, _WINSORISED, axis=0, method="higher"))
+            found[name][:, given] = median, np.sqrt(np.nanmean(squares, axis=0))
+    return found

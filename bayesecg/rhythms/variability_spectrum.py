@@ -31,7 +31,7 @@ def frequency_domain(
     windows, ends = len(edges) - 1, times[nn.last]
     shortest = np.array([SHORTEST[band] for band in BANDS])
     seconds, power, variance, noise = np.zeros((4, windows, len(BANDS)))
-    for window in range(windows):
+    for window in range(windows if len(ends) else 0):
         start, end = np.clip(edges[window : window + 2], times[0], np.nextafter(times[-1], np.inf))
         segments = max(round((end - start) / SEGMENT), 1)
         bounds = np.searchsorted(ends, np.linspace(start, end, segments + 1))

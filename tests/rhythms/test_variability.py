@@ -70,13 +70,27 @@ def test_a_false_detection_does_not_split_an_interval():
 
 def test_a_doubtful_label_widens_the_interval_to_hold_both_answers():
     times = sinus(50)
-    times[25] -= 0.12
+    times[25] -= 0.05
     draws = certain(times, draws=10)
     draws.labels[:7, 25] = SUPRAVENTRICULAR
     found, without = indices(draws), np.diff(np.where(np.arange(50) == 25, np.nan, times))
     assert found["rmssd"] == pytest.approx(textbook(without)["rmssd"])
     assert textbook(np.diff(times))["rmssd"] < found["rmssd"] + 1.96 * found["rmssd_sd"]
     assert found["nn_probability"][25] == pytest.approx(0.3)
+
+
+def test_a_doubtful_outlier_is_left_out_but_a_sure_pause_is_kept():
+    intervals = np.diff(sinus(51, lf=0.01, hf=0.01))
+    early, paused = intervals.copy(), intervals.copy()
+    early[20:22] += -0.2, 0.2
+    draws = certain(np.cumsum(early), draws=64)
+    draws.labels[::3, 20] = SUPRAVENTRICULAR
+    assert indices(draws)["rmssd"] == pytest.approx(textbook(intervals)["rmssd"], rel=0.05)
+    for length in (1.4, 1.6, 3.2):
+        paused[20] = length
+        found = indices(certain(np.cumsum(paused), draws=64))
+        assert found["rmssd"] == pytest.approx(textbook(paused[1:])["rmssd"])
+        assert found["nn_interval"][20] == pytest.approx(length)
 
 
 @pytest.fixture(scope="module")
@@ -225,11 +239,9 @@ def test_on_its_own_model_the_bands_cover_and_time_rescaling_passes():
     assert 0.93 < np.mean(np.abs(errors) < 1.96) < 0.995
 
 
-def test_time_rescaling_is_scipys_test_and_fails_on_unlabelled_ectopic_beats():
+def test_time_rescaling_is_scipys_test_and_fails_on_intervals_that_take_two_values():
     pit = np.random.default_rng(7).random(200) ** 1.2
     check = time_rescaling(pit, np.zeros(200, int), 1)
     assert check["ks_statistic"] == pytest.approx(stats.kstest(pit, "uniform").statistic)
-    times = sinus(1500)
-    times[np.random.default_rng(8).random(1500) < 0.05] -= 0.25
-    found = indices(certain(times, draws=1))
+    found = indices(certain(np.cumsum(np.random.default_rng(8).choice([0.75, 0.85], 500)), draws=1))
     assert found["ks_statistic"] > found["ks_bound"]
