@@ -44,7 +44,7 @@ def delineate_groups(context: DelineationContext, learned: DelineatorWeights) ->
 def _delineate_batch(
     context: DelineationContext, members: list[np.ndarray], learned: DelineatorWeights
 ) -> list[Group]:
-    rhythm, leads = context.rhythm, context.ecg.shape[1]
+    rhythm = context.rhythm
     centres = [
         qrs_centre(average_beat(rhythm.views(context.ecg, beats, QRS_REACH)).mean) for beats in members
     ]
@@ -53,13 +53,19 @@ def _delineate_batch(
         for beats, centre in zip(members, centres, strict=True)
     ]
     means = np.array([group_mean(*pair) for pair in views])
-    before, after = np.repeat([rhythm.around(beats) for beats in members], leads, axis=0).T
-    read = network_log_weights(np.concatenate(means.transpose(0, 2, 1)), before, after, learned.networks)
+    weights = [
+        {name: _lead_weights(mean, seen, *place) for name, place in USUAL_PLACES.items()}
+        for mean, (_, seen) in zip(means, views, strict=True)
+    ]
+    consulted = np.array([sum(shares.values()) for shares in weights]) > 0  # (group, lead)
+    before, after = np.repeat([rhythm.around(beats) for beats in members], consulted.sum(axis=1), axis=0).T
+    read = network_log_weights(means.transpose(0, 2, 1)[consulted], before, after, learned.networks)
+    readings = np.zeros(consulted.shape + read.shape[1:], read.dtype)
+    readings[consulted] = read
     groups = []
-    for beats, centre, (_, seen), mean, reading in zip(
-        members, centres, views, means, np.split(read, len(members)), strict=True
+    for beats, centre, (_, seen), mean, shares, reading in zip(
+        members, centres, views, means, weights, readings, strict=True
     ):
-        shares = {name: _lead_weights(mean, seen, *place) for name, place in USUAL_PLACES.items()}
         qrs = locate_qrs(reading, shares["qrs"])
         p, t = (locate_wave(name, reading, shares[name], mean, qrs) for name in "pt")
         evidence = presence_evidence(p, qrs, mean, seen, rhythm, beats)
