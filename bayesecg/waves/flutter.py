@@ -39,7 +39,7 @@ def recurrence_evidence(mean: np.ndarray, p: WaveFiducials, qrs: WaveFiducials, 
     earlier = OFFSETS.clip(max(stop, CLEAR_OF_LAST + 2) - rr[0], start) == OFFSETS
     seen = earlier | (OFFSETS.clip(stop, start + rr[1]) == OFFSETS)
     own = seen & (OFFSETS.clip(p.marks[0] - MARGIN, p.marks[2] + MARGIN) == OFFSETS)
-    curvature = blurred(mean, SMOOTHING, order=2)
+    curvature = blurred(mean - mean.mean(axis=0), SMOOTHING, order=2)  # the cut kernel passes some offset
     wave = curvature * own[:, None]
     power = np.linalg.eigvalsh(wave.T @ wave)[-1]
     if power <= (TINY * np.ptp(mean)) ** 2:
