@@ -12,14 +12,15 @@ fitted on all folds.
 import argparse
 import json
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from functools import partial
 
 import numpy as np
 
 from bayesecg.recording.threads import one_blas_thread
 from bayesecg.waves import learned
 from bayesecg.waves.default import delineate_default
-from bayesecg.waves.error_bars import INTERVALS, error_predictors
+from bayesecg.waves.error_bars import INTERVALS, error_predictors, least_shared_sd
 from bayesecg.waves.fiducials import FIDUCIALS, Delineation
 from bayesecg.waves.lin import LinFilter
 from bayesecg.waves.options import checked
@@ -30,9 +31,12 @@ from benchmarks.waves_data import FOLDS, Excerpt, Strip
 from training import wave_scores as scores
 from training.records import update_record
 from training.wave_cases import Case, Regressions, cases
+from training.wave_movements import moving_excerpts
 from training.wave_presence import flutter_cases, presence, presence_examples, presence_rows, without_p
 from training.wave_regressions import Errors, fit_error_bars
 
+LeadErrors = dict[str, Errors]
+Results = Sequence[tuple[Case, Delineation]]
 LIN_PARTICLES, LIN_BEATS = 10, 40  # its errors hardly change with more particles
 
 
@@ -40,7 +44,7 @@ def columns(case: Case, beats: Delineation, regressions: Regressions) -> dict[st
     return data.columns(tabulate(beats, Frame(0.0, 1.0, "0", "", {}), case.learned(regressions)))
 
 
-def errors(case: Case, beats: Delineation) -> dict[str, Errors]:
+def errors(case: Case, beats: Delineation) -> LeadErrors:
     found, truth = columns(case, beats, {}), data.by_beat(case.source.marks, beats.r_peaks)
     result = {}
     for name in (*FIDUCIALS, *INTERVALS):
@@ -51,17 +55,22 @@ def errors(case: Case, beats: Delineation) -> dict[str, Errors]:
     return result
 
 
-def error_bars(system: str, leads: Sequence[dict[str, Errors]], without: int | None = None) -> Regressions:
+def error_bars(
+    system: str, leads: Sequence[LeadErrors], movements: Sequence[LeadErrors], without: int | None = None
+) -> Regressions:
+    def kept(errors: Sequence[LeadErrors], name: str) -> list[Errors]:
+        return [each[name] for each in errors if each[name].fold != without]
+
     return {
         f"{system} {name} {share}": coefficients
         for name in leads[0]
         for share, coefficients in fit_error_bars(
-            [each[name] for each in leads if each[name].fold != without]
+            kept(leads, name), kept(movements, name), partial(least_shared_sd, system=system, name=name)
         ).items()
     }
 
 
-def lin_errors(case: Case) -> dict[str, Errors]:
+def lin_errors(case: Case) -> LeadErrors:
     chosen, source = checked("lin2012", "mpf", None, LIN_PARTICLES, 0), case.source
     peaks = case.context.r_peaks[case.context.r_peaks > source.marks["qrs_peak"][0] - 3][:LIN_BEATS]
     filters = LinFilter(chosen.model, case.learned({}), chosen.params, **chosen.engine)
@@ -82,22 +91,32 @@ def presence_regressions(every: Sequence[Case], twelve_leads: Sequence[Strip]) -
     return fitted
 
 
-def calibrated(every: Sequence[Case], held_out: Sequence[Regressions]) -> Regressions:
-    """Print the default's held-out figures, and return its error bars' regressions as fitted on all."""
+def delineated(every: Iterable[Case], held_out: Sequence[Regressions]) -> Results:
     chosen = checked(None, "mpf", None, None, 0)
-    results = [
-        (
-            case,
-            delineate_default(
-                case.context, case.learned(held_out[case.source.fold]), chosen.params, **chosen.engine
-            ),
-        )
-        for case in every
-    ]
+    weights = ((case, case.learned(held_out[case.source.fold])) for case in every)
+    return [(case, delineate_default(case.context, w, chosen.params, **chosen.engine)) for case, w in weights]
+
+
+def calibrated(results: Results, moving: Results) -> Regressions:
+    """Print the default's held-out figures, and return its error bars' regressions as fitted on all."""
     leads = [errors(case, beats) for case, beats in results if isinstance(case.source, Excerpt)]
-    bars = [error_bars("waves", leads, fold) for fold in range(FOLDS)]
-    scores.report([(case.source, columns(case, beats, bars[case.source.fold])) for case, beats in results])
-    return error_bars("waves", leads)
+    movements = [errors(case, beats) for case, beats in moving]
+    bars = [error_bars("waves", leads, movements, fold) for fold in range(FOLDS)]
+    for report, pairs in ((scores.report, results), (scores.report_movements, moving)):
+        report([(case.source, columns(case, beats, bars[case.source.fold])) for case, beats in pairs])
+    return error_bars("waves", leads, movements)
+
+
+def lin_regressions(marked: Sequence[Case]) -> Regressions:
+    """Its marks scatter far more than a cardiologist's, so theirs serve for the own SD too."""
+    leads = [lin_errors(case) for case in [x for x in marked if x.source.lead in ("0", "ii")][::2]]
+    return error_bars("lin2012", leads, leads)
+
+
+def write(regressions: Regressions) -> None:
+    lines = ",\n".join(f" {json.dumps(name)}: {json.dumps(each)}" for name, each in regressions.items())
+    learned.COEFFICIENTS.write_text(f"{{\n{lines}\n}}\n", encoding="utf-8")
+    update_record(learned.COEFFICIENTS)
 
 
 def rhythm_strips(step: int) -> list[Strip]:
@@ -110,21 +129,16 @@ def rhythm_strips(step: int) -> list[Strip]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--write", action="store_true", help="replace the shipped coefficients")
-    write = parser.parse_args().write
+    options = parser.parse_args()
     warnings.simplefilter("ignore")  # of noisy stretches, which are part of the test
-    every = list(cases([*data.qtdb(), *data.ludb(), *rhythm_strips(8)]))
-    *held_out, regressions = presence_regressions(
-        every, [x for x in rhythm_strips(3) if x.database == "ptbxl"]
-    )
-    regressions |= calibrated(every, held_out)
-    if write:
-        first_leads = [
-            case for case in every if isinstance(case.source, Excerpt) and case.source.lead in ("0", "ii")
-        ]
-        regressions |= error_bars("lin2012", [lin_errors(case) for case in first_leads[::2]])
-        lines = ",\n".join(f" {json.dumps(name)}: {json.dumps(each)}" for name, each in regressions.items())
-        learned.COEFFICIENTS.write_text(f"{{\n{lines}\n}}\n", encoding="utf-8")
-        update_record(learned.COEFFICIENTS)
+    marked = list(cases([*data.qtdb(), *data.ludb()]))
+    every = [*marked, *cases(rhythm_strips(8))]
+    twelve_leads = [strip for strip in rhythm_strips(3) if strip.database == "ptbxl"]
+    *held_out, regressions = presence_regressions(every, twelve_leads)
+    moving = cases(list(moving_excerpts(marked[::2])))
+    regressions |= calibrated(delineated(every, held_out), delineated(moving, held_out))
+    if options.write:
+        write(regressions | lin_regressions(marked))
 
 
 if __name__ == "__main__":

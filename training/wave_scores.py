@@ -80,3 +80,19 @@ def report(results: Sequence[tuple[Excerpt | Strip, Found]]) -> None:
         [*key, len(each), *(100 * np.mean(each, axis=0)).tolist()] for key, each in sorted(shares.items())
     ]
     print("", table(["database", "rhythm", "strips", "P waves a 100 beats", "unconducted"], rows), sep="\n")
+
+
+def report_movements(results: Sequence[tuple[Excerpt, Found]]) -> None:
+    """For marks that move by known amounts: the errors about each excerpt's mean, beside their `_own_sd`."""
+    rows = []
+    for name in (*FIDUCIALS, *INTERVALS):
+        pairs = []
+        for excerpt, found in results:
+            error = found[name] - data.by_beat(excerpt.marks, found["r_peak"])[name]
+            known = np.abs(error) <= data.TOLERANCE
+            if (count := known.sum()) > 3:
+                scatter = (error[known] - error[known].mean()) * np.sqrt(count / (count - 1))
+                pairs.append([scatter, found[f"{name}_own_sd"][known]])
+        scatter, sds = 1000 * np.hstack(pairs)
+        rows.append([name, scatter.std(), np.median(sds), 100 * np.mean(np.abs(scatter) <= 1.96 * sds)])
+    print("", table(["moving mark", "error's SD", "median own SD", "cover"], rows), sep="\n")

@@ -63,8 +63,8 @@ def delineate(
         - Times in seconds: `r_peak`, `p_onset`, `p_peak`, `p_end`, `qrs_onset`, `qrs_end`, `t_onset`,
           `t_peak` and `t_end`.
         - Intervals in seconds: `rr`, `pr`, `qrs`, `qt`, `qtc_bazett` and `qtc_fridericia`.
-        - For all of those but `r_peak` and `rr`, an `_sd` and its two parts: `_shared_sd`, which similar
-          beats have in common and which does not average away, and the independent `_own_sd`.
+        - For all of those but `r_peak` and `rr`, an `_sd` and its two parts: `_own_sd`, which noise gives
+          each beat independently, and `_shared_sd`, the reader's part, which does not average away.
         - In the signal's units, each with an `_sd`: `p_amplitude`, `qrs_amplitude`, `t_amplitude`, and the
           waveforms `p_wave` and `t_wave` around their peaks.
         - `p_present` and `t_present`, the probabilities that the waves exist. A wave's variables are NaN if

@@ -1,10 +1,12 @@
 """Calibrated SDs: how far a fiducial point is likely to lie from a cardiologist's annotation.
 
-A posterior SD covers only the model's own uncertainty. Most of the real error is one of interpretation, such
-as where a slurred wave ends or which lobe is the peak. That part is the same for all beats of one shape, so
-it does not average away::
+A posterior SD covers only the model's own uncertainty. Most of the real error is the reader's, such as where
+a slurred wave ends or which lobe is the peak. Beats of one shape have most of that in common::
 
     error[patient, beat] = shared[patient] + own[patient, beat]
+
+The own part is what noise and tracking give, and is calibrated on waves that move by known amounts. The
+shared part is all the rest of the difference from a cardiologist, including their scatter from beat to beat.
 
 The SD of each part is a log-linear regression on predictors x_k. These are the logarithms of the network's
 and the smoother's raw SDs, and a few measures of the waveform::
@@ -25,6 +27,7 @@ SHARES = ("shared", "own")
 UNIT = 0.01  # seconds
 FLOOR = 0.001  # seconds: added to each raw SD before its logarithm is taken
 ONE_LOBE = 0.012  # seconds: the most that a peak's spread is when there is no second lobe
+LEAST_READING = 0.002  # seconds: readers differ even on a clean wave
 WIDEST = 0.1  # seconds: a cap on each SD
 USUAL_QRS, USUAL_HEIGHT = 0.09, 0.2  # seconds; a wave's height over the QRS's
 
@@ -60,13 +63,16 @@ def error_predictors(beats: Delineation, name: str) -> dict[str, np.ndarray]:
     }
 
 
+def least_shared_sd(terms: dict[str, np.ndarray], system: str, name: str) -> np.ndarray:
+    """(beat,) in seconds: the part that no regression may hide. For a peak, that includes a second lobe."""
+    spread, is_peak = UNIT * np.exp(terms["spread"]), system == "waves" and name.endswith("peak")
+    return np.sqrt(LEAST_READING**2 + is_peak * np.maximum(spread**2 - ONE_LOBE**2, 0))
+
+
 def error_bars(
     terms: dict[str, np.ndarray], system: str, name: str, learned: DelineatorWeights
 ) -> np.ndarray:
     """(2, beat): the shared SD and the beat's own, in seconds."""
-    logs = [learned.linear_predictor(f"{system} {name} {share}", terms) for share in SHARES]
-    sds = UNIT * np.exp(logs)
-    if system == "waves" and name.endswith("peak"):  # calibration must not hide an ambiguous lobe
-        spread = UNIT * np.exp(terms["spread"])
-        sds[0] = np.maximum(sds[0], np.sqrt(np.maximum(spread**2 - ONE_LOBE**2, 0)))
+    sds = UNIT * np.exp([learned.linear_predictor(f"{system} {name} {share}", terms) for share in SHARES])
+    sds[0] = np.hypot(sds[0], least_shared_sd(terms, system, name))
     return np.minimum(sds, WIDEST)

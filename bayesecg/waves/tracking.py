@@ -203,7 +203,7 @@ class WaveTrack:
 def _noise_and_gains(y: np.ndarray, shifted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each beat's noise SD, from the best least-squares fit of any shift; and its gain, unshifted.
 
-    No beat is taken to be quieter than the median, and the variance is doubled, since whitening is rough.
+    No beat is taken to be quieter than the median.
     """
     known, unshifted = np.isfinite(y), len(shifted) // 2
     offset = np.nansum(y - shifted[unshifted], axis=1) / np.maximum(known.sum(axis=1), 1)
@@ -213,4 +213,4 @@ def _noise_and_gains(y: np.ndarray, shifted: np.ndarray) -> tuple[np.ndarray, np
     allowed = (match.score > 0) | (np.arange(len(shifted)) == unshifted)
     left = (filled**2).sum(axis=1) - (allowed * match.z_score**2).max(axis=1)
     variance = np.maximum(left, 0) / np.maximum(known.sum(axis=1) - 4, 1)
-    return np.sqrt(2 * np.maximum(variance, np.median(variance))), match.amplitude[:, unshifted]
+    return np.sqrt(np.maximum(variance, np.median(variance))), match.amplitude[:, unshifted]

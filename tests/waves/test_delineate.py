@@ -126,6 +126,24 @@ def test_marks_follow_each_beat():
     assert error.std() < 0.003
 
 
+@pytest.mark.parametrize("noise", [0.01, 0.04])
+def test_the_own_sd_is_the_size_of_a_beats_own_error(noise):
+    x, truth = heart(noise=noise, t_moves=0.004)
+    result = bayesecg.delineate(x, fs=FS)
+    for mark in ("p_peak", "t_peak", "t_end"):
+        assert 0.4 < (result[mark] - truth[mark]).std() / result[f"{mark}_own_sd"].mean() < 1.6, mark
+
+
+@pytest.mark.parametrize(("change", "beats"), [(0.01, slice(11, None)), (0.04, slice(3, None, 8))])
+def test_a_change_of_qt_comes_back_at_its_size(change, beats):
+    x, truth = heart(noise=0.03)
+    time, later = np.arange(len(x)) / FS, truth["t_peak"][beats, None]
+    width = truth["t_end"][0] - truth["t_onset"][0]
+    moved = x + 0.3 * (bump(time, later + change, width) - bump(time, later, width)).sum(axis=0)
+    longer = bayesecg.delineate(moved, fs=FS).qt.values - bayesecg.delineate(x, fs=FS).qt.values
+    assert longer[beats].mean() - np.delete(longer, beats).mean() == pytest.approx(change, rel=0.15)
+
+
 def test_a_sudden_change_of_rate_is_followed():
     (slow, first), (fast, second) = heart(rate=60), heart(seconds=10, rate=120)
     truth = {name: np.append(first[name], second[name] + len(slow) / FS) for name in first}
@@ -277,7 +295,7 @@ def test_a_mean_keeps_the_shared_error_and_a_change_loses_most_of_it(plain):
     assert same.value == pytest.approx(0.02) and same.sd < mean.sd < other.sd
     assert np.isnan(mean_interval(result.isel(beat=[])).value)
     with pytest.raises(ValueError, match="qtc_bazett"):
-        mean_interval(result, "rr")
+        mean_interval(result, "qtc")
 
 
 def test_no_beats_give_no_rows(plain):
