@@ -32,15 +32,17 @@ def st_t_changes(
     functions: np.ndarray,
     precision: np.ndarray,
     weight: np.ndarray,
-    spectra: np.ndarray,
+    quiet: np.ndarray,
+    bands: np.ndarray,
     levels: np.ndarray,
 ) -> StTChanges:
     """Fit the curves to `unexplained` (time,), the signal less its templates.
 
     Args:
         functions, precision, weight: as for `BeatRegression`; the functions describe the rest of each beat.
-        spectra: (band, frequency) the noise spectrum in each band.
-        levels: (beat, band) the noise variance around each beat, relative to that.
+        quiet: (time,) the weight of each sample in measuring the noise.
+        bands: (band, frequency) gains that add up to 1.
+        levels: (beat, band) the noise variance around each beat, relative to its average.
     """
     basis, beats = templates.basis, templates.beats
     offsets = OFFSETS[basis.end >= OFFSETS][:, None]
@@ -50,7 +52,8 @@ def st_t_changes(
     windows, count = basis.windows(beats.position, len(unexplained)), len(offsets)
     precision = np.pad(precision, ((0, 0), (count, 0)))
     regression = BeatRegression(windows, np.vstack([curves, functions]), precision, weight, templates.fourier)
-    changes = regression.solve(unexplained)[0][:, :count]
+    coefficients, residual = regression.solve(unexplained)
+    changes, spectra = coefficients[:, :count], bands * regression.noise_spectrum(residual, quiet)
     covariance = regression.covariance(spectra, np.arange(len(beats)), count)
 
     energy = (curves**2).sum(axis=0)

@@ -95,8 +95,8 @@ def wave_changes(
 
     count, low = len(CHANGES), fourier.lowpass(SPLIT)
     spectrum *= len(members) / (len(members) - 1)  # the template has absorbed one beat's worth of the noise
-    spectra = np.array([low, 1 - low]) * spectrum
-    flanked = FlankedResidual(residual, quiet, np.array([low, 1 - low]) / spectrum, fourier)
+    bands = np.array([low, 1 - low])
+    flanked = FlankedResidual(residual, quiet, bands / spectrum, fourier)
     levels = np.stack([flanked.levels(beats.position, (at, at)) for at in LEVEL_TIMES], axis=1)
     st_t = None
     if with_st_t:
@@ -107,7 +107,8 @@ def wave_changes(
             functions=functions[early],
             precision=precision[:, early],
             weight=weight,
-            spectra=spectra,
+            quiet=quiet,
+            bands=bands,
             levels=levels[:, CHANGES.index("t")],
         )
     energy = own[:count] ** 2
@@ -120,7 +121,7 @@ def wave_changes(
         j_point=j_point,
         end=basis.end,
         coefficients=coefficients[members, :count],
-        covariance=regression.covariance(spectra, members, count),
+        covariance=regression.covariance(bands * spectrum, members, count),
         levels=levels[members],
         seen=missing < MOST_MISSING * energy.sum(axis=1),
         st_t=st_t,

@@ -35,8 +35,9 @@ def varying(record, ectopic_every=None, growth=0.0):
     return beats, truth | {"rr": np.diff(beats, prepend=np.nan)}
 
 
-def measured(record, beats, values):
-    return bayesecg.beat_series(values, fs=record.fs, r_peaks=np.round(beats * record.fs).astype(int))
+def measured(record, beats, values, **options):
+    peaks = np.round(beats * record.fs).astype(int)
+    return bayesecg.beat_series(values, fs=record.fs, r_peaks=peaks, **options)
 
 
 def z_scores(series, truth, name):
@@ -105,6 +106,27 @@ def test_gaps_and_dead_leads_are_nan_with_finite_sds_in_the_signals_units(strip,
     assert np.isfinite(series["time_step"]).all()
     bayesecg.save(series, tmp_path / "series.nc")
     assert bayesecg.load(tmp_path / "series.nc").equals(series)
+
+
+def test_the_st_t_wave_is_measured_whatever_its_shape_and_type(strip):
+    record = strip(60, seed=3)
+    beats = record.rhythm()
+    ectopic = np.arange(len(beats)) % 12 == 5
+    record.normal(beats[~ectopic]).ventricular(beats[ectopic])
+    for centre in (0.17, 0.34):
+        record.wave(beats + centre, 0.05 * record.rng.standard_normal(len(beats)), 0.035)
+    lead = record.clean + record.noise(0.02) + record.wander()
+    lead[record.during(beats[10], 0.15, 0.25)] = np.nan
+    series = measured(record, beats, lead, st_t=True)
+    assert series.drop_dims("offset").equals(measured(record, beats, lead))
+    assert np.isnan(series["st_t"][:, -1]).all()  # it would lie in the next beat
+    series = series.sel(offset=slice(0.1, 0.45))
+    assert np.flatnonzero(np.isnan(series["st_t"]).any("offset")).tolist() == [10]
+    error = series["st_t"] - np.interp(beats[:, None] + series["offset"].values, record.time, record.clean)
+    z = (error / series["st_t_sd"])[~ectopic]
+    assert 0.8 < np.sqrt((z**2).mean()) < 1.25
+    assert series["st_t_sd"][~ectopic].median() < 0.012
+    assert error[ectopic].std("beat").max() < 0.02
 
 
 def test_too_few_beats_are_refused(strip):
