@@ -92,6 +92,22 @@ def without_hum(recording: Recording, *, only_mains: bool = False) -> tuple[Reco
     return subtract_hum(recording, found.hum) if found.lines else recording, found.hum
 
 
+def without_mains_by_regression(recording: Recording) -> Recording:
+    """The recording minus its mains hum, by `harmonic_regression`, which needs no compilation.
+
+    It follows a changing hum less well than the smoother, so it is for a task that averages the beats.
+    """
+    leads = np.where(recording.quality & DISCONNECTED > 0, np.nan, _measured(recording)).T
+    spectra, hum = [Periodograms(lead, recording.fs) for lead in leads], np.zeros(leads.shape)
+    if (mains := find_mains(spectra, None)) is None:
+        return recording
+    for index, (lead, spectrum) in enumerate(zip(leads, spectra, strict=True)):
+        if lines := find_lines(spectrum, mains):
+            orders = np.array([line.harmonic for line in lines])
+            hum[index] = harmonic_regression(lead, recording.fs, mains, orders)[0] * np.isfinite(lead)
+    return subtract_hum(recording, hum.T)
+
+
 def estimate_hum(recording: Recording, *, only_mains: bool = False) -> "HumEstimate":
     return _whole_record(recording, MainsOptions(recording.fs), others=not only_mains)
 

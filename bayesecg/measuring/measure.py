@@ -103,19 +103,20 @@ def measure(
 
     sizes = {"lead": len(record.leads), "offset": len(BEAT_OFFSETS)}
     variables = _measurements(found, sizes, draws, record.units) | {
-        "beat_count": ("window", [each.beats for each in found]),
-        "averaged_beats": ("window", [each.averaged for each in found]),
+        "beat_count": (("window",), [each.beats for each in found]),
+        "averaged_beats": (("window",), [each.averaged for each in found]),
         "noise": (
             ("window", "lead"),
             [each.noise * np.ones(sizes["lead"]) for each in found],
             _unit(record.units),
         ),
-        "blanks": ("window", np.array([in_words(each.blanks) for each in found], object)),
+        "blanks": (("window",), np.array([in_words(each.blanks) for each in found], object)),
     }
     coords = {"lead": list(record.leads), "offset": ("offset", BEAT_OFFSETS * scale, _unit("s"))}
     attrs = stamp("measure", "gls", None, seed) | {"fs": record.fs} | _unit(record.units)
-    result = xr.Dataset(variables, coords | window_coordinates(edges), attrs)
-    result = result.isel(window=0, drop=True) if window is None else result
+    if window is None:
+        variables = {name: _only_window(*each) for name, each in variables.items()}
+    result = xr.Dataset(variables, coords | ({} if window is None else window_coordinates(edges)), attrs)
     return result if has_leads else result.isel(lead=0)
 
 
@@ -135,6 +136,12 @@ def _measurements(
         if draws:
             variables[f"{name}_draws"] = ("draw", "window", *dims), value + errors.swapaxes(0, 1), attrs
     return variables
+
+
+def _only_window(dims: tuple[str, ...], values: Any, attrs: Any = None) -> xr.Variable:
+    """A variable without its `window` axis, which is much quicker than by `Dataset.isel`."""
+    axis = dims.index("window")
+    return xr.Variable(dims[:axis] + dims[axis + 1 :], np.asarray(values).squeeze(axis), attrs, fastpath=True)
 
 
 def _unit(unit: str) -> dict[str, str]:

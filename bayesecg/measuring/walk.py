@@ -14,7 +14,7 @@ from bayesecg.beats.analysis import find_beats
 from bayesecg.beats.found import FoundBeats
 from bayesecg.beats.segments import SEGMENT
 from bayesecg.beats.species import checked_heart_rate, time_scale
-from bayesecg.hum.remove import without_hum
+from bayesecg.hum.remove import without_mains_by_regression
 from bayesecg.io.reading import RecordReader
 from bayesecg.measuring.pooling import pooled
 from bayesecg.measuring.segment import SegmentMeasurements, SegmentMeter
@@ -73,5 +73,5 @@ class RecordWalk:
                 yield self.meter(cut(recording, span), found.cut(span), rng)
 
     def _beats(self, signal: xr.DataArray) -> tuple[Recording, FoundBeats]:
-        recording = without_hum(prepare(signal), only_mains=True)[0]
+        recording = without_mains_by_regression(prepare(signal))
         return recording, find_beats(recording, self.r_peaks, self.heart_rate)

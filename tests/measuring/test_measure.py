@@ -118,6 +118,16 @@ def test_leads_give_what_they_can_tell_and_the_reason_for_the_rest(dipole):
     assert "lead V2: flat" in result.blanks.item() and "lead V5: clipped" in result.blanks.item()
 
 
+def test_strong_hum_changes_nothing_and_is_removed_without_compiling_more(dipole, compilations):
+    strip = dipole.strip(leads=FEW)
+    clean, before = bayesecg.measure(strip), len(compilations)
+    phase = 2 * np.pi * 50.1 * np.arange(5000)[:, None] / 500
+    hummed = bayesecg.measure(strip.copy(data=strip.values + 0.5 * np.sin(phase) + 0.1 * np.sin(3 * phase)))
+    assert len(compilations) == before
+    for name, within in {"qrs": 0.002, "qt": 0.003, "r_amplitude": 0.01, "st_level": 0.005}.items():
+        np.testing.assert_allclose(hummed[name], clean[name], atol=within)
+
+
 def test_limb_leads_that_were_scaled_separately_give_no_axis(dipole):
     strip = dipole.strip(leads=["I", "II", "III"])
     result = bayesecg.measure(strip.copy(data=strip.values / np.ptp(strip.values, axis=0)))
