@@ -69,8 +69,8 @@ def test_unconducted_waves_are_saved_drawn_and_reported(complete_block, tmp_path
     table = np.genfromtxt(tmp_path / "marks.csv", delimiter=",", names=True)
     np.testing.assert_array_equal(table["unconducted_p_count"], result.unconducted_p_count)
     lines = bayesecg.plot(result, x, start=0, seconds=20).axes[0].lines
-    (rings,) = (line for line in lines if line.get_label() == "P, not conducted")
-    np.testing.assert_array_equal(rings.get_xdata(), unconducted(result))
+    rings = [line.get_xdata() for line in lines if line.get_label() == "P, not conducted"]  # by row
+    np.testing.assert_array_equal(np.concatenate(rings), unconducted(result))
     page = report("block", result, None)
     assert f"led to no beat: {len(unconducted(result))}." in page
     assert f"<td>±{1960 * result.qt_shared_sd.median():.0f}</td>" in page
