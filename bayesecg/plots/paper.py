@@ -207,7 +207,7 @@ def write_clock(cell: PaperCell, speed: float) -> None:
     """Write round times along the foot of a `bottom` slot."""
     start, stop = cell.slot.start, cell.slot.stop
     if cell.slot.bottom:
-        count = max(round((stop - start) * speed / 25), 2)
+        count = max(round((stop - start) * speed / 25) + 1, 2)
         for time in MaxNLocator(count, steps=[1, 2, 5, 10]).tick_values(start, stop):
             if start - 1e-6 <= time < stop - 6 / speed:
                 text = style.clock(time, exact=True) if stop > 60 else f"{round(time, 6) + 0:g} s"

@@ -42,7 +42,7 @@ def _averaged(result: xr.Dataset) -> str:
     averaged, total = (int(result[name].sum()) for name in ("averaged_beats", "beat_count"))
     return (
         f"These are of the dominant beat, the average of {averaged:,} of {total:,} beats. Ectopic beats and "
-        "beats with an unlike wave are left out of it."
+        "beats with an unlike wave are left out of it. The heart rate counts all beats."
     )
 
 
@@ -108,7 +108,9 @@ def _ranges(result: xr.Dataset) -> Iterator[str]:
             rows.append([label, f"{known.sum():,}", number(np.nanmedian(values), decimals)])
             for window in (np.nanargmin(values), np.nanargmax(values)):
                 value, half = values[window], factor * style.Z95 * own[f"{name}_sd"].values[window]
-                interval = span(value - half, value + half, decimals)
+                interval = span(
+                    max(value - half, 0) if unit == "ms" else value - half, value + half, decimals
+                )
                 time = style.clock(float(result["window"][window]), exact=True)
                 rows[-1] += [f"{number(value, decimals)} ({interval})", time]
     if rows:
