@@ -20,7 +20,7 @@ def interval(rate):
 
 
 def beats(rate, depth, channels=6, memory=0.5, seed=0):
-    """Two minutes of irregular beats. Each channel has autoregressive noise, and its own phase of breathing."""
+    """Two minutes of irregular beats. Each channel has autoregressive noise and its own phase of breath."""
     rng = np.random.default_rng(seed)
     times = np.cumsum(rng.normal(0.6, 0.02, 198))
     noise = lfilter([1], [1, -memory], rng.standard_t(5, (len(times), channels)), axis=0)
