@@ -2,6 +2,7 @@
 
 import ast
 import json
+import runpy
 from pathlib import Path
 
 import numpy as np
@@ -45,16 +46,27 @@ def assert_recovered(fit, truth):
 
 
 @pytest.mark.parametrize("name", BLOCKS)
-def test_a_block_is_recovered_from_its_file(name, tmp_path):
-    model, record, out = ("--model", GALLERY / f"{name}.py"), tmp_path / "record.nc", tmp_path / "out.nc"
-    run("simulate", *model, "--params", stored(BLOCKS[name], tmp_path), "--seconds", 40, "-o", record)
+def test_a_file_with_several_classes_gives_its_block(name, tmp_path):
+    assert type(load_model(str(GALLERY / f"{name}.py"))).__name__ == name.title()
+    run("simulate", "--model", GALLERY / f"{name}.py", "--seconds", 4, "-o", tmp_path / "record.nc")
+    assert bayesecg.load(tmp_path / "record.nc")[name].std() > 0
+
+
+def test_the_blocks_are_recovered_together(tmp_path):
+    """One record holds both, so that the default model is compiled once."""
+    parts = " + ".join(f"load_model({str(GALLERY / f'{name}.py')!r})" for name in BLOCKS)
+    (tmp_path / "both.py").write_text(f"from bayesecg.cli.arguments import load_model\nmodel = {parts}\n")
+    model, record, out = ("--model", tmp_path / "both.py"), tmp_path / "record.nc", tmp_path / "out.nc"
+    params = BLOCKS["alternans"] | BLOCKS["breathing"]
+    run("simulate", *model, "--params", stored(params, tmp_path), "--seconds", 30, "--fs", FS, "-o", record)
     run("denoise", record, *model, "-o", out)
     result, truth = bayesecg.load(out).squeeze(), bayesecg.load(record)
     found = json.loads(result.attrs["parameters"])
-    for key, (value, factor) in BLOCKS[name].items():
+    for key, (value, factor) in params.items():
         assert value / factor < abs(found[key]) < value * factor, key
-    assert np.corrcoef(result[name], truth[name])[0, 1] > 0.9
-    assert np.std(result["ecg"].values - truth["clean"].values) < 0.008  # the block's share is in the ECG
+    for name in BLOCKS:
+        assert np.corrcoef(result[name], truth[name])[0, 1] > 0.9
+    assert np.std(result["ecg"].values - truth["clean"].values) < 0.008  # the blocks' shares are in the ECG
 
 
 @pytest.mark.filterwarnings("ignore:the particle filter's log likelihood")
@@ -79,11 +91,29 @@ def test_a_particle_model_is_recovered_and_runs_from_its_file(name, tmp_path):
         assert np.corrcoef(result["gain"].values[peaks], data["gain"].values[peaks])[0, 1] > 0.8
 
 
+def test_st_episodes_are_found_among_outliers():
+    file, rng = runpy.run_path(str(GALLERY / "over_beats" / "st_episodes.py")), np.random.default_rng(0)
+    record = bayesecg.simulate_ecg(120, fs=125, snr=20)
+    time, peaks = record["time"].values, record["r_peak"].values
+    signs = 1 * ((peaks > 85) & (peaks < 105)) - 1 * ((peaks > 20) & (peaks < 45))
+    outliers = 0.3 * rng.choice([0, -1, 1], len(peaks), p=[0.94, 0.03, 0.03])
+    added = np.exp(-(((time[:, None] - peaks - 0.16) / 0.12) ** 8)) @ (0.15 * signs + outliers)
+    model, data = file["StEpisodes"](), file["series"](record["signal"].values + added, fs=125)
+    fit = bayesecg.fit(model, data, method="map", init={"usual": 0.0})
+    levels = np.interp(peaks, data["time"], data["st_level"].fillna(0))
+    measured = (np.median(levels[signs == 1]) - np.median(levels[signs == -1])) / 2  # given the true episodes
+    assert_recovered(fit, {"shift": (measured, 1.08)})
+    assert_recovered(fit, {"shift": (0.15, 1.25)})  # which also holds the error of `beat_series`
+    found = np.interp(peaks, data["time"], bayesecg.smooth(model, data, fit)["deviation"])
+    assert np.mean(abs(found - 0.15 * signs) < 0.05) > 0.96
+
+
 def test_every_file_is_tested_short_and_on_the_public_api():
     files = sorted(GALLERY.glob("*.py"))
     assert {file.stem for file in files} == {*BLOCKS, *PARTICLE}
-    for file in files:
-        assert len(file.read_text().splitlines()) < 60
+    for file in [*files, *GALLERY.glob("over_beats/*.py")]:
+        is_estimator = "def estimate(" in file.read_text()  # which holds a block and a model over beats
+        assert len(file.read_text().splitlines()) < (200 if is_estimator else 60), file.name
         for node in ast.walk(ast.parse(file.read_text())):
             assert not isinstance(node, ast.ImportFrom)
             if isinstance(node, ast.Import):
