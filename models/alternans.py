@@ -29,7 +29,7 @@ HORSESHOE = scipy.special.softmax(-np.log(np.cosh(np.log(SCALES / SCALES[:, None
 REVERSAL, IRREGULAR = 0.004, 0.15  # a reversal's probability, unless log RR is this far from its trend
 TREND, SLOW_TREND, FEWEST_BEATS = 2, 12, 30  # in beats
 WARMUP = (2, 2, 3, 5, 8, SLOW_TREND)  # in each sweep, the beats over which the alternation is averaged
-RIDGE, CHAINS, SWEEPS = 0.1, 64, 10
+RIDGE, CHAINS, SWEEPS, KEPT = 0.1, 64, 26, 10  # the last sweeps are kept
 
 
 class Phase(bayesecg.Model):
@@ -89,7 +89,7 @@ def posterior(series, priors, rng):
         path = bayesecg.sample_paths(Phase(), chains, {}, draws=1, seed=rng.integers(2**31))
         signs = path["taller"].values.reshape(CHAINS, -1) - 0.5
     coords = {"offset": offsets, "lead": levels["lead"].values}
-    wave = xr.DataArray(np.concatenate(waves[-SWEEPS:]), coords, ("draw", "offset", "lead"))
+    wave = xr.DataArray(np.concatenate(waves[-KEPT:]), coords, ("draw", "offset", "lead"))
     return xr.Dataset({"size": abs(wave).max(["offset", "lead"]), "wave": wave}, attrs={"units": "mV"})
 
 
