@@ -17,7 +17,7 @@ def test_fibrillation_is_told_from_sinus_rhythm_and_from_bigeminy():
     steady = rng.lognormal(0, 0.02, (2, 200)) * [np.full(200, 0.8), np.tile([0.5, 1.1], 100)]
     data = file["series"](np.cumsum(np.r_[steady[0], rng.lognormal(-0.5, 0.22, 200), steady[1]]))
     model = file["Fibrillation"]()
-    found = bayesecg.smooth(model, data, bayesecg.fit(model, data, method="map"))["fibrillating"].values
+    found = bayesecg.smooth(model, data, {"switch": 1.0})["fibrillating"].values
     assert found[:-410].max() < 0.1 and found[-390:-210].min() > 0.9 and found[-180:].max() < 0.1
 
 

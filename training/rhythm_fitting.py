@@ -28,27 +28,38 @@ from bayesecg.models.rhythm import (
 )
 from training.rhythm_sequences import Sequence
 
-PIECE, BATCH, STEPS = 64, 64, 500  # beats in a piece, pieces in a batch, and batches
+PIECE, BATCH, STEPS = 64, 64, 450  # beats in a piece, pieces in a batch, and batches
 SHARES = {
     "afdb": 0.24,
-    "mitdb times": 0.1,
-    "simulated": 0.13,
+    "mitdb times": 0.16,
+    "simulated": 0.14,
+    "simulated signal": 0.12,
     "strip times": 0.06,
-    "mitdb": 0.19,
+    "mitdb": 0.22,
     "noisy mitdb": 0.1,
     "handheld": 0.09,
     "ptbxl": 0.06,
     "ludb": 0.03,
 }
 """Of the pieces, by source. Within a source, every sequence is as likely as another."""
+DOUBT = {"handheld": 0.05, "strip times": 0.02, "ptbxl": 0.005, "ludb": 0.005}
+"""The chance that a whole strip's label is wrong. Some handheld strips labelled fibrillation are regular."""
 PIECES_WORTH = 300.0  # the number of independent pieces that the data count as, against the priors
 WEIGHT_SD, CONSTANT_SD, OFFSET_SD = 2.5, 0.6, 0.05
 DETECTOR_DROPOUT, DETECTOR_NOISE = 0.3, 0.35
 """The detector was trained on these records. So its opinion is often withheld, and otherwise disturbed."""
+ONSET = (1e-4, 1e-6)
+ENDING = ((0.008, 0.003, 0.001, 1, 0.004), (1e-5, 1e-5, 3e-6, 1e-6, 1))
+"""The odds of entering and leaving brief and sustained fibrillation. They are set, and not learned."""
 NEVER = -40.0
 BROAD = {"broad": (0.03, 0.0, 0.5)}
 ORGANISED = {
-    "NN": {"previous": (1, 0, 0.012), "cycle": (0.003, 0.68, 0.04), "broad": (0.01, 0.1, 0.2)},
+    "NN": {
+        "previous": (1, 0, 0.012),
+        "cycle": (0.2, 0, 0.02),
+        "double": (0.003, -0.05, 0.06),
+        "broad": (0.01, 0.2, 0.2),
+    },
     "NS": {"previous": (0.5, -0.3, 0.1), "cycle": (0.5, -0.3, 0.12)},
     "NV": {"previous": (0.3, -0.3, 0.15), "cycle": (0.7, -0.35, 0.15), **BROAD},
     "SN": {"cycle": (0.8, 0.12, 0.08), "compensatory": (0.2, -0.03, 0.03), **BROAD},
@@ -57,7 +68,7 @@ ORGANISED = {
     "VV": {"previous": (0.5, 0, 0.06), "cycle": (0.5, -0.35, 0.2), **BROAD},
     "to false": {"broad": (1, -0.7, 0.4)},
     "from false": {"remainder": (0.8, 0, 0.04), "broad": (0.2, -0.6, 0.4)},
-    "missed": {"cycle": (0.7, 0.69, 0.03), "broad": (0.3, 0.7, 0.3)},
+    "missed": {"double": (0.7, 0, 0.03), "broad": (0.3, 0.7, 0.3)},
 }
 FIBRILLATING = {
     "NN": {"previous": (1, 0, 0.08), **BROAD},
@@ -69,7 +80,7 @@ FIBRILLATING = {
     "VV": {"cycle": (1, -0.4, 0.15), **BROAD},
     "to false": {"broad": (1, -0.7, 0.4)},
     "from false": {"broad": (1, -0.6, 0.4)},
-    "missed": {"cycle": (1, 0.65, 0.12)},
+    "missed": {"double": (1, -0.04, 0.12)},
 }
 """For each kind of interval, the priors' centres of each component's (weight, offset, scale)."""
 REGIME, INTERVAL = (each.ravel() for each in np.indices((len(REGIMES), len(INTERVALS))))
@@ -96,10 +107,11 @@ def prior_centres() -> Tree:
         succession[:, INTERVALS.index(kind), event] = change
     memory[0] = [{"NN": 0.7, "NS": 0.7, "NV": 0.5, "SS": 1.0, "VV": 1.0}.get(kind, 0) for kind in INTERVALS]
     switching = np.where(np.eye(len(REGIMES)), 1, 0.002)
-    switching[FIBRILLATION, :FIBRILLATION] = switching[:FIBRILLATION, FIBRILLATION] = 0.0003
-    rates = [[1, 0.003, 0.003], [1, 0.2, 0.01], [1, 0.01, 0.25], [1, 0.003, 0.02]]
+    switching[:FIBRILLATION, FIBRILLATION:] = ONSET
+    switching[FIBRILLATION:] = ENDING
+    rates = [[1, 0.003, 0.003], [1, 0.2, 0.01], [1, 0.01, 0.25], [1, 0.003, 0.02], [1, 0.003, 0.02]]
     return {
-        "first_regime_logits": np.log([0.65, 0.08, 0.08, 0.19]),
+        "first_regime_logits": np.log([0.65, 0.08, 0.08, 0.02, 0.17]),
         "switching": np.log(switching),
         "event_logits": np.log(np.column_stack([rates, np.full((len(REGIMES), 2), 0.002)])),
         "succession": succession,
@@ -142,7 +154,7 @@ def log_emissions(params: Tree, row: Tree) -> jax.Array:
 
     kinds = np.arange(len(INTERVALS))
     organised, fibrillating = (jax.vmap(timing, (None, 0))(regime, kinds) for regime in (0, FIBRILLATION))
-    by_state = jnp.concatenate([organised] * FIBRILLATION + [fibrillating])
+    by_state = jnp.concatenate([organised] * FIBRILLATION + [fibrillating] * (len(REGIMES) - FIBRILLATION))
     return (
         jnp.where(jnp.isnan(row["log_rr"]), 0, by_state)
         + jax.vmap(Rhythm.holds)(REGIME, INTERVAL) @ row["evidence"]
@@ -193,7 +205,8 @@ class Pieces:
         opinion = rows["predictors"][..., is_detector]
         noise = rng.normal(0, DETECTOR_NOISE, (BATCH, 1)) * (opinion != 0)
         rows["predictors"][..., is_detector] = (opinion + noise) * (rng.random((BATCH, 1)) > DETECTOR_DROPOUT)
-        return rows | {"inside": places < self.lengths[chosen]}
+        doubts = [DOUBT.get(self.sequences[index].source, 0.0) for index in chosen]
+        return rows | {"doubt": np.tile(doubts, (PIECE, 1)), "inside": places < self.lengths[chosen]}
 
     def chances(self, used: np.ndarray) -> np.ndarray:
         sources = np.array([sequence.source for sequence in self.sequences])
@@ -214,6 +227,9 @@ class Learner:
             "offset": OFFSET_SD,
             "memory": 0.15,
         }
+        self.sds["switching"] = CONSTANT_SD * (np.indices(centres["switching"].shape) < FIBRILLATION).all(
+            axis=0
+        )
         self.optimiser = Adam(lambda step: 0.06 * (1 - step / STEPS))
         self.update = jax.jit(
             lambda state, rows: self.optimiser.update(
@@ -230,10 +246,12 @@ class Learner:
         emissions = jax.vmap(jax.vmap(log_emissions, (None, 0)), (None, 0))(
             params, rows | {"evidence": evidence}
         )
-        allowed = rows["regimes"][..., 1 * (REGIME == FIBRILLATION)] & rows["events"][..., EVENT_OF[INTERVAL]]
+        allowed = rows["regimes"][..., 1 * (REGIME >= FIBRILLATION)] & rows["events"][..., EVENT_OF[INTERVAL]]
         both = jnp.stack([emissions, emissions + NEVER * ~allowed], axis=1) * rows["inside"][:, None, :, None]
         every, labelled = log_normaliser(params, both)
-        return (every - labelled).mean() + sum(jnp.sum(x**2) for x in standard.values()) / 2 / PIECES_WORTH
+        doubt = rows["doubt"][0]
+        chance = jnp.logaddexp(labelled - every, jnp.log(doubt))
+        return -chance.mean() + sum(jnp.sum(x**2) for x in standard.values()) / 2 / PIECES_WORTH
 
     def fit(self, used: np.ndarray) -> Tree:
         """The `model`'s constants and the `weights`, from the sequences that are `used`."""

@@ -2,7 +2,7 @@
 
     python -m training.rhythm_priors [--write]
 
-It takes about eight minutes. Each fold's patients are scored with constants that were learned without them.
+It takes about ten minutes. Each fold's patients are scored with constants that were learned without them.
 The beat detector's network is not retrained, and it has seen the Arrhythmia Database's patients.
 """
 
@@ -25,11 +25,11 @@ from benchmarks.rhythm import fibrillation_figures, label_figures
 from training.records import update_record
 from training.rhythm_examples import holter_examples, strip_examples
 from training.rhythm_fitting import Learner, Pieces
-from training.rhythm_sequences import Sequence, from_annotations, from_signals
+from training.rhythm_sequences import Sequence, from_annotations, from_signals, with_borrowed_shapes
 
 PATH = FOLDER / "rhythm_priors.json"
-FOLDS = 4
-EFFECTS = {"record_effect_sd": [0.1, 0.15, 0.5, 0.3, 0.5, 0.5], "type_effect_sd": 1.0}
+FOLDS = 3
+EFFECTS = {"record_effect_sd": [0.07, 0.3, 0.05, 0.5, 0.3, 0.5, 0.5], "type_effect_sd": 1.0}
 """The prior SDs of the shared errors. They are set, and not learned."""
 
 
@@ -55,9 +55,9 @@ def folds_of(sequences: list[Sequence]) -> np.ndarray:
 
 def scored(pieces: Pieces, which: np.ndarray, learned: dict[str, Any]) -> Iterator[Scored]:
     """Smooth some of the sequences as `rhythm` would, with the `learned` constants."""
-    params = parameter_sets(learned["model"], 0)
     for index in np.flatnonzero(which):
         data = with_evidence(*pieces.data[index], learned["weights"])
+        params = parameter_sets(learned["model"], 0, "qrs_distance" in pieces.sequences[index].table)
         found = estimate(Rhythm(), data, params, method="hmm", wanted=("fibrillating", "event"))
         yield Scored(pieces.sequences[index], found["fibrillating"], found["event"])
 
@@ -108,6 +108,7 @@ def main() -> None:
     parser.add_argument("--write", action="store_true", help="replace the shipped constants")
     should_write = parser.parse_args().write
     sequences = [*from_signals(holter_examples()), *from_signals(strip_examples()), *from_annotations()]
+    sequences = with_borrowed_shapes(sequences)
     learner = Learner(Pieces(sequences))
     if should_write:
         write(learner.fit(np.ones(len(sequences), bool)))

@@ -5,7 +5,7 @@ fibrillation. So these are also simulated, in stretches of real sinus rhythm.
 """
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
@@ -18,7 +18,7 @@ from training.rhythm_examples import Annotation, SignalExample, annotated, partn
 
 UNSCORED = ("AFL", "AFLT", "PACE", "P", "VFL", "")  # rhythms that teach nothing about fibrillation
 VENTRICULAR_RHYTHMS = ("B", "T", "VT")  # these are marked within fibrillation too
-SIMULATED_BEATS, SIMULATED_EACH = 192, 40  # in a sequence; and sequences from each patient
+SIMULATED_BEATS, SIMULATED_EACH = 128, 70  # in a sequence; and sequences from each patient
 
 
 @dataclass(frozen=True)
@@ -98,12 +98,51 @@ def from_annotations() -> Iterator[Sequence]:
         for middle in rng.choice(sinus, SIMULATED_EACH) if len(sinus) else ():
             base = intervals[middle - SIMULATED_BEATS // 2 : middle + SIMULATED_BEATS // 2]
             episode = intervals[rng.choice(fibrillation) - 50 :][: rng.integers(12, 80)]
+            if rng.random() < 0.3:  # a renewal process, as the AV node's simplest model gives
+                episode = rng.uniform(0.42, 0.9) * rng.lognormal(
+                    0, rng.uniform(0.13, 0.27), rng.integers(20, 120)
+                )
             yield from_times("simulated", name, simulated(base, episode, rng))
 
 
+def with_borrowed_shapes(sequences: list[Sequence]) -> list[Sequence]:
+    """Give half of the simulations with no ventricular beat the measurements of a handheld strip's beats.
+
+    Supraventricular beats get an unlike P wave in most, and episodes the P waves of a strip in fibrillation.
+    """
+    rng, strips = np.random.default_rng(0), [each for each in sequences if each.source == "handheld"]
+    sinus = [
+        each.table for each in strips if each.rhythms[0] == "N" and each.table["detector_ectopic"].max() < 0
+    ]
+    chaotic = [
+        each.table for each in strips if each.rhythms[0] == "AFIB" and np.median(each.table["p_before"]) < 0.3
+    ]
+
+    def rows(tables: list[Columns], count: int) -> Columns:
+        table = tables[rng.integers(len(tables))]
+        index = rng.integers(len(table["r_peak"]), size=count)
+        return {name: column[index] for name, column in table.items()}
+
+    def dressed(sequence: Sequence) -> Sequence:
+        count = len(sequence.events)
+        table, other = rows(sinus, count) | sequence.table, rows(chaotic, count)
+        likeness = np.minimum(rng.uniform(-0.6, 1.3) + rng.normal(0, 0.2, count), 1)
+        for name in ("p_cosine", "p_before", "p_after"):
+            own = table[name] * np.where(sequence.events == "S", likeness, 1)
+            table[name] = np.where(sequence.rhythms == "AFIB", other[name.replace("cosine", "after")], own)
+        return replace(sequence, source="simulated signal", table=table)
+
+    return [
+        dressed(each)
+        if each.source == "simulated" and "V" not in each.events and rng.random() < 0.5
+        else each
+        for each in sequences
+    ]
+
+
 def simulated(sinus: np.ndarray, episode: np.ndarray, rng: np.random.Generator) -> Annotation:
-    """The intervals `sinus` with sinus arrhythmia, ectopic beats, AV block, or the `episode` of fibrillation."""
-    kind = rng.choice(["S", "V", "arrhythmia", "block", "episode"], p=[0.45, 0.1, 0.2, 0.1, 0.15])
+    """The intervals `sinus` with sinus arrhythmia, ectopy, AV block, or the `episode` of fibrillation."""
+    kind = rng.choice(["S", "V", "arrhythmia", "block", "episode"], p=[0.31, 0.18, 0.13, 0.1, 0.28])
     depth = rng.uniform(0.04, 0.18) if kind == "arrhythmia" else rng.exponential(0.015)
     breaths = np.cumsum(rng.lognormal(0, 0.25, len(sinus))) * 2 * np.pi / rng.uniform(3.5, 9)
     sinus = sinus * np.exp(depth * np.sin(breaths) + rng.normal(0, depth / 5, len(sinus)))
@@ -114,7 +153,7 @@ def simulated(sinus: np.ndarray, episode: np.ndarray, rng: np.random.Generator) 
         beats = _with_ectopy(sinus, "V" if kind == "V" else "S", rng, 0.04 if kind == "episode" else 0.6)
     rhythms = ["N"] * len(beats)
     if kind == "episode":
-        at = rng.integers(40, len(beats) - 40)
+        at = rng.integers(30, len(beats) - 30)
         beats[at:at], rhythms[at:at] = [(interval, "") for interval in episode], ["AFIB"] * len(episode)
     intervals, labels = zip(*beats, strict=True)
     fs = rng.choice([128, 200, 250, 360])
@@ -125,22 +164,30 @@ def simulated(sinus: np.ndarray, episode: np.ndarray, rng: np.random.Generator) 
 def _with_ectopy(
     sinus: np.ndarray, label: str, rng: np.random.Generator, most: float
 ) -> list[tuple[float, str]]:
-    """Premature beats, at random or in a pattern. An atrial one resets the sinus node, and may start a run."""
+    """Premature beats, at random or in a pattern. They may start runs. S beats reset the sinus node."""
     rate, period = most * rng.uniform(0.05, 1), rng.choice([0, 0, 0, 1, 2, 3]) if most > 0.1 else 0
     coupling, scatter, again = (
         rng.uniform(0.55, 0.82),
         rng.uniform(0.015, 0.1),
-        rng.choice([0, 0, 0.2, 0.5, 0.85]),
+        rng.choice([0, 0, 0.1, 0.25, 0.5]),
     )
-    beats, since = [], 0
+    if rng.random() < 0.15 and most > 0.1:  # paroxysms of tachycardia
+        rate, period, again, coupling, scatter = 0.04, 0, 0.95, rng.uniform(0.45, 0.7), scatter / 2
+    elif label == "V":
+        scatter *= 1.5
+    beats: list[tuple[float, str]] = []
+    since = 0
     for cycle in sinus:
         if rng.random() < ((0.9 if since >= period else 0.03) if period else rate * (since > 0)):
             early = cycle * min(coupling * rng.lognormal(0, scatter), 0.88)
             beats.append((early, label))
-            while rng.random() < again * (1 if again < 0.8 or rate < 0.15 else 0.3):
+            start = len(beats) - 1
+            while rng.random() < again:
                 beats.append((early * rng.lognormal(-0.05, scatter / 2 + 0.01), label))
-            pause = 2 * cycle - early
-            beats.append((pause if label == "V" else min(pause, cycle * rng.uniform(1.0, 1.3)), "N"))
+            spent = sum(interval for interval, _ in beats[start:])
+            pause = cycle * np.ceil(spent / cycle + 0.6) - spent
+            reset = min(2 * cycle - early, cycle * rng.uniform(1.0, 1.3))
+            beats.append((pause if label == "V" else reset, "N"))
             since = 1
         else:
             beats.append((cycle, "N"))
@@ -149,7 +196,10 @@ def _with_ectopy(
 
 
 def _with_block(sinus: np.ndarray, rng: np.random.Generator) -> list[tuple[float, str]]:
-    """Second-degree AV block. The PR interval lengthens towards each dropped beat (Wenckebach), or is fixed."""
+    """Second-degree AV block. PR lengthens towards each dropped beat (Wenckebach), or is fixed."""
+    if rng.random() < 0.3:  # or premature P waves that are not conducted
+        is_blocked = rng.random(len(sinus)) < rng.uniform(0.03, 0.4)
+        return [(interval, "N") for interval in sinus * np.where(is_blocked, rng.uniform(1.55, 1.9), 1)]
     lengthening, ratio = rng.choice([0, rng.uniform(0.05, 0.2)]), rng.integers(2, 9)
     times, conducted = [], 0
     for p_wave in np.cumsum(sinus):

@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesecg.io.annotations import MARKS, rhythm_annotations, wave_annotations
 from bayesecg.io.channels import distinct, voltage
 from bayesecg.io.kinds import is_beat_table
 from bayesecg.io.timing import even_rate, in_seconds
@@ -23,19 +24,7 @@ from bayesecg.io.timing import even_rate, in_seconds
 BLOCK = 200_000
 MOST_NAMED = 12  # variables that a warning lists
 DIGITAL_MISSING, DIGITAL_RANGE = -32768, 32000
-# Marks in the order they occur, with the symbol and the wave number that ecgpuwave and the QT Database use.
-MARKS = {
-    "p_onset": ("(", 0),
-    "p_peak": ("p", 0),
-    "p_end": (")", 0),
-    "qrs_onset": ("(", 1),
-    "r_peak": ("N", 0),
-    "qrs_end": (")", 1),
-    "t_onset": ("(", 2),
-    "t_peak": ("t", 0),
-    "t_end": (")", 2),
-}
-UNCONDUCTED_P = ("x", 0)
+CLOCK_WITHOUT_SIGNAL = 1000.0  # Hz, for the annotations of beats that were given in seconds
 
 
 def escape_formula(cell: str) -> str:
@@ -65,7 +54,7 @@ def _table_variables(result: xr.Dataset) -> list[str]:
         str(name)
         for name in [*result.coords, *result.data_vars]
         if name != along and along in result[name].dims
-        if along == "time" or set(result[name].dims) <= {"beat", "lead"}
+        if along == "time" or set(result[name].dims) <= {"beat", "lead", "label"}
     ]
 
 
@@ -196,30 +185,28 @@ def _on_regular_grid(parts: xr.Dataset) -> tuple[float, float, xr.Dataset]:
 
 
 def write_annotations(result: xr.Dataset, path: Path) -> None:
-    """Marks as WFDB annotations, at sample numbers counted from the start of the source record."""
+    """Marks or labels as WFDB annotations, at sample numbers counted from the start of the source record."""
     import wfdb
 
-    if "fs" not in result.attrs:
+    is_rhythm = "label_probability" in result and "fibrillation_probability" in result
+    if "fs" not in result.attrs and not is_rhythm:
         raise ValueError("a delineation needs its `fs` attribute to be written as WFDB annotations")
+    fs, draft = float(result.attrs.get("fs", CLOCK_WITHOUT_SIGNAL)), path.parent / "draft.ann"
     marks = [name for name in MARKS if name in result]
-    _warn_of_omitted(result, [*marks, "unconducted_p_peak"], "an annotation file")
-    parts = [result[name].values for name in marks]
-    kinds = [MARKS[name] for name in marks]
-    if "unconducted_p_peak" in result:
-        parts += list(result["unconducted_p_peak"].transpose(..., "beat").values)
-        kinds += [UNCONDUCTED_P] * (len(parts) - len(kinds))
-    times = np.column_stack(parts).ravel() - result.attrs.get("origin", 0.0)
+    kept = ["label_probability", "fibrillation_probability", "paced"] if is_rhythm else ["unconducted_p_peak"]
+    _warn_of_omitted(result, [*marks, *kept], "an annotation file")
+    times, symbols, numbers, notes = rhythm_annotations(result) if is_rhythm else wave_annotations(result)
+    times = times - result.attrs.get("origin", 0.0)
     found = np.flatnonzero(np.isfinite(times) & (times >= 0))
     found = found[np.argsort(times[found], kind="stable")]
     if len(found) == 0:
         path.write_bytes(b"\0\0")  # the end-of-file mark alone, which wfdb reads but will not write
         return
-    symbols, waves = zip(*(kinds[index % len(kinds)] for index in found), strict=True)
-    samples = np.rint(times[found] * result.attrs["fs"]).astype(np.int64)
-    fs, draft = float(result.attrs["fs"]), path.parent / "draft.ann"
+    samples = np.rint(times[found] * fs).astype(np.int64)
+    fields = {"num": numbers[found], "aux_note": notes[found].tolist() if is_rhythm else None}
     try:
         wfdb.wrann(
-            "draft", "ann", samples, list(symbols), num=np.array(waves), fs=fs, write_dir=str(path.parent)
+            "draft", "ann", samples, symbols[found].tolist(), **fields, fs=fs, write_dir=str(path.parent)
         )
     except OSError as error:
         if error.errno:

@@ -47,7 +47,7 @@ def save(result: Storable, path: str | os.PathLike, *, force: bool = False) -> N
     - `.csv` or `.tsv`: a table with a row for each sample, or for each beat of a delineation. `measure` gives
       one row, and any result over `window` a row for each window.
     - `.hea` or `.dat`: a WFDB record of `ecg` and `ecg_sd`.
-    - Any other extension, as in `100.wave`: a WFDB annotation file, for a delineation only.
+    - Any other extension, as in `100.wave`: a WFDB annotation file, for a delineation or a rhythm.
 
     The write is atomic: the file appears complete or not at all. A warning lists any variables that the
     format cannot hold.

@@ -20,16 +20,16 @@ from jax import Array
 
 from bayesecg.statespace.model import Model, Values
 
-REGIMES = ("sinus", "frequent S", "frequent V", "fibrillation")
-FIBRILLATION = REGIMES.index("fibrillation")
+REGIMES = ("sinus", "frequent S", "frequent V", "brief fibrillation", "sustained fibrillation")
+FIBRILLATION = REGIMES.index("brief fibrillation")  # the regimes from here on are fibrillation
 EVENTS = ("N", "S", "V", "false", "missed")
 """A candidate is a beat with one of three labels, a false detection, or a normal beat after a missed one."""
 INTERVALS = ("NN", "NS", "NV", "SN", "SS", "VN", "VV", "to false", "from false", "missed")
 """The kind of interval that ends at a candidate, by the events at its two ends."""
-ANCHORS = ("previous", "cycle", "compensatory", "remainder", "broad")
+ANCHORS = ("previous", "cycle", "double", "compensatory", "remainder", "broad")
 """The centres of the components of an interval's density. See `Rhythm.interval_density`."""
-SCORES = ("fibrillation", "S", "aberrant", "V", "false", "missed")
-"""What each element of `evidence` speaks for. An aberrant beat is an S beat in fibrillation."""
+SCORES = ("fibrillation", "S", "S run", "aberrant", "V", "false", "missed")
+"""What each element of `evidence` speaks for. An S beat is first, in a run, or in fibrillation (aberrant)."""
 TYPES = 16
 """The number of beat types that have an effect of their own."""
 
@@ -78,16 +78,19 @@ class Rhythm(Model):
 
     The weights, offsets and scales depend on the kind of interval, and on whether the regime is fibrillation.
     Three organised regimes differ only in how common ectopic beats are. So bigeminy and compensatory pauses
-    have an explanation other than fibrillation.
+    have an explanation other than fibrillation. Two regimes of fibrillation differ only in how long they
+    last, which gives the duration of an episode a heavy tail.
 
     `evidence` holds a log likelihood ratio for each of `SCORES`, from the beat's shape, its P wave, the
     detector and the pattern of intervals around it. `holds` is 1 for the scores that the state makes true,
     and 0 for the others. A Gaussian score with these means and variance σ² is its own log likelihood ratio.
     The `effects` are errors of those ratios that a whole record, or a whole type of beat, has in common.
+    They cannot be fitted to one record, so `bayesecg.rhythm` averages over them.
 
     The inputs are `cycle`, the log of the local sinus cycle length; `previous`, the log of the previous
     interval; `spread`, the local size of changes in log RR; and `beat_type`, from 0 to `TYPES` - 1.
-    `Rhythm.data` makes them all. The derived value `fibrillating` is 0 or 1, and `event` is one-hot.
+    `bayesecg.rhythm(..., infer=False)` gives them, with the observations.
+    The derived value `fibrillating` is 0 or 1, and `event` is one-hot.
     """
 
     dims = {
@@ -99,13 +102,9 @@ class Rhythm(Model):
     coords = {"score": list(SCORES), "label": list(EVENTS)}
 
     def priors(self) -> Values:
-        """The population's constants, and the effects of this record and its types of beat."""
+        """The population's constants, among which are the effects' SDs. The effects are at their mean."""
         constants = {name: np.array(value) for name, value in learned()["model"].items()}
-        record, types = constants.pop("record_effect_sd"), constants.pop("type_effect_sd")
-        return constants | {
-            "record_effect": numpyro.sample("record_effect", dist.Normal(0.0, record).to_event(1)),
-            "type_effect": numpyro.sample("type_effect", dist.Normal(0.0, types).expand([TYPES]).to_event(1)),
-        }
+        return constants | {"record_effect": np.zeros(len(SCORES)), "type_effect": np.zeros(TYPES)}
 
     def initial(self, params: Values) -> Values:
         regime = numpyro.sample("first_regime", dist.Categorical(logits=params["first_regime_logits"]))
@@ -121,7 +120,7 @@ class Rhythm(Model):
 
     def observe(self, params: Values, state: Values, inputs: Values) -> None:
         regime, interval = state["regime"], state["interval"]
-        numpyro.deterministic("fibrillating", 1.0 * (regime == FIBRILLATION))
+        numpyro.deterministic("fibrillating", 1.0 * (regime >= FIBRILLATION))
         numpyro.deterministic("event", jax.nn.one_hot(jnp.asarray(EVENT_OF)[interval], len(EVENTS)))
         numpyro.sample("log_rr", self.interval_density(params, regime, interval, inputs))
         is_ventricular = np.array(SCORES) == "V"
@@ -132,31 +131,32 @@ class Rhythm(Model):
     @staticmethod
     def event_logits(params: Values, regime: Any, last: Any) -> Array:
         """(event,) the log odds of what comes after an interval of the kind `last`."""
-        return params["event_logits"][regime] + params["succession"][1 * (regime == FIBRILLATION), last]
+        return params["event_logits"][regime] + params["succession"][1 * (regime >= FIBRILLATION), last]
 
     @staticmethod
     def holds(regime: Any, interval: Any) -> Array:
         """(score,) 1 for each of `SCORES` that is true of a state."""
-        is_fibrillating = regime == FIBRILLATION
+        is_fibrillating = regime >= FIBRILLATION
         _, atrial, *others = jnp.asarray(EVENT_OF)[interval] == jnp.arange(len(EVENTS))
-        return 1.0 * jnp.stack(
-            [is_fibrillating, atrial & ~is_fibrillating, atrial & is_fibrillating, *others]
-        )
+        in_run, organised = interval == INTERVALS.index("SS"), atrial & ~is_fibrillating
+        kinds = organised & ~in_run, organised & in_run, atrial & is_fibrillating
+        return 1.0 * jnp.stack([is_fibrillating, *kinds, *others])
 
     @staticmethod
     def interval_density(params: Values, regime: Any, interval: Any, inputs: Values) -> dist.Distribution:
         """The mixture for log RR. With c the cycle length and p the previous interval, its `ANCHORS` are:
 
         - previous: c (p / c)^memory, an autoregression, for sinus rhythm and for runs of ectopic beats;
-        - cycle: c, whose offset makes a beat premature, or an interval double;
+        - cycle: c, whose offset makes a beat premature or late;
+        - double: 2 c, after a blocked or a missed beat;
         - compensatory: 2 c - p, since a ventricular beat leaves the sinus node's timing alone;
         - remainder: c - p, after an interpolated beat or a false detection;
         - broad: c again, with a wide scale, for anything else.
         """
-        own = 1 * (regime == FIBRILLATION), interval
+        own = 1 * (regime >= FIBRILLATION), interval
         cycle, change = inputs["cycle"], inputs["previous"] - inputs["cycle"]
         left = jnp.log(jnp.maximum(jnp.array([2.0, 1.0]) - jnp.exp(change), LEAST_REMAINDER))
-        anchors = cycle + jnp.stack([params["memory"][own] * change, 0.0, left[0], left[1], 0.0])
+        anchors = cycle + jnp.stack([params["memory"][own] * change, 0.0, np.log(2), left[0], left[1], 0.0])
         spread = jnp.stack([WIDEST_SINUS * jnp.tanh(inputs["spread"] / WIDEST_SINUS), inputs["spread"]])
         scales = params["scale"][own] + (params["spread_gain"] * spread)[own[0]]
         return dist.MixtureSameFamily(

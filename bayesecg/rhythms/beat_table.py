@@ -4,6 +4,7 @@ The table has `r_peak` and `time_sd` in seconds, and `follows_gap`. From a signa
 outputs and the measurements of `shapes`. A long signal is read a block at a time.
 """
 
+import itertools
 import os
 import warnings
 from functools import partial
@@ -20,7 +21,8 @@ from bayesecg.io.reading import RecordReader, open_record
 from bayesecg.io.source import from_arrays
 from bayesecg.recording.blocks import block_results, boundaries
 from bayesecg.recording.intake import Recording, describe, prepare
-from bayesecg.recording.pacing import ATRIAL, find_spikes
+from bayesecg.recording.screening import runs
+from bayesecg.rhythms.atria import atrial_measurements
 from bayesecg.rhythms.detection import DetectedBeats, detected_beats
 from bayesecg.rhythms.shapes import compare_shapes, type_mean
 from bayesecg.rhythms.timing import Columns
@@ -42,6 +44,9 @@ def signal_table(signal: Any, fs: float | None, r_peaks: Any, heart_rate: Any) -
         r_peaks = xr.DataArray(time[samples], attrs={"units": "s"})
     task, edges = partial(_block_table, r_peaks=r_peaks, heart_rate=heart_rate), boundaries(record)
     blocks = [task(record.read())] if len(edges) == 2 else list(block_results(task, record, edges, True))
+    for earlier, block in itertools.pairwise(blocks):
+        if block.sizes.get("beat") and not earlier.sizes.get("beat"):  # its margin's beats are in no table
+            block["follows_gap"][0] = True
     tables = [block for block in blocks if block.sizes.get("beat")] or [times_table(np.zeros(0), 1, None)]
     start, stop = (float(time) for time in record.time(np.array([0, len(record)])))
     attrs = {"fs": record.fs, "start": start, "stop": stop, "time_scale": scale}
@@ -61,14 +66,14 @@ def times_table(r_peaks: Any, fs: float | None, heart_rate: Any) -> xr.Dataset:
         )
     if len(intervals) and not CLOSEST * scale <= np.median(intervals) <= LONGEST_PAUSE:
         raise ValueError(
-            f"r_peaks are usually {np.median(intervals):.3g} s apart: give sample indices with fs, or seconds "
-            "as a DataArray (for an animal's heart, give heart_rate= too)"
+            f"r_peaks are usually {np.median(intervals):.3g} s apart: give sample indices with fs, or "
+            "seconds as a DataArray (for an animal's heart, give heart_rate= too)"
         )
     is_gap = np.diff(times, prepend=-np.inf) > LONGEST_PAUSE
     if len(gaps := np.flatnonzero(is_gap)[1:]):
         warnings.warn(
-            f"{len(gaps)} of the intervals last over {LONGEST_PAUSE:g} s, the first from {times[gaps[0] - 1]:.0f} s: "
-            "without the signal they are taken for gaps in the recording, and not for pauses",
+            f"{len(gaps)} of the intervals last over {LONGEST_PAUSE:g} s, the first from "
+            f"{times[gaps[0] - 1]:.0f} s: without the signal they are taken for gaps, and not for pauses",
             stacklevel=4,
         )
     columns = {"r_peak": times, "time_sd": np.full(len(times), _resolution(intervals) / 12**0.5)}
@@ -103,13 +108,9 @@ def measured_beats(beats: DetectedBeats) -> Columns:
     columns["time_sd"] = scale * columns["time_sd"]
     if found.given is not None:
         columns["time_sd"] = np.hypot(columns["time_sd"], 1 / found.fs / 12**0.5)
-    pacing = np.flatnonzero(find_spikes(beats.values, found.fs * scale, peaks).pacing)
-    latest = np.r_[-np.inf, pacing][np.searchsorted(pacing, peaks)]
     return columns | {
         "r_peak": times,
         "follows_gap": follows_gap,
-        "ventricular_flutter": seconds_since_last(beats.flutter) * scale,
-        "paced": peaks - latest < ATRIAL * found.fs * scale,
         "beat_type": found.kind,
         "is_given": np.full(len(found), found.given is not None),
         "detector_probability": found.probability,
@@ -137,7 +138,14 @@ def _rejected_before(beats: DetectedBeats) -> np.ndarray:
 def _block_table(signal: xr.DataArray, r_peaks: Any, heart_rate: Any) -> xr.Dataset:
     recording = without_hum(prepare(signal))[0]
     beats = detected_beats(recording, r_peaks, heart_rate)
-    columns = measured_beats(beats)
+    if len(flutter := runs(beats.flutter)):
+        warnings.warn(
+            f"{beats.flutter.sum() / recording.fs:.3g} s from {recording.time[flutter[0, 0]]:.0f} s look "
+            "like ventricular flutter or fibrillation: no beats are counted there",
+            stacklevel=2,
+        )
+    if columns := measured_beats(beats):
+        columns |= atrial_measurements(beats, columns["follows_gap"])
     return _dataset(columns | {"r_peak": beats.found.variables(float(recording.time[0]))["r_peak"][1]})
 
 

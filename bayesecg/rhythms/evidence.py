@@ -20,6 +20,14 @@ IMPOSSIBLE = -60.0  # a log likelihood ratio
 VISIBLE_P = 0.04  # noise in the P window, over the size of the QRS, that begins to hide a P wave
 USUAL_WIDTH = 0.012  # s; the RMS height over the RMS slope of a narrow QRS complex
 LEAST_DISTANCE = 0.02  # squared and relative; smaller differences of shape say nothing more
+IN_A_RUN = ("on time", "early", "faster than usual", "among frequent pauses")
+VENTRICULAR_TIMING = (
+    "early",
+    "abrupt",
+    "shorter than the last",
+    "shorter than the next",
+    "faster than usual",
+)
 SUREST = 1e-3  # the detector's probabilities are taken to be at least this far from 0 and 1
 
 
@@ -54,10 +62,15 @@ def inputs_and_predictors(table: Columns, scale: float = 1.0) -> tuple[Columns, 
     spread = timing.spread_of(log_rr)
     early = timing.ectopy_predictors(log_rr, cycle, spread)
     by_score: dict[str, Columns] = {score: {} for score in SCORES}
-    by_score |= {"fibrillation": timing.fibrillation_predictors(atrial, cycle), "S": early, "V": dict(early)}
+    by_score |= {
+        "fibrillation": timing.fibrillation_predictors(atrial, cycle),
+        "S": early,
+        "S run": {name: early[name] for name in IN_A_RUN},
+        "V": {name: early[name] for name in VENTRICULAR_TIMING},
+    }
     fixed, kind = np.zeros((count, len(SCORES))), np.zeros(count, int)
     if has_signal:
-        for score, predictors in _signal_predictors(table, early["early"]).items():
+        for score, predictors in _signal_predictors(table, early).items():
             by_score[score] = by_score[score] | predictors
         kind = np.where(table["beat_type"] < 0, np.arange(count), table["beat_type"]) % TYPES
     else:
@@ -84,7 +97,8 @@ def _log_distance(distance: np.ndarray) -> np.ndarray:
     return np.tanh(np.log((distance + LEAST_DISTANCE) / 0.25) / 2)
 
 
-def _signal_predictors(table: Columns, early: np.ndarray) -> dict[str, Columns]:
+def _signal_predictors(table: Columns, timed: Columns) -> dict[str, Columns]:
+    early = timed["early"]
     kind, ones = table["beat_type"], np.ones(len(early))
     noise = timing.running_quantile(table["noise"], 0.5, 2)
     noisy, widening = _log_distance(noise), np.tanh(2 * np.log(table["width"] / table["reference_width"]))
@@ -108,6 +122,7 @@ def _signal_predictors(table: Columns, early: np.ndarray) -> dict[str, Columns]:
         "type's distance": _log_distance(table["type_distance"]),
         "type's detector": table["type_ectopic"],
         "type's earliness": type_mean(early, kind),
+        "type's P": type_mean(coherence * table["p_cosine"], kind).clip(min=0) ** 2,
         "unlike P": unlike_p,
     }
     atrial = {
@@ -117,6 +132,7 @@ def _signal_predictors(table: Columns, early: np.ndarray) -> dict[str, Columns]:
         * coherence,
         "distance": shape["distance"],
         "early with a signal": early,
+        "abrupt with an unlike P": timed["abrupt for the spread"] * unlike_p,
         "detection": _log_odds(table["detector_probability"]) - 1,
     }
     p_waves = {
@@ -130,8 +146,10 @@ def _signal_predictors(table: Columns, early: np.ndarray) -> dict[str, Columns]:
     }
     doubtful = timing.running_mean(1 - table["detector_probability"], 2)
     return {
-        "fibrillation": {name: conducted * column for name, column in p_waves.items()},
+        "fibrillation": {name: conducted * column for name, column in p_waves.items()}
+        | {"not conducted": 1 - conducted},
         "S": atrial,
+        "S run": {name: atrial[name] for name in ("signal", "unlike P")},
         "aberrant": {
             name: shape[name] for name in ("signal", "distance", "widening", "detector", "T distance")
         }

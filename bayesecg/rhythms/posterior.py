@@ -10,16 +10,14 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import numpyro
 import xarray as xr
 from scipy import special
 
 from bayesecg.inference.paths import draw_paths
 from bayesecg.inference.problem import Problem
-from bayesecg.models.rhythm import EVENT_OF, EVENTS, FIBRILLATION, Rhythm
+from bayesecg.models.rhythm import EVENT_OF, EVENTS, FIBRILLATION, SCORES, Rhythm
 from bayesecg.rhythms.draws import LABELS, NORMAL, NOT_A_BEAT, RhythmDraws
 from bayesecg.rhythms.timing import Columns
-from bayesecg.statespace.sites import TRACING
 
 EFFECT_DRAWS = 4
 FALSE, MISSED = EVENTS.index("false"), EVENTS.index("missed")
@@ -35,10 +33,15 @@ class RhythmPosterior:
     draws: RhythmDraws
 
 
-def parameter_sets(params: Mapping[str, Any] | None, seed: int) -> list[dict[str, np.ndarray]]:
-    """`EFFECT_DRAWS` sets of the model's parameters, with the caller's values in place of the prior's."""
-    with TRACING, numpyro.handlers.trace() as sites, numpyro.handlers.seed(rng_seed=0):
-        fixed = {name: np.asarray(value, float) for name, value in Rhythm().priors().items()}
+def parameter_sets(
+    params: Mapping[str, Any] | None, seed: int, has_signal: bool = True
+) -> list[dict[str, np.ndarray]]:
+    """`EFFECT_DRAWS` sets of the model's parameters, with the caller's values in place of the prior's.
+
+    The errors of the labels' scores are those of judging shapes. With no signal they are zero, or a draw
+    that favoured every ectopic label would explain fibrillation away.
+    """
+    fixed = {name: np.asarray(value, float) for name, value in Rhythm().priors().items()}
     if not isinstance(params or {}, Mapping):
         raise ValueError(f"params must be a dict of values by name, not a {type(params).__name__}")
     given = {name: np.asarray(value, float) for name, value in (params or {}).items()}
@@ -49,9 +52,12 @@ def parameter_sets(params: Mapping[str, Any] | None, seed: int) -> list[dict[str
             raise ValueError(f"the parameter {name!r} must have shape {fixed[name].shape}, not {value.shape}")
     rng, effects = np.random.default_rng(seed), {}
     quantiles = special.ndtri((np.arange(EFFECT_DRAWS) + 0.5) / EFFECT_DRAWS)
-    for name, site in sites.items():
+    for name in ("record_effect", "type_effect"):
         strata = rng.permuted(np.tile(quantiles / quantiles.std(), (fixed[name].size, 1)), axis=1)
-        effects[name] = strata.T * np.sqrt(np.asarray(site["fn"].variance, float))
+        effects[name] = strata.T * (fixed | given)[f"{name}_sd"]
+    if not has_signal:
+        effects["type_effect"] *= 0
+        effects["record_effect"] *= np.isin(SCORES, ("fibrillation", "missed"))
     return [
         fixed | {name: each[draw] for name, each in effects.items()} | given for draw in range(EFFECT_DRAWS)
     ]
@@ -71,7 +77,7 @@ def posterior(
             problem = Problem(Rhythm(), data, own, "hmm", (seed * len(params) + turn) % 2**32)
             paths = draw_paths(problem, len(events[rows]), ("regime", "interval"))
             fibrillating[rows], events[rows] = (
-                paths["regime"] == FIBRILLATION,
+                paths["regime"] >= FIBRILLATION,
                 EVENT_OF[paths["interval"].astype(int)],
             )
     interrupted = (events == MISSED) | table["follows_gap"].values

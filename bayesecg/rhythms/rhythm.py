@@ -1,5 +1,6 @@
 """Label each beat, find atrial fibrillation, and summarise the rhythm with its uncertainty."""
 
+import dataclasses
 import math
 import warnings
 from collections.abc import Mapping
@@ -13,6 +14,7 @@ from bayesecg.inference.options import whole_number
 from bayesecg.provenance import stamp
 from bayesecg.recording.threads import one_blas_thread
 from bayesecg.rhythms import summaries
+from bayesecg.rhythms.atria import warn_unless_sinus
 from bayesecg.rhythms.beat_table import PAUSE, signal_table, times_table
 from bayesecg.rhythms.draws import LABELS, NORMAL, NOT_A_BEAT
 from bayesecg.rhythms.evidence import model_data
@@ -34,10 +36,11 @@ def rhythm(
     draws: int = 64,
     seed: int = 0,
     heart_rate: tuple[float, float] | None = None,
+    infer: bool = True,
 ) -> xr.Dataset:
     """Find atrial fibrillation and ectopic beats, and measure heart rate variability.
 
-    The model is `models.Rhythm`, a hidden Markov model over beats. It works from the beats' times alone. Given
+    The model is `models.Rhythm`, a hidden Markov model over beats. It works from beat times alone. Given
     the signal, it also uses each beat's shape, its P wave and the detector's probability. This is research
     software, and makes no diagnosis.
 
@@ -52,14 +55,16 @@ def rhythm(
         draws: the number of joint posterior draws from which the summaries are computed.
         seed: the seed of those draws.
         heart_rate: (low, high) in beats a minute, for an animal. The priors are from human adults.
+        infer: if False, return only the data of `models.Rhythm`, for `smooth`, `fit` or a subclass.
 
     Returns:
         A Dataset. docs/rhythm.md lists every variable.
 
         - Over `beat`: `r_peak` in seconds, `fibrillation_probability`, `beat_probability`, and over `label`
-          (N, S, V) `label_probability`, given that the beat is real.
-        - For the record, or over `window`: burdens, counts, couplets, runs and pauses, each with `_sd` and the
-          95% interval `_low` to `_high`; and `sdnn`, `rmssd`, `pnn50`, `lf` and `hf`, each with `_sd`.
+          (N, S, V) `label_probability`, given that the beat is real. From a signal, also `paced` and
+          `p_present`.
+        - For the record, or over `window`: burdens, counts, couplets, runs and pauses, each with `_sd` and
+          the 95% interval `_low` to `_high`; and `sdnn`, `rmssd`, `pnn50`, `lf` and `hf`, each with `_sd`.
         - Over `episode`, `run` and `pause`: each episode of fibrillation, run of ectopic beats, and pause.
     """
     if signal is None and r_peaks is None:
@@ -69,7 +74,7 @@ def rhythm(
     ):
         raise ValueError(f"window must be a positive number of seconds, not {window!r}")
     draws, seed = whole_number("draws", draws, 2), whole_number("seed", seed, 0, 2**32 - 1)
-    parameters = parameter_sets(params, seed)
+    parameters = parameter_sets(params, seed, signal is not None)
     table = (
         times_table(r_peaks, fs, heart_rate)
         if signal is None
@@ -80,17 +85,26 @@ def rhythm(
     )
     if not table.sizes["beat"]:
         warnings.warn("no heartbeats were found, so there is no rhythm to describe", stacklevel=3)
-    found = posterior(table, model_data(table) if table.sizes["beat"] else {}, parameters, draws, seed)
+    data = model_data(table) if table.sizes["beat"] else {}
+    if not infer:
+        return xr.Dataset({name: (("beat", "score")[: column.ndim], column) for name, column in data.items()})
+    found = posterior(table, data, parameters, draws, seed)
     result, pause = _by_beat(table, found), PAUSE * table.attrs["time_scale"]
     labels = np.where(
         result["beat_probability"] > 0.5, result["label_probability"].values.argmax(axis=1), NOT_A_BEAT
     )
+    sinus = found.draws
+    if "paced" in table:
+        warn_unless_sinus(table, (labels == NORMAL) & (found.fibrillation <= 0.5))
+        result.update(table[["paced", "p_present"]])
+        # The sinus node sets no interval that ends at a paced beat, any more than one in fibrillation.
+        sinus = dataclasses.replace(sinus, fibrillating=sinus.fibrillating | table["paced"].values)
     for part in (
         summaries.summaries(found.draws, edges, pause),
         summaries.episodes(found.draws, found.fibrillation),
         summaries.ectopic_runs(found.draws, labels),
         summaries.pauses(found.draws, pause),
-        heart_rate_variability(found.draws, edges, seed),
+        heart_rate_variability(sinus, edges, seed),
     ):
         result.update(part)
     if edges is not None:

@@ -36,7 +36,7 @@ def compare_shapes(beats: DetectedBeats, log_rr: np.ndarray) -> Columns:
     """Measurements (beat,) of at least one beat. `log_rr` is that of the interval that ends at each.
 
     Returns:
-        `qrs_distance` and `t_distance`, the squared distances from the reference over its energy; `qrs_cosine`
+        `qrs_distance` and `t_distance`, squared distances from the reference over its energy; `qrs_cosine`
         and `qrs_gain`; `type_distance`, that of the mean of the beat's type; `noise`, the like for the signal
         just before the beat; `width`, RMS height over RMS slope in seconds, and `reference_width`;
         `is_reference`; `p_cosine`, with the P wave of the reference beats that are not early, and
@@ -142,7 +142,7 @@ def _onset(template: np.ndarray) -> float:
 
 
 def _compare_qrs(slid: np.ndarray, template: np.ndarray) -> tuple[Columns, np.ndarray]:
-    """Match `template` (offset, lead) to `slid` (beat, offset + 2 SLIDE, lead). Also the shifts in seconds."""
+    """Match `template` (offset, lead) to `slid` (beat, offset + 2 SLIDE, lead). Also the shifts, in s."""
     views = np.lib.stride_tricks.sliding_window_view(slid, len(template), axis=1)
     best = np.einsum("bslo,ol->bs", views, template).argmax(axis=1)
     rows = views[np.arange(len(slid)), best].transpose(0, 2, 1)

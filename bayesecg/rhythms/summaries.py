@@ -38,7 +38,7 @@ SUMMARIES = {
 
 
 def summaries(draws: RhythmDraws, edges: np.ndarray | None, pause: float) -> xr.Dataset:
-    """Each of `SUMMARIES`, for the record or over `window`. An event belongs to the window where it begins."""
+    """Each of `SUMMARIES`, for the record or over `window`. An event counts where it begins."""
     inner = np.zeros(0) if edges is None else edges[1:-1]
     window = np.searchsorted(inner, draws.times, "right")
     each = [_of_draw(draws, draw, window, len(inner) + 1, pause) for draw in range(len(draws.labels))]
@@ -113,7 +113,7 @@ def ectopic_runs(draws: RhythmDraws, labels: np.ndarray) -> xr.Dataset:
 
 
 def pauses(draws: RhythmDraws, pause: float) -> xr.Dataset:
-    """Over `pause`, every interval that is longer than `pause` seconds in a twentieth of the draws or more."""
+    """Over `pause`, every RR interval longer than `pause` seconds that is in 5% of the draws or more."""
     found = []
     for draw in range(len(draws.labels)):
         real, intervals = _real_beats(draws, draw)
@@ -140,7 +140,7 @@ def _real_beats(draws: RhythmDraws, draw: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _label_runs(has_label: np.ndarray, breaks: np.ndarray) -> np.ndarray:
-    """(run, 2) the start and stop of each run of True. A run ends before any beat at which `breaks` is True."""
+    """(run, 2) the start and stop of each run of True. A run ends before a beat that `breaks`."""
     continues = has_label & np.roll(has_label, 1) & ~breaks
     continues[:1] = False
     return np.column_stack(

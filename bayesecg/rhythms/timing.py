@@ -14,6 +14,8 @@ NEAR, FAR = 10, 100  # beats on each side, in the short and the long window
 PERIODS = (1, 2, 3)  # of the patterns that `spread` sees through: sinus rhythm, bigeminy and trigeminy
 SEARCHED = 40  # beats on each side, among which a pattern of intervals may recur
 RESOLUTION = 0.012  # a change in x that timing errors could give
+BEYOND_BLOCK = 2.1  # a ratio of intervals that one dropped beat cannot give
+SUMMED = 4  # intervals, for the variance ratio
 TYPICAL_SPREAD = 0.04  # between those of sinus rhythm and fibrillation; it only centres the predictors
 
 
@@ -60,6 +62,11 @@ def sinus_cycle(log_rr: np.ndarray) -> np.ndarray:
     return np.nan_to_num(np.where(np.isnan(level), log_rr, level))
 
 
+def _resting_cycle(log_rr: np.ndarray) -> np.ndarray:
+    """The log of the cycle length over minutes, which a paroxysm hardly moves."""
+    return np.repeat(row_quantile(neighbours(log_rr, FAR)[::NEAR], 0.65), NEAR)[: len(log_rr)]
+
+
 def spread_of(log_rr: np.ndarray) -> np.ndarray:
     """The local size of the changes in x, at the one of `PERIODS` at which they are smallest."""
     changes = [running_quantile(np.abs(log_rr - shifted(log_rr, lag)), 0.4) for lag in PERIODS]
@@ -69,11 +76,18 @@ def spread_of(log_rr: np.ndarray) -> np.ndarray:
 def ectopy_predictors(log_rr: np.ndarray, cycle: np.ndarray, spread: np.ndarray) -> Columns:
     """How early each beat is, and what follows it."""
     following, scale = shifted(log_rr, -1), 4 * (spread.clip(max=TYPICAL_SPREAD) + RESOLUTION)
-    usual = np.repeat(row_quantile(neighbours(log_rr, FAR)[::NEAR], 0.5), NEAR)[: len(log_rr)]
+    last, slowest = shifted(log_rr, 1), running_quantile(log_rr, 0.87, 2 * NEAR)
+    usual = _resting_cycle(log_rr)
+    among_pauses = np.tanh((slowest - log_rr - np.log(BEYOND_BLOCK)).clip(min=0) / 0.1)
+    abrupt = np.fmin(last, cycle + 0.1) - log_rr
     predictors = {
         "early": np.tanh((cycle - log_rr) / 0.3),
         "early for the spread": np.tanh((cycle - log_rr) / scale),
-        "shorter than the last": np.tanh((shifted(log_rr, 1) - log_rr) / 0.3),
+        "shorter than the last": np.tanh((last - log_rr) / 0.3),
+        "abrupt": np.tanh(abrupt.clip(min=0) / 0.15) ** 2,
+        "abrupt for the spread": np.tanh(abrupt.clip(min=0) / scale) ** 2,
+        "among frequent pauses": among_pauses,
+        "on time": np.exp(-(((np.fmax(usual, cycle) - log_rr).clip(min=0) / 0.13) ** 2)) * (1 - among_pauses),
         "shorter than the next": np.tanh((following - log_rr) / 0.3),
         "faster than usual": np.tanh((usual - log_rr) / 0.3),
     }
@@ -94,7 +108,24 @@ def fibrillation_predictors(log_rr: np.ndarray, cycle: np.ndarray) -> Columns:
     repeats = (np.nansum(alike, axis=1) - 1) / (np.isfinite(alike).sum(axis=1) - 1).clip(min=1)
     forecast = _alike(_analogue_error(log_rr))
     shortest, middle, longest = (running_quantile(log_rr, share) for share in (0.1, 0.5, 0.9))
+    pair, triple = (_summed(log_rr, count) - cycle for count in (2, 3))
+    steady = _alike(change)
+    compensated = np.fmax.reduce(
+        [_alike(each) for each in (pair, shifted(pair, -1), triple, shifted(triple, -1))]
+    )
+    compensated = compensated * (1 - _alike((log_rr - cycle) / 2))
+    sums = _summed(log_rr, SUMMED)
+    wander = running_quantile(np.abs(sums - shifted(sums, SUMMED)), 0.5, 2 * NEAR) * SUMMED**0.5
+    variance_ratio = np.log((wander + RESOLUTION) / (running_mean(change, 2 * NEAR) + RESOLUTION))
     predictors = {
+        "compensated": compensated,
+        "compensated nearby": running_mean(compensated)
+        / (running_mean(1 - _alike((log_rr - cycle) / 2)) + 0.1),
+        "variance ratio": np.tanh(variance_ratio),
+        "low variance ratio": np.tanh(variance_ratio.clip(max=0)) ** 2,
+        "faster than usual": np.tanh((_resting_cycle(log_rr) - running_mean(log_rr, 2)) / 0.3),
+        "unchanged twice": steady * shifted(steady, -1),
+        "always changing": running_mean(1 - _alike(change / 1.5), 3) ** 3,
         "interval": np.ones(len(log_rr)),
         "rate": np.tanh(2 * (np.log(0.75) - cycle)),
         "spread": np.tanh(spread),
@@ -103,13 +134,18 @@ def fibrillation_predictors(log_rr: np.ndarray, cycle: np.ndarray) -> Columns:
         "roughness": np.tanh(roughness),
         "extreme roughness": np.tanh(roughness - np.log(2) / 2) ** 2,
         "skewness": (longest + shortest - 2 * middle) / (longest - shortest + 4 * RESOLUTION),
-        "unchanged": _alike(change),
+        "unchanged": steady,
         "repeats": np.sqrt(repeats.clip(min=0)),
         "forecast": forecast,
         "forecasts nearby": running_mean(forecast),
         "forecasts of changes": running_mean(forecast * (1 - _alike(change / 2))),
     }
     return {name: np.nan_to_num(column) * np.isfinite(log_rr) for name, column in predictors.items()}
+
+
+def _summed(log_rr: np.ndarray, count: int) -> np.ndarray:
+    """The log of the mean of the last `count` intervals."""
+    return np.log(np.mean([np.exp(shifted(log_rr, lag)) for lag in range(count)], axis=0))
 
 
 def _alike(difference: np.ndarray) -> np.ndarray:

@@ -1,48 +1,46 @@
-"""A hidden Markov model that detects atrial fibrillation from the RR intervals alone. A step is a beat.
+"""Atrial fibrillation from the RR intervals alone, by a subclass of `models.Rhythm`. A step is a beat.
 
     data = series(r_peak_seconds)
     result = bayesecg.smooth(Fibrillation(), data, bayesecg.fit(Fibrillation(), data))
 
-In an organised rhythm each interval nearly repeats one of the last few: the last in sinus rhythm, an earlier
-one in bigeminy or after an ectopic beat. In fibrillation it repeats none. The forward-backward algorithm is
-exact for this model, and `fibrillating` is the probability of fibrillation at each beat.
+The built-in model labels ectopic beats too, so it does not take them for fibrillation. Its constants are a
+population's. This subclass keeps them, but learns how readily one patient's fibrillation starts and stops.
+The forward-backward algorithm is exact, and `fibrillating` is the probability of fibrillation at each beat.
 """
 
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import xarray as xr
 
 import bayesecg
 
-MEMORY = 4  # intervals
+MEMORY = 4  # intervals before the first step
+IS_FIBRILLATION = np.array([False, False, False, True, True])  # for each of the model's regimes
 
 
-class Fibrillation(bayesecg.Model):
+class Fibrillation(bayesecg.models.Rhythm):
     def priors(self):
-        return {
-            "switch": numpyro.sample("switch", dist.Beta(1.5, 500.0)),
-            "steadiness": numpyro.sample("steadiness", dist.LogNormal(jnp.log(0.03), 0.3)),
-            "disorder": numpyro.sample("disorder", dist.LogNormal(jnp.log(0.2), 0.15)),
-            "repeats": numpyro.sample("repeats", dist.Dirichlet(jnp.array([8.0, 2.0, 2.0, 2.0]))),
-        }
+        # The odds of a change to or from fibrillation, over the population's.
+        return {"switch": numpyro.sample("switch", dist.LogNormal(0.0, 0.5))}
 
     def initial(self, params):
-        return {"fibrillating": numpyro.sample("first", dist.Bernoulli(0.5))}
+        return super().initial(self.constants(params))
 
     def transition(self, params, state, inputs):
-        probability = jnp.where(state["fibrillating"], 1 - params["switch"], params["switch"])
-        return {"fibrillating": numpyro.sample("next", dist.Bernoulli(probability))}
+        return super().transition(self.constants(params), state, inputs)
 
     def observe(self, params, state, inputs):
-        repeated = inputs["earlier"][numpyro.sample("like", dist.Categorical(params["repeats"]))]
-        organised = 1.5, repeated, params["steadiness"]  # heavy tails, for the ectopic beat itself
-        disordered = 30.0, inputs["earlier"].mean(), params["disorder"]
-        chosen = jnp.where(state["fibrillating"], jnp.array(disordered), jnp.array(organised))
-        numpyro.sample("log_rr", dist.StudentT(*chosen))
+        super().observe(self.constants(params), state, inputs)
+
+    def constants(self, params):
+        population = {name: jnp.asarray(value) for name, value in super().priors().items()}
+        crosses = IS_FIBRILLATION[:, None] != IS_FIBRILLATION
+        return population | {"switching": population["switching"] + crosses * jnp.log(params["switch"])}
 
 
 def series(r_peaks):
     """The data for each beat from the sixth on."""
-    windows = np.lib.stride_tricks.sliding_window_view(np.log(np.diff(r_peaks)), MEMORY + 1)
-    return {"log_rr": windows[:, -1], "earlier": windows[:, -2::-1]}
+    data = bayesecg.rhythm(r_peaks=xr.DataArray(np.asarray(r_peaks, float), dims="beat"), infer=False)
+    return {name: column.values[MEMORY + 1 :] for name, column in data.items()}
