@@ -1,6 +1,7 @@
 """Twelve-lead strips for the benchmark of `measure`: with noise on the electrodes, or with a longer QT."""
 
 import csv
+import sys
 import zlib
 from collections.abc import Iterator
 from functools import cache
@@ -23,7 +24,11 @@ def labelled_strips(database: str, every: int = 1) -> Iterator[tuple[dict[str, s
     with open(DATA / database / "labels.csv", encoding="utf-8") as file:
         rows = sorted(csv.DictReader(file), key=lambda row: row["record"])
     for row in rows[::every]:
-        record = wfdb.rdrecord(str(DATA / database / row["record"]))
+        try:
+            record = wfdb.rdrecord(str(DATA / database / row["record"]))
+        except (ValueError, IndexError):  # JS01052's header is malformed
+            print(f"skipped {row['record']}, which wfdb cannot read", file=sys.stderr)
+            continue
         attrs = {"fs": record.fs, "units": "mV"}
         yield row, xr.DataArray(record.p_signal, {"lead": record.sig_name}, ("time", "lead"), attrs=attrs)
 

@@ -23,12 +23,13 @@ from bayesecg.beats.classification import Beats
 from bayesecg.heart import population
 from bayesecg.heart.basis import TemplateBasis
 from bayesecg.heart.beat_level import BeatLevel, Samples
+from bayesecg.heart.beat_series import LONGEST_INTERVAL
 from bayesecg.heart.empirical_bayes import SMALLEST
 from bayesecg.heart.layout import DIPOLE, BeatLayout
 from bayesecg.heart.leads import separate
 from bayesecg.heart.noise_precision import NoisePrecision
 from bayesecg.heart.templates import COUPLING, Templates, learn_templates
-from bayesecg.measuring.selection import set_apart
+from bayesecg.measuring.selection import TypicalCycle, set_apart
 from bayesecg.models.beat_wave import BeatWave
 from bayesecg.recording.intake import Recording
 from bayesecg.recording.spectra import Fourier
@@ -45,12 +46,14 @@ class DominantBeat:
         harmonics: (1 + draw, harmonic, lead) the Fourier series of the estimate, then of each draw, with
             time 0 at the R peak. A lead with no data is NaN.
         period: the length of the cycle.
+        around: the intervals before and after the beat. They equal the period, except in bigeminy.
         beats: the segment's beats. Those of type 0 were averaged.
         cleaned: (time, lead) the signal without baseline wander, or noise that the other leads predict.
     """
 
     harmonics: np.ndarray
     period: float
+    around: np.ndarray
     beats: Beats
     cleaned: np.ndarray
 
@@ -84,11 +87,13 @@ def dominant_beat(
 ) -> DominantBeat:
     """The average of the `beats` of type 0, in a recording that has `rate` samples in an adult's second."""
     length = len(recording.time)
-    fourier, layout = Fourier(length, rate), BeatLayout(beats, length, rate, population.shipped())
+    cycle = TypicalCycle.of(beats, rate)
+    basis = TemplateBasis(rate, min(cycle.interval / rate, LONGEST_INTERVAL), population.shipped())
+    fourier, layout = Fourier(length, rate), BeatLayout(beats, length, rate, None, basis=basis)
     components = separate(recording.values, recording.leads, layout, fourier)
-    basis, clearest = layout.basis, learn_templates(components.signals[0], beats, layout.basis, fourier)
+    clearest = learn_templates(components.signals[0], beats, basis, fourier)
     beats = set_apart(beats, _is_unlike(*clearest, layout))
-    period = round(min(beats.interval, len(basis.time)))
+    frequencies = fft.rfftfreq(cycle.period, 1 / rate)
     signs = _bootstrap_weights(draws, int(np.sum(beats.kind == 0)), rng)
     harmonics, cleaned = [], []
     for index, signal in enumerate(components.signals):
@@ -99,15 +104,19 @@ def dominant_beat(
         coefficients = templates.types[0].coefficients + np.vstack(
             [np.zeros(basis.values.shape[1]), _errors(templates, precision, signs, rng)]
         )
-        passed = np.interp(fft.rfftfreq(period, 1 / rate), fourier.frequency, templates.passed)
-        harmonics.append(passed * _fourier_series(coefficients @ basis.values.T, basis, period))
+        series = _fourier_series(coefficients @ basis.values.T, basis, cycle.period)
+        if cycle.other is not None:
+            other = _fourier_series(templates.types[cycle.other].shape(basis)[None], basis, cycle.period)
+            series = series + other * np.exp(-2j * np.pi * frequencies * cycle.after / rate)
+        harmonics.append(series * np.interp(frequencies, fourier.frequency, templates.passed))
         wander = fourier.inverse(fourier.forward(templates.residual) * fourier.lowpass(COUPLING))
         cleaned.append(signal - wander)
     is_known = np.where(np.isnan(components.offset), np.nan, 1.0)
     mixed = np.nan_to_num(np.stack(cleaned, axis=-1)) @ components.mixing.T
     return DominantBeat(
         np.stack(harmonics, axis=-1) @ components.mixing.T * is_known,
-        period / rate,
+        cycle.period / rate,
+        np.array([cycle.before, cycle.after]) / rate,
         beats,
         np.where(np.isnan(recording.values), np.nan, mixed),
     )

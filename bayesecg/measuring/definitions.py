@@ -22,9 +22,6 @@ PQ_SEGMENT = np.linspace(-0.016, -0.004, 7)  # s from the QRS onset; its mean is
 ST_SEGMENT = ST_DELAY + np.linspace(-0.01, 0.01, 5)  # s from the J point
 T_TOP = np.linspace(-0.02, 0.02, 9)  # s from the T peak
 POINTS = 100  # at which a wave is sampled
-NEAR_PEAK = np.linspace(
-    -0.012, 0.012, 7
-)  # s; a lead's largest deflection is sought this near its peak's mark
 SMALLEST_WAVE = 0.01  # of the largest QRS in any lead, from peak to peak: about 20 µV in twelve leads
 Marks = dict[str, np.ndarray]
 
@@ -54,7 +51,7 @@ def _mean_around(waveforms: PeriodicWaveforms, mark: np.ndarray, offsets: np.nda
 
 
 def amplitudes_and_areas(
-    waveforms: PeriodicWaveforms, marks: Marks, own: Marks
+    waveforms: PeriodicWaveforms, marks: Marks
 ) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
     """The `AMPLITUDES`, each wave's area, and the height of the T peak, as (row, lead)."""
     level = isoelectric_level(waveforms, marks)
@@ -64,10 +61,9 @@ def amplitudes_and_areas(
     }
     found = {"st_level": _mean_around(waveforms, marks["qrs_end"], ST_SEGMENT) - level[:, 0]}
     for wave in "pt":
-        near = waveforms.at(own[f"{wave}_peak"][:, None] + NEAR_PEAK[:, None]) - level
-        found[f"{wave}_amplitude"] = np.take_along_axis(near, np.abs(near).argmax(axis=1)[:, None], axis=1)[
-            :, 0
-        ]
+        times = np.linspace(marks[f"{wave}_onset"], marks[f"{wave}_end"], POINTS, axis=1)
+        at_peak = waveforms.at(marks[f"{wave}_peak"][:, None, None]) - level
+        found[f"{wave}_amplitude"] = _largest_lobe(waveforms.at(times[..., None]) - level, at_peak)
     found |= _qrs_amplitudes(waves["qrs"])
     # The P wave may ride on the last T wave, so its area is taken above the line that joins its ends.
     waves["p"] = waves["p"] - np.linspace(waves["p"][:, 0], waves["p"][:, -1], POINTS, axis=1)
@@ -77,6 +73,13 @@ def amplitudes_and_areas(
     }
     top = _mean_around(waveforms, marks["t_peak"], T_TOP) - level[:, 0]
     return {name: found[name] for name in AMPLITUDES}, areas | {"t_peak": top}
+
+
+def _largest_lobe(wave: np.ndarray, at_peak: np.ndarray) -> np.ndarray:
+    """(row, lead): the turning point that is furthest from zero, or `at_peak` if that is further."""
+    steps = np.diff(wave, axis=1)
+    heights = np.concatenate([wave[:, 1:-1] * (steps[:, 1:] * steps[:, :-1] <= 0), at_peak], axis=1)
+    return np.take_along_axis(heights, np.abs(heights).argmax(axis=1)[:, None], axis=1)[:, 0]
 
 
 def _qrs_amplitudes(qrs: np.ndarray) -> dict[str, np.ndarray]:

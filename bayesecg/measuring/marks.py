@@ -15,7 +15,7 @@ from bayesecg.waves.context import SHORTEST_CYCLE
 from bayesecg.waves.fiducials import FIDUCIALS
 from bayesecg.waves.grid import BANDWIDTH, RATE, TINY, on_grid
 from bayesecg.waves.group_delineation import USUAL_PLACES
-from bayesecg.waves.groups import QRS_REACH, BeatTiming, qrs_centre
+from bayesecg.waves.groups import LONGEST_RR, QRS_REACH, SHORTEST_RR, BeatTiming, qrs_centre
 from bayesecg.waves.learned import DelineatorWeights
 from bayesecg.waves.localisation import (
     LOBE,
@@ -50,9 +50,14 @@ class BeatMarks:
     present: np.ndarray
 
 
-def locate_marks(beat: DominantBeat, rate: float, learned: DelineatorWeights) -> BeatMarks:
-    """Delineate `beat`, whose segment has `rate` samples in an adult's second."""
-    zoom = float(np.clip(beat.period / SHORTEST_CYCLE, 0.25, 1))
+def locate_marks(
+    beat: DominantBeat, intervals: np.ndarray, rate: float, learned: DelineatorWeights
+) -> BeatMarks:
+    """Delineate `beat`, whose segment has `rate` samples in an adult's second.
+
+    The regularity of the `intervals`, in samples, is part of the evidence for P waves.
+    """
+    zoom = float(np.clip(beat.around.mean() / SHORTEST_CYCLE, 0.25, 1))
     step, cycles = zoom / RATE, beat.cycles(BANDWIDTH / zoom)
     alive = np.isfinite(cycles.samples[0, 0])
     centre = qrs_centre(cycles.at(step * QRS_REACH[:, None])[0][:, alive])
@@ -60,7 +65,7 @@ def locate_marks(beat: DominantBeat, rate: float, learned: DelineatorWeights) ->
     size = np.abs(np.diff(shapes[0], axis=0)).max() + np.finfo(float).tiny
     shapes, own = shapes / size, np.flatnonzero(beat.beats.kind == 0)
     rhythm = BeatTiming.of(beat.beats.position / (rate * step), np.arange(len(beat.beats)) > 0)
-    around = rhythm.around(own)
+    around = (beat.around / step).clip(SHORTEST_RR, LONGEST_RR)
 
     count = len(learned.networks)
     turns = [_read(np.vstack([shapes[:1], shapes[1 + n :: count]]), around, learned, n) for n in range(count)]
@@ -68,7 +73,9 @@ def locate_marks(beat: DominantBeat, rate: float, learned: DelineatorWeights) ->
     overall = {name: _lead_weights(shapes, *place) for name, place in USUAL_PLACES.items()}
     p, qrs, t = _over_all_leads(reading, overall, shapes[0])
     seen = rhythm.views(on_grid(beat.cleaned / size, rate * zoom), own, OFFSETS + centre)
-    p = replace(p, log_odds=presence_evidence(p, qrs, shapes[0], seen, rhythm, own).log_odds(learned))
+    underlying = BeatTiming.of(np.r_[0, np.cumsum(intervals)] / (rate * step), np.r_[False, intervals > 0])
+    evidence = presence_evidence(p, qrs, shapes[0], seen, underlying, np.arange(1 + len(intervals)))
+    p = replace(p, log_odds=evidence.log_odds(learned))
     own_marks, own_spreads, own_present = _in_each_lead(reading)
     marks = np.vstack([np.r_[p.marks, qrs.marks[::2], t.marks], own_marks])
     spreads = np.vstack([np.r_[p.spreads, qrs.spreads[::2], t.spreads], own_spreads])

@@ -14,7 +14,7 @@ from bayesecg.measuring.blanks import NO_WAVE, blanks_of, waves_of
 from bayesecg.measuring.calibration import MeasurementCalibration
 from bayesecg.measuring.marks import WAVE_OF, BeatMarks, locate_marks
 from bayesecg.measuring.rate import rate_draws
-from bayesecg.measuring.selection import dominant_first
+from bayesecg.measuring.selection import dominant_first, underlying_intervals, without_premature
 from bayesecg.recording.intake import Recording
 from bayesecg.recording.screening import Quality
 from bayesecg.waves.fiducials import FIDUCIALS
@@ -85,7 +85,8 @@ class SegmentMeter:
             return SegmentMeasurements({}, {"": _why_unmeasured(recording, found)}, len(found))
         values[found.beatless] = np.nan
         listed = replace(found, position=found.position[usable], kind=found.kind[usable])
-        beats = dominant_first(listed.within(slice(0, len(values))))
+        typed = dominant_first(listed.within(slice(0, len(values))))
+        beats = without_premature(typed)
         rows = rate_draws(found, beats, is_seen, count, rng)
         if np.sum(beats.kind == 0) < FEWEST_BEATS:
             reason = f"fewer than {FEWEST_BEATS} beats are alike"
@@ -93,7 +94,7 @@ class SegmentMeter:
 
         usable_part = replace(recording, values=values)
         beat = dominant_beat(usable_part, beats, rate, count, rng)
-        marks = locate_marks(beat, rate, self.learned)
+        marks = locate_marks(beat, underlying_intervals(typed), rate, self.learned)
         cycles = _scaled(beat.cycles(), self.calibration.beat_factor)
         lost = _lost_waves(usable_part, beat, marks, rate)
         transforms = lead_transforms(usable_part, ~lost["qrs"] & ~lost["t"], beats.position, rate)
@@ -101,7 +102,9 @@ class SegmentMeter:
         errors = self.calibration.own_errors(marks.errors, marks.spreads, rng)
         times = marks.times + np.insert(errors, 0, 0, axis=0)
         rows |= _derived(cycles, times, transforms, scale)
-        rows["average_beat"] = _average_beat(cycles, times, BEAT_OFFSETS * self.time_scale / scale)
+        rows["average_beat"] = _average_beat(
+            cycles, beat.around, times, BEAT_OFFSETS * self.time_scale / scale
+        )
         # The reader's part: each mark in turn is moved by its shared SD, one way and the other.
         moves = np.eye(len(FIDUCIALS))[:, None] * self.calibration.shared_sd(marks.spreads)
         estimate = np.broadcast_to(cycles.samples[:1], (2 * len(moves), *cycles.samples.shape[1:]))
@@ -151,16 +154,18 @@ def _derived(
 ) -> dict[str, np.ndarray]:
     """Every measurement of each row's waveform and marks `times` (row, column, mark)."""
     marks, own = definitions.by_name(times)
-    amplitudes, areas = definitions.amplitudes_and_areas(cycles, marks, own)
+    amplitudes, areas = definitions.amplitudes_and_areas(cycles, marks)
     seconds = {name: scale * each for name, each in definitions.durations(marks, own).items()}
     return seconds | axes(areas, transforms) | amplitudes
 
 
-def _average_beat(cycles: PeriodicWaveforms, times: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+def _average_beat(
+    cycles: PeriodicWaveforms, around: np.ndarray, times: np.ndarray, offsets: np.ndarray
+) -> np.ndarray:
     """(row, offset, lead) from the isoelectric level, and NaN beyond the beat."""
     level = definitions.isoelectric_level(cycles, definitions.by_name(times)[0])
-    first = min(-BEFORE_R * cycles.period, times[0, 0, 0] - BEYOND_WAVES)
-    last = max((1 - BEFORE_R) * cycles.period, times[0, 0, -1] + BEYOND_WAVES)
+    first = min(-BEFORE_R * around[0], times[0, 0, 0] - BEYOND_WAVES)
+    last = max((1 - BEFORE_R) * around[1], times[0, 0, -1] + BEYOND_WAVES)
     within = np.where((offsets >= first) & (offsets <= last), 1.0, np.nan)
     return (cycles.at(offsets[:, None]) - level) * within[:, None]
 
@@ -206,7 +211,7 @@ def _lost_leads(lost: dict[str, np.ndarray], recording: Recording) -> dict[str, 
 
 
 def _noise(beat: DominantBeat, cycles: PeriodicWaveforms, rate: float) -> np.ndarray:
-    times = np.linspace(-BEFORE_R, 1 - BEFORE_R, definitions.POINTS) * min(cycles.period, 1.0)
+    times = np.linspace(-BEFORE_R, 1 - BEFORE_R, definitions.POINTS) * min(*beat.around, 1.0)
     seen = windows(beat.cleaned, beat.beats.position[beat.beats.kind == 0, None] + times * rate)
     residual = np.ma.masked_invalid(seen - cycles.at(times[:, None])[0])
     return np.ma.filled(np.sqrt(residual.var(axis=1).mean(axis=0)), np.nan)

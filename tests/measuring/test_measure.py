@@ -79,6 +79,8 @@ def test_bigeminy_is_measured_on_the_sinus_beats(dipole, first):
     assert result.qrs.item() == pytest.approx(0.09, abs=0.015) and result.qrs_axis.item() == pytest.approx(
         50, abs=4
     )
+    assert result.pr.item() == pytest.approx(0.155, abs=0.015)
+    assert result.t_amplitude[1].item() == pytest.approx(0.35 * np.cos(np.radians(30)), abs=0.02)
     assert result.averaged_beats == 6 - first and result.heart_rate.item() == pytest.approx(75, abs=3)
 
 
