@@ -3,7 +3,7 @@
     python -m training.outlying_intervals
 
 It prints the weights for `bayesecg/rhythms/outlying_intervals.py`. The examples are the noisy excerpts of
-`benchmarks.variability`. An interval is right if its ends are consecutive beats that the annotators call normal.
+`benchmarks.variability`. An interval is right if it joins consecutive beats that are annotated normal.
 """
 
 import warnings

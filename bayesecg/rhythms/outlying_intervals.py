@@ -1,14 +1,14 @@
 """A second look at the NN intervals that are outliers in their own record.
 
 The labels are judged by a population's spread of intervals. But one premature beat that is called normal can
-double the RMSSD of a steady heart. So an interval more than `LEAST_DEPTH` local SDs outside its neighbours gets
-a new probability of being NN, from a logistic regression on the labels' own odds and on its depth::
+double the RMSSD of a steady heart. So an interval whose depth, its distance in local SDs from its neighbours,
+exceeds `LEAST_DEPTH` gets a new probability p' of being NN, by logistic regression on the labels' own p::
 
-    logit p' = weights · (1, logit p, log depth, logit p · log depth, multiple)
+    logit p' = weights · (1, logit p, log depth, multiple)
 
-`multiple` is near 1 if it lasts a whole number of cycles, within 2 SDs. Short and long have their own weights.
-Draws that call it NN keep it with probability min(1, p' / p). A true pause between beats that are surely normal
-is kept. `training/outlying_intervals.py` learns the weights.
+`multiple` is near 1 if it lasts a whole number of cycles. Short and long intervals have their own weights,
+which `training/outlying_intervals.py` learns. A draw that calls it NN keeps it with probability
+min(1, p' / p). So a pause between beats that are surely normal is kept.
 """
 
 import dataclasses
@@ -21,8 +21,8 @@ from scipy import ndimage, special
 from bayesecg.rhythms import normal_intervals
 from bayesecg.rhythms.draws import SUPRAVENTRICULAR, RhythmDraws
 
-WEIGHTS = {"short": (-1.69, 1.01, -3.27, 1.35, 0.0), "long": (-1.88, 0.65, -0.28, 0.12, -2.02)}
-UNCHANGED = (0.0, 1.0, 0.0, 0.0, 0.0)  # the weights that leave the labels' odds as they are
+WEIGHTS = {"short": (-1.58, 0.74, -2.03, 0.0), "long": (-2.46, 0.78, -0.04, -0.11)}
+UNCHANGED = (0.0, 1.0, 0.0, 0.0)  # the weights that leave the labels' odds as they are
 LEAST_DEPTH = 2.5
 _NEIGHBOURS = 3  # on each side, whose median is what an interval is compared with
 _SPREAD_INTERVALS = 121
@@ -32,7 +32,7 @@ _FEWEST = 20  # NN intervals, from which to judge a spread
 
 
 class Outliers(NamedTuple):
-    """The outlying intervals that any draw calls NN. Each field is (outlier,), and `features` (outlier, 5)."""
+    """The outlying intervals that any draw calls NN. Each is (outlier,), and `features` (outlier, 4)."""
 
     first: np.ndarray
     last: np.ndarray
@@ -62,12 +62,12 @@ def find_outliers(draws: RhythmDraws) -> Outliers:
     depth = depth_of(first, last)
     cycles = np.round(2 * (times[last] - times[first]) / (shortest + longest)[last]).clip(min=2)
     odds, size = special.logit(probability.clip(1 - _SUREST, _SUREST)), np.log(np.abs(depth) / LEAST_DEPTH)
-    features = np.ones(len(pair)), odds, size, odds * size, np.exp(-(depth_of(first, last, cycles) ** 2) / 8)
+    features = np.ones(len(pair)), odds, size, np.exp(-(depth_of(first, last, cycles) ** 2) / 8)
     return Outliers(first, last, depth < 0, probability, np.stack(features, axis=1))
 
 
 def _local_range(intervals: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The lesser and the greater of the medians before and after each interval, and a robust SD about them."""
+    """The lesser and the greater of the medians before and after each interval, and a robust local SD."""
     medians = ndimage.median_filter(np.pad(intervals, _NEIGHBOURS, "reflect"), _NEIGHBOURS)
     before, after = (
         medians[start:][: len(intervals)] for start in (_NEIGHBOURS // 2, 3 * _NEIGHBOURS // 2 + 1)
