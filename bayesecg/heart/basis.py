@@ -75,8 +75,11 @@ class TemplateBasis:
         """Φᵀ T Φ, from Φ's transform and the first row of the symmetric Toeplitz matrix T."""
         gain = 2 * (2 * fft.rfft(kernel[: len(self.time)], self.period).real - kernel[0]) / self.period
         gain[[0, -1]] /= 2
+        gain = np.tile(gain[: len(transform)], 2)
         parts = np.concatenate([transform.real, transform.imag])
-        return parts.T @ (np.tile(gain[: len(transform)], 2)[:, None] * parts)
+        parts *= np.sqrt(np.abs(gain))[:, None]
+        negative = parts[gain < 0]
+        return parts.T @ parts - 2 * (negative.T @ negative)  # a symmetric product is half the work
 
 
 def gaussian(distance: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ subtracted first, and the mains last. The package's docstring lists the steps.
 """
 
 import dataclasses
+import functools
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ from bayesecg.recording.threads import one_blas_thread
 from bayesecg.statespace.model import Model
 
 MAX_SOURCES, MAX_TRACKED_LINES = 3, 5
+SEARCHED_LEADS = 3
 HARMONIC_HEIGHT = 6.0  # times the noise floor; threshold for the harmonics of a source already detected
 
 
@@ -96,13 +98,17 @@ def without_mains_by_regression(recording: Recording) -> Recording:
     """The recording minus its mains hum, by `harmonic_regression`, which needs no compilation.
 
     It follows a changing hum less well than the smoother, so it is for a task that averages the beats.
+    Hum that matters to such a task makes a lead rough, so only the roughest leads are searched for it.
     """
     leads = np.where(recording.quality & DISCONNECTED > 0, np.nan, _measured(recording)).T
-    spectra, hum = [Periodograms(lead, recording.fs) for lead in leads], np.zeros(leads.shape)
-    if (mains := find_mains(spectra, None)) is None:
+    spectrum = functools.cache(lambda index: Periodograms(leads[index], recording.fs))
+    roughness = np.abs(np.nan_to_num(np.diff(leads, 2)))
+    roughest = np.argsort(-np.median(roughness, axis=1))[:SEARCHED_LEADS]
+    if (mains := find_mains([spectrum(index) for index in roughest], None)) is None:
         return recording
-    for index, (lead, spectrum) in enumerate(zip(leads, spectra, strict=True)):
-        if lines := find_lines(spectrum, mains):
+    hum = np.zeros(leads.shape)
+    for index, lead in enumerate(leads):
+        if lines := find_lines(spectrum(index), mains):
             orders = np.array([line.harmonic for line in lines])
             hum[index] = harmonic_regression(lead, recording.fs, mains, orders)[0] * np.isfinite(lead)
     return subtract_hum(recording, hum.T)

@@ -23,7 +23,7 @@ from bayesecg.waves.learned import DelineatorWeights
 from bayesecg.waves.means import difference
 from bayesecg.waves.table import CORRECTIONS
 
-LEAST_DRAWS = 16  # from which the SDs are estimated
+LEAST_DRAWS = 12  # from which the SDs are estimated
 FEWEST_BEATS = 2
 BEAT_OFFSETS = np.arange(-250, 401) * 0.002  # s from the R peak, at which the average beat is reported
 BEFORE_R, BEYOND_WAVES = (

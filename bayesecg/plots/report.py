@@ -165,8 +165,8 @@ def _strips(view: ResultView, stretches: list[FlaggedSegment]) -> Iterator[str]:
 def _fit(fit: xr.DataTree) -> Iterator[str]:
     from bayesecg.plots.diagnostics import summary
 
-    table = summary(fit)
+    posterior = summary(fit)
     yield "<h2>Fit</h2>"
     yield from map(image, figures.fit_sections(fit))
-    rows = [[name, *(f"{value:.4g}" for value in row)] for name, row in table.iterrows()]
-    yield table(["Parameter", *map(str, table.columns)], rows)
+    rows = [[name, *(f"{value:.4g}" for value in row)] for name, row in posterior.iterrows()]
+    yield table(["Parameter", *map(str, posterior.columns)], rows)
