@@ -39,7 +39,12 @@ def summary(fit: xr.DataTree) -> pd.DataFrame:
 
 def draw_fit(figure: FigureBase, fit: xr.DataTree) -> None:
     """Trace plots above the residual checks. If there are too many parameters, show the worst by R-hat."""
-    above, below = np.ravel(figure.subfigures(2, 1, height_ratios=(2.1, 1), squeeze=False))
+    try:
+        checks = check_residuals(fit)
+    except ValueError:  # records of one step have no innovations to check
+        checks = None
+    heights = (1,) if checks is None else (2.1, 1)
+    above, *below = np.ravel(figure.subfigures(len(heights), 1, height_ratios=heights, squeeze=False))
     (names, units, draws), table = _elements(fit), summary(fit)
     order = np.argsort(-table["r_hat"].to_numpy()) if "r_hat" in table else np.arange(len(names))
     shown = np.sort(order[:_MOST_PANELS])
@@ -50,7 +55,8 @@ def draw_fit(figure: FigureBase, fit: xr.DataTree) -> None:
         axes.set_title(names[index] + (f" ({units[index]})" if units[index] else ""), fontsize=9)
         axes.tick_params(labelsize=8)
         _draw_draws(axes, fit, draws[..., index])
-    draw_checks(below, check_residuals(fit))
+    if checks is not None:
+        draw_checks(below[0], checks)
 
 
 def draw_checks(figure: FigureBase, checks: xr.Dataset) -> None:
