@@ -44,7 +44,8 @@ class Outliers(NamedTuple):
 def find_outliers(draws: RhythmDraws) -> Outliers:
     usual, times = normal_intervals.of_majority(draws), draws.times
     if len(usual.last) < _FEWEST:
-        return Outliers(*np.zeros((2, 0), int), np.zeros(0, bool), np.zeros(0), np.zeros((0, len(UNCHANGED))))
+        none = np.zeros(0, int)
+        return Outliers(none, none, none > 0, np.zeros(0), np.zeros((0, len(UNCHANGED))))
     nearest = np.searchsorted(usual.last, np.arange(len(times))).clip(max=len(usual.last) - 1)
     shortest, longest, spread = (each[nearest] for each in _local_range(usual.seconds))
 

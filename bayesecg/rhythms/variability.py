@@ -108,7 +108,7 @@ def _spectral_indices(
     draws: RhythmDraws, edges: np.ndarray, rng: np.random.Generator
 ) -> dict[str, np.ndarray]:
     setting = draws.times, np.nan_to_num(draws.time_sd) ** 2, edges, rng
-    chosen = np.arange(_SPECTRAL_DRAWS) % len(draws.labels)
+    chosen = [turn % len(draws.labels) for turn in range(_SPECTRAL_DRAWS)]
     return _pooled([frequency_domain(normal_intervals.of_draw(draws, k), *setting) for k in chosen])
 
 
