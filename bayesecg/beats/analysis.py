@@ -14,6 +14,7 @@ from bayesecg.beats.plausibility import check_plausible, checked_time_scale
 from bayesecg.beats.segments import beatless
 from bayesecg.beats.signal_quality import SURE, quality_masks, warn_of_unusable
 from bayesecg.beats.species import checked_heart_rate, time_scale
+from bayesecg.recording.clipping import with_clipped_peaks
 from bayesecg.recording.intake import Recording
 
 __all__ = ["FoundBeats", "find_beats", "listed_beats"]
@@ -69,7 +70,10 @@ def listed_beats(
     peaks = found.sample[listed]
     no_beats = beatless(peaks, len(values), fs * scale, masks.flutter)
     ectopic = found.ectopic[listed]
-    beats = typed(peaks, ectopic) if typed else typed_beats(values, peaks, ectopic, no_beats, fs * scale)
+    if typed:
+        beats = typed(peaks, ectopic)
+    else:
+        beats = typed_beats(with_clipped_peaks(recording, scale), peaks, ectopic, no_beats, fs * scale)
     return FoundBeats(
         fs=fs,
         position=beats.position,

@@ -8,6 +8,7 @@ import xarray as xr
 from bayesecg.beats.analysis import find_beats
 from bayesecg.beats.found import FoundBeats
 from bayesecg.beats.segments import pieces
+from bayesecg.beatwise.windows import around
 from bayesecg.heart import population
 from bayesecg.heart.basis import TemplateBasis
 from bayesecg.heart.layout import UNTIMED
@@ -17,11 +18,13 @@ from bayesecg.heart.wave_changes import CHANGES, WaveChanges, wave_changes
 from bayesecg.heart.wave_sizes import Landmarks, st_t_levels, wave_sizes
 from bayesecg.hum.remove import without_hum
 from bayesecg.provenance import stamp
+from bayesecg.recording.clipping import with_clipped_peaks
 from bayesecg.recording.intake import Recording, prepare
 from bayesecg.recording.threads import one_blas_thread
 
 SIZES = ("p_size", "qrs_size", "t_size", "st_level")  # in the order of `CHANGES`
 FEWEST_BEATS = 5  # of the dominant type in a segment, for a template that is not mostly a beat's own noise
+BEAT_REACH = 0.2  # s on either side of an R peak
 LONGEST_GAP = 0.1  # s without signal in any lead; a longer one could hide a beat
 LONGEST_INTERVAL = 1.5  # s; a slower heart's waves are no longer
 OUTNUMBERED = 2  # a segment's commonest type is measured if it outnumbers the record's by more than this
@@ -116,9 +119,9 @@ def _measure_lead(values: np.ndarray, beats: FoundBeats, st_t: bool) -> tuple[np
         if not (len(piece.peaks) and len(scaled.signals) and own.members()):
             continue
         kinds = beats.kinds_of(own, start)
-        counts = np.array(
-            [np.isfinite(piece.values[own.position[i].astype(int)]).sum() for i in own.members()]
-        )
+        # A beat counts if most of it is there, even if its R peak is clipped.
+        near = around(np.isfinite(piece.values[:, 0]), own.position.astype(int), round(BEAT_REACH * rate))
+        counts = np.array([np.sum(near[members].mean(axis=1) > 0.5) for members in own.members()])
         dominant = int(np.argmax(counts * np.where(kinds == 0, OUTNUMBERED, 1)))
         if counts[dominant] >= FEWEST_BEATS:
             basis = TemplateBasis(rate, min(own.interval / rate, LONGEST_INTERVAL), population.shipped())
@@ -163,7 +166,9 @@ def _intervals(
     best = np.arange(len(beats)), np.nan_to_num(sds, nan=np.inf).argmin(axis=1)
     rate = beats.fs * beats.time_scale
     position, sd = beats.position + np.nan_to_num(delays[best]), np.nan_to_num(sds[best], nan=UNTIMED * rate)
-    unseen = np.flatnonzero(np.isnan(recording.values).all(axis=1) | beats.not_ecg)
+    unseen = np.flatnonzero(
+        np.isnan(with_clipped_peaks(recording, beats.time_scale)).all(axis=1) | beats.not_ecg
+    )
     is_broken = np.diff(np.searchsorted(unseen, beats.position)) > LONGEST_GAP * rate
     rr = np.r_[np.nan, np.where(is_broken, np.nan, np.diff(position))]
     return rr / beats.fs, np.hypot(sd, np.r_[sd[0], sd[:-1]]) / beats.fs

@@ -4,15 +4,16 @@ import numpy as np
 from scipy import interpolate, ndimage, signal
 
 from bayesecg.beatwise.windows import windows
+from bayesecg.recording.clipping import with_clipped_peaks
 from bayesecg.recording.filters import interpolate_gaps
 from bayesecg.recording.intake import Recording
-from bayesecg.recording.screening import Quality, runs
+from bayesecg.recording.screening import runs
 
 RATE = 250.0
 """Samples a second. Positions and lengths in this package are in these samples unless they say seconds."""
 BANDWIDTH = 70.0  # Hz
 TINY = 1e-12  # waveforms arrive scaled to about 1
-LONGEST_CLIPPING, LONGEST_HOLE = 0.25, 0.03  # seconds
+LONGEST_HOLE = 0.03  # seconds
 
 
 def repaired_samples(recording: Recording, time_scale: float) -> np.ndarray:
@@ -20,12 +21,8 @@ def repaired_samples(recording: Recording, time_scale: float) -> np.ndarray:
 
     A briefly clipped peak keeps its measured values. A pacing spike or a few lost samples are interpolated.
     """
-    values, fs = recording.values.copy(), recording.fs * time_scale
-    measured = values if recording.measured is None else recording.measured
-    for lead, original, flags in zip(values.T, measured.T, recording.quality.T, strict=True):
-        for start, stop in runs(flags == Quality.CLIPPED):
-            if stop - start <= LONGEST_CLIPPING * fs:
-                lead[start:stop] = original[start:stop]
+    values, fs = with_clipped_peaks(recording, time_scale), recording.fs * time_scale
+    for lead in values.T:
         filled = interpolate_gaps(lead)
         for start, stop in runs(np.isnan(lead)):
             if stop - start <= LONGEST_HOLE * fs:

@@ -129,6 +129,18 @@ def test_the_st_t_wave_is_measured_whatever_its_shape_and_type(strip):
     assert error[ectopic].std("beat").max() < 0.02
 
 
+def test_clipped_r_peaks_leave_one_type_and_cost_only_the_qrs_size(strip):
+    record = strip()
+    beats, truth = varying(record)
+    series = bayesecg.beat_series(np.minimum(record.clean, 0.6), fs=record.fs)
+    assert (
+        series.sizes["beat"] == len(beats)
+        and (series.beat_type == 0).all()
+        and series.qrs_size.isnull().all()
+    )
+    assert np.nanstd(series.t_size - truth["t_size"]) < 0.01 and series.t_size.count() > 0.9 * len(beats)
+
+
 def test_too_few_beats_are_refused(strip):
     record = strip(3.5)
     beats, _ = varying(record)
