@@ -32,6 +32,8 @@ PLACES: dict[str, tuple[str, Callable[[str], str], str]] = {
     "qtdb": ("qtdb/1.0.0", str, "hea dat q1c pu0 pu1 q2c?"),
     "ludb": ("ludb/1.0.1", "data/{}".format, f"hea dat {LEADS}"),
     "mitdb": ("mitdb/1.0.0", str, "hea dat atr"),
+    "afdb": ("afdb/1.0.0", str, "hea qrs atr"),
+    "tilt": ("prcp/1.0.0", str, "hea wqrs anI"),
     "nstdb": ("nstdb/1.0.0", str, "hea dat"),
     "ptbdb": ("ptbdb/1.0.0", str, "hea dat xyz"),
     "fetal": ("challenge-2013/1.0.0", "set-a/{}".format, "hea dat fqrs"),
