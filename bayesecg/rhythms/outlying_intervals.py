@@ -21,7 +21,7 @@ from scipy import ndimage, special
 from bayesecg.rhythms import normal_intervals
 from bayesecg.rhythms.draws import SUPRAVENTRICULAR, RhythmDraws
 
-WEIGHTS = {"short": (-1.58, 0.74, -2.03, 0.0), "long": (-2.46, 0.78, -0.04, -0.11)}
+WEIGHTS = {"short": (-2.14, 0.78, -1.48, 0.0), "long": (-3.19, 0.84, 0.24, -0.07)}
 UNCHANGED = (0.0, 1.0, 0.0, 0.0)  # the weights that leave the labels' odds as they are
 LEAST_DEPTH = 2.5
 _NEIGHBOURS = 3  # on each side, whose median is what an interval is compared with
