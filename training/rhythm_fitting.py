@@ -53,7 +53,8 @@ ENDING = ((0.008, 0.003, 0.001, 1, 0.004), (1e-5, 1e-5, 3e-6, 1e-6, 1))
 """The odds of entering and leaving brief and sustained fibrillation. They are set, and not learned."""
 NEVER = -40.0
 BROAD = {"broad": (0.03, 0.0, 0.5)}
-ORGANISED = {
+Components = dict[str, dict[str, tuple[float, float, float]]]
+ORGANISED: Components = {
     "NN": {
         "previous": (1, 0, 0.012),
         "cycle": (0.2, 0, 0.02),
@@ -70,7 +71,7 @@ ORGANISED = {
     "from false": {"remainder": (0.8, 0, 0.04), "broad": (0.2, -0.6, 0.4)},
     "missed": {"double": (0.7, 0, 0.03), "broad": (0.3, 0.7, 0.3)},
 }
-FIBRILLATING = {
+FIBRILLATING: Components = {
     "NN": {"previous": (1, 0, 0.08), **BROAD},
     "NS": {"cycle": (1, -0.45, 0.12)},
     "NV": {"cycle": (1, -0.35, 0.12), **BROAD},
@@ -222,7 +223,7 @@ class Learner:
     def __init__(self, pieces: Pieces) -> None:
         self.pieces, centres = pieces, prior_centres() | {"weights": np.zeros(len(pieces.names))}
         self.centres = {name: jnp.asarray(value, jnp.float32) for name, value in centres.items()}
-        self.sds = dict.fromkeys(centres, CONSTANT_SD) | {
+        self.sds: Tree = dict.fromkeys(centres, CONSTANT_SD) | {
             "weights": WEIGHT_SD,
             "offset": OFFSET_SD,
             "memory": 0.15,

@@ -55,7 +55,7 @@ def folds_of(sequences: list[Sequence]) -> np.ndarray:
 
 def scored(pieces: Pieces, which: np.ndarray, learned: dict[str, Any]) -> Iterator[Scored]:
     """Smooth some of the sequences as `rhythm` would, with the `learned` constants."""
-    for index in np.flatnonzero(which):
+    for index in np.flatnonzero(which).tolist():
         data = with_evidence(*pieces.data[index], learned["weights"])
         params = parameter_sets(learned["model"], 0, "qrs_distance" in pieces.sequences[index].table)
         found = estimate(Rhythm(), data, params, method="hmm", wanted=("fibrillating", "event"))

@@ -94,7 +94,7 @@ def ectopic_runs(draws: RhythmDraws, labels: np.ndarray) -> xr.Dataset:
     for start, stop in spans:
         agrees = draws.labels[:, real[start:stop]] == labels[real[start]]
         in_a_row = np.lib.stride_tricks.sliding_window_view(agrees, RUN, axis=1).all(axis=2)
-        chances.append(in_a_row.any(axis=1).mean())
+        chances.append(np.any(in_a_row, axis=1).mean())
     start, stop = draws.times[first], draws.times[last]
     return xr.Dataset(
         {
@@ -189,10 +189,9 @@ def _described(values: np.ndarray, centre: np.ndarray | None = None) -> dict[str
     known = np.isfinite(values).any(axis=0)
     low, median, high, sd = np.full((4, values.shape[1]), np.nan)
     if known.any():
-        low[known], median[known], high[known] = (
-            np.nanquantile(values[:, known], share, axis=0, method=method)
-            for share, method in ((0.025, "lower"), (0.5, "nearest"), (0.975, "higher"))
-        )
+        low[known] = np.nanquantile(values[:, known], 0.025, axis=0, method="lower")
+        median[known] = np.nanquantile(values[:, known], 0.5, axis=0, method="nearest")
+        high[known] = np.nanquantile(values[:, known], 0.975, axis=0, method="higher")
     centre = median if centre is None else centre
     sd[known] = np.sqrt(np.nanmean((values[:, known] - centre[known]) ** 2, axis=0))
     return {"": centre, "_sd": sd, "_low": np.fmin(low, centre), "_high": np.fmax(high, centre)}
