@@ -47,7 +47,9 @@ def signal_table(signal: Any, fs: float | None, r_peaks: Any, heart_rate: Any) -
     for earlier, block in itertools.pairwise(blocks):
         if block.sizes.get("beat") and not earlier.sizes.get("beat"):  # its margin's beats are in no table
             block["follows_gap"][0] = True
-    tables = [block for block in blocks if block.sizes.get("beat")] or [times_table(np.zeros(0), 1, None)]
+    tables = [block for block in blocks if block.sizes.get("beat")] or [
+        times_table(np.zeros(0), record.fs, None)
+    ]
     start, stop = (float(time) for time in record.time(np.array([0, len(record)])))
     attrs = {"fs": record.fs, "start": start, "stop": stop, "time_scale": scale}
     table = xr.concat(tables, "beat", combine_attrs="override")

@@ -162,6 +162,13 @@ def test_a_few_beats_will_do(count):
     assert found["beat_count"] == count and np.isfinite(found["label_probability"]).all()
 
 
+def test_noise_has_no_rhythm():
+    with pytest.warns(UserWarning) as caught:
+        found = bayesecg.rhythm(np.random.default_rng(0).normal(size=5000), fs=FS, window=10, draws=2)
+    assert any("no heartbeats" in str(each.message) for each in caught)
+    assert found["beat_count"].values.tolist() == [0, 0]
+
+
 def test_no_beats_give_a_warning():
     with pytest.warns(UserWarning, match="no heartbeats"):
         found = bayesecg.rhythm(r_peaks=[], fs=FS, draws=2)
