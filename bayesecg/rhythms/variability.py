@@ -5,7 +5,7 @@ that timing errors and missed beats leave. The result is the median over draws, 
 
     sd² = mean over draws of ((index - median)² + variance)
 
-The terms are winsorised at their 95th centile: one rare draw that takes a gap for an interval would
+The squares are winsorised at their 95th centile: one rare draw that takes a gap for an interval would
 otherwise make the interval ± 1.96 sd many times too wide.
 """
 
@@ -121,7 +121,7 @@ def _pooled(by_draw: list[dict[str, Estimate]]) -> dict[str, np.ndarray]:
         found[name] = np.full((2, len(given)), np.nan)
         if given.any():
             median = np.nanmedian(values[:, given], axis=0)
-            squares = (values[:, given] - median) ** 2 + variances[:, given]
+            squares = (values[:, given] - median) ** 2
             squares = np.minimum(squares, np.nanquantile(squares, _WINSORISED, axis=0, method="higher"))
-            found[name][:, given] = median, np.sqrt(np.nanmean(squares, axis=0))
+            found[name][:, given] = median, np.sqrt(np.nanmean(squares + variances[:, given], axis=0))
     return found

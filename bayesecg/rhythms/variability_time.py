@@ -86,7 +86,8 @@ class _Contrasts:
         start = (np.cumsum(self.count) - self.count)[gaps.window] + rng.integers(available - run + 1)
         filled = (sums[start + run] - sums[start]) * gaps.lost / np.maximum(run, 1)
         count = self.count + np.bincount(gaps.window, gaps.lost, self.windows)
-        return (np.bincount(gaps.window, filled, self.windows) / np.maximum(count, 1)) ** 2
+        # Over n present and N in all, the divisor n N in place of N² adds the error of the mean itself.
+        return np.bincount(gaps.window, filled, self.windows) ** 2 / np.maximum(self.count * count, 1)
 
     def mean_square(self, values: np.ndarray, gaps: _Gaps, rng: np.random.Generator) -> Estimate:
         """The mean square that `values` would have with no timing noise."""

@@ -95,16 +95,19 @@ def test_a_doubtful_outlier_is_left_out_but_a_sure_pause_is_kept():
 
 @pytest.fixture(scope="module")
 def hours():
-    """True beat times, the edges of 20 windows of five minutes, and each window's indices."""
+    """True beat times, the edges of 40 windows of five minutes, and each window's indices."""
     rng = np.random.default_rng(1)
     slow, fast = (
         signal.lfilter(
-            [size], [1, -1.7 * np.cos(2 * np.pi * 0.8 * hertz), 0.85**2], rng.standard_normal(7600)
+            [size], [1, -1.7 * np.cos(2 * np.pi * 0.8 * hertz), 0.85**2], rng.standard_normal(15_100)
         )
         for size, hertz in ((0.008, 0.09), (0.012, 0.27))
     )
-    times, edges = np.cumsum(0.8 + slow + fast), 5 * MINUTES * np.arange(21)
-    return times, edges, indices(certain(times, draws=1), edges)
+    times, edges = np.cumsum(0.8 + slow + fast), 5 * MINUTES * np.arange(41)
+    truth = indices(certain(times), edges)  # for the powers; the other indices are worked out here
+    windows = np.split(np.diff(times), np.searchsorted(times[1:], edges))[1:-1]
+    exact = [textbook(intervals) for intervals in windows]
+    return times, edges, truth.assign({name: ("window", [each[name] for each in exact]) for name in exact[0]})
 
 
 def assert_calibrated(found, truth, names, bias):
@@ -120,7 +123,7 @@ def test_timing_noise_is_subtracted_and_its_error_is_covered(hours):
     time_sd = np.where(rng.random(len(times)) < 0.1, 0.02, 0.005)
     noisy = times + time_sd * rng.standard_normal(len(times))
     assert textbook(np.diff(noisy))["rmssd"] > 1.15 * truth["rmssd"].mean()
-    found = indices(certain(noisy, time_sd, draws=1), edges)
+    found = indices(certain(noisy, time_sd), edges)
     assert_calibrated(found, truth, ("sdnn", "rmssd", "lf", "hf"), 0.03)
     assert_calibrated(found, truth, ("pnn50",), 0.15)
     assert (found["rmssd_sd"] < 0.15 * found["rmssd"]).all()
