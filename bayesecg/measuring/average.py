@@ -128,9 +128,8 @@ def _is_unlike(templates: Templates, precision: NoisePrecision, layout: BeatLayo
         BeatWave(), templates, precision, max(templates.waveform[templates.known].std(), SMALLEST)
     )
     samples = Samples(templates.residual, templates.known, templates.quiet(), precision.fourier)
-    return (model.departures(samples, layout.beats, templates.sum, layout.indicators).unlike > 0.5).any(
-        axis=1
-    )
+    unlike = model.departures(samples, layout.beats, templates.sum, layout.indicators).unlike
+    return np.asarray((unlike > 0.5).any(axis=1))
 
 
 def _bootstrap_weights(draws: int, count: int, rng: np.random.Generator) -> np.ndarray:

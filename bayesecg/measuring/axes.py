@@ -6,12 +6,12 @@ is aVF. In space, the dipole is that of the Frank leads, recorded or estimated b
 regression.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from bayesecg.heart.electrodes import CHEST, LIMB, Electrodes, standard_names
-from bayesecg.recording.intake import Recording
+from bayesecg.heart.electrodes import CHEST, LIMB, MISFIT, standard_names
 
 TRIANGLE = np.array([[0.0, 0.0], [1.0, 0.0], [0.5, np.sqrt(3) / 2]])  # right arm, left arm, left leg
 FRANK = ("x", "y", "z")
@@ -31,23 +31,19 @@ class LeadTransforms(NamedTuple):
     spatial: np.ndarray | str
 
 
-def lead_transforms(
-    recording: Recording, alive: np.ndarray, peaks: np.ndarray, rate: float
-) -> LeadTransforms:
-    """The transforms that use only the leads that are `alive`. `peaks` are the beats, in samples."""
-    names = [
-        name if is_alive else ""
-        for name, is_alive in zip(standard_names(recording.leads), alive, strict=True)
-    ]
+def lead_transforms(leads: Sequence[str], qrs: np.ndarray) -> LeadTransforms:
+    """The transforms for these `leads`. `qrs` (offset, lead) is their average QRS, or NaN if unusable."""
+    alive = np.isfinite(qrs).all(axis=0)
+    names = [name if is_alive else "" for name, is_alive in zip(standard_names(leads), alive, strict=True)]
     orthogonal = [name.removeprefix("v") for name in names]
     frank = _selection(orthogonal, FRANK)
-    limbs = [name for name in names if name in LIMB]
-    if len(set(limbs)) < 2:
+    vectors = np.array([LIMB.get(name, (0, 0, 0)) for name in names]) @ TRIANGLE
+    frontal, limbs = np.linalg.pinv(vectors), np.where(vectors.any(axis=1), qrs - qrs.mean(axis=0), 0)
+    if len(set(names) & set(LIMB)) < 2:
         reason = "it needs two named limb leads"
-    elif len(limbs) > 2 and not Electrodes(recording.values, recording.leads, peaks, rate).patterns.size:
+    elif np.sum((limbs - limbs @ frontal.T @ vectors.T) ** 2) > MISFIT * np.sum(limbs**2):
         reason = "the limb leads disobey Einthoven's law, as when they are misnamed or scaled separately"
     else:
-        frontal = np.linalg.pinv(np.array([LIMB.get(name, (0, 0, 0)) for name in names]) @ TRIANGLE)
         chest = _selection(names, CHEST)
         if frank is None and chest is not None:
             return LeadTransforms(frontal, KORS @ np.vstack([TRIANGLE[1:] @ frontal, chest]))

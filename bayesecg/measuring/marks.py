@@ -30,6 +30,7 @@ from bayesecg.waves.p_presence import presence_evidence
 
 WAVE_OF = np.array([mark.split("_")[0] for mark in FIDUCIALS])
 DITHER = 0.015  # the SD of the added noise, as a share of the steepest step in any lead
+LOCKED = 30.0  # a conducted P wave's average has about this many times the power of its error
 CLEAR = 10.0  # a lead counts half if its wave's power is this many times the variance of its error
 
 
@@ -75,7 +76,8 @@ def locate_marks(
     seen = rhythm.views(on_grid(beat.cleaned / size, rate * zoom), own, OFFSETS + centre)
     underlying = BeatTiming.of(np.r_[0, np.cumsum(intervals)] / (rate * step), np.r_[False, intervals > 0])
     evidence = presence_evidence(p, qrs, shapes[0], seen, underlying, np.arange(1 + len(intervals)))
-    p = replace(p, log_odds=evidence.log_odds(learned))
+    odds = evidence.log_odds(learned), _against_dissociation(evidence.predictors["likeness"], len(own))
+    p = replace(p, log_odds=-float(special.logsumexp(np.negative(odds))))
     own_marks, own_spreads, own_present = _in_each_lead(reading)
     marks = np.vstack([np.r_[p.marks, qrs.marks[::2], t.marks], own_marks])
     spreads = np.vstack([np.r_[p.spreads, qrs.spreads[::2], t.spreads], own_spreads])
@@ -102,6 +104,17 @@ def _read(shapes: np.ndarray, around: np.ndarray, learned: DelineatorWeights, nu
     before, after = np.repeat(around[:, None], len(rows), axis=1)
     logs = network_log_weights(rows, before, after, [learned.networks[number]])
     return logs.reshape(len(shapes), shapes.shape[2], *logs.shape[2:])
+
+
+def _against_dissociation(correlation: float, count: int) -> float:
+    """The log Bayes factor for a P wave that is locked to the QRS, against P waves that fall anywhere.
+
+    The average of a few dissociated P waves can look like a conducted one. But then its power is only what
+    the scatter of the `count` beats gives. With their mean pairwise `correlation` ρ, the ratio of the two is
+    F = (1 + (count - 1) ρ) / (1 - ρ). F is taken to be exponential, with mean 1 or `LOCKED`.
+    """
+    ratio = (1 + (count - 1) * correlation) / max(1 - correlation, TINY)
+    return float(ratio * (1 - 1 / LOCKED) - np.log(LOCKED))
 
 
 def _lead_weights(shapes: np.ndarray, start: int, stop: int) -> np.ndarray:

@@ -102,7 +102,7 @@ def measure(
         warnings.warn(f"no beat could be measured: {found[0].blanks['']}", stacklevel=3)
 
     sizes = {"lead": len(record.leads), "offset": len(BEAT_OFFSETS)}
-    variables = _measurements(found, sizes, draws, record.units) | {
+    variables: dict[str, Any] = _measurements(found, sizes, draws, record.units) | {
         "beat_count": (("window",), [each.beats for each in found]),
         "averaged_beats": (("window",), [each.averaged for each in found]),
         "noise": (

@@ -4,11 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bayesecg.measuring.segment import BEAT_OFFSETS, Measurement, SegmentMeasurements
+from bayesecg.measuring.segment import QRS, Measurement, SegmentMeasurements
 from bayesecg.waves.means import difference
 
 SAME_SHAPE = 0.8  # the least correlation between two segments' QRS complexes, for them to be one type
-QRS = np.abs(BEAT_OFFSETS) <= 0.08
 RATES = ("heart_rate", "rr")
 
 
@@ -22,7 +21,8 @@ def pooled(segments: Sequence[SegmentMeasurements]) -> SegmentMeasurements:
         return segments[0]
     counts, alike = np.array([each.beats for each in segments]), _commonest_shape(segments)
     averaged = np.array([each.averaged for each in segments]) * alike
-    values, blanks = {}, {}
+    values: dict[str, Measurement] = {}
+    blanks: dict[str, str] = {}
     for name in dict.fromkeys(name for each in segments for name in each.values):
         own = [index for index, each in enumerate(segments) if name in each.values]
         parts, weights = [segments[index].values[name] for index in own], averaged[own]
@@ -31,12 +31,12 @@ def pooled(segments: Sequence[SegmentMeasurements]) -> SegmentMeasurements:
         elif name in RATES and not weights.any():
             weights = counts[own]
         values[name] = _mean(name, parts, weights)
-    for index in np.argsort(-averaged, kind="stable"):
+    for index in np.argsort(-averaged, kind="stable").tolist():
         if averaged[index] or not averaged.any():
             for name, reason in segments[index].blanks.items():
                 if name not in values or np.isnan(values[name].value).all():
                     blanks.setdefault(name, reason)
-    noises = [segments[index].noise for index in np.flatnonzero(averaged)]
+    noises = [segments[index].noise for index in np.flatnonzero(averaged).tolist()]
     noise = np.ma.filled(np.ma.median(np.ma.masked_invalid(noises), axis=0), np.nan) if noises else np.nan
     return SegmentMeasurements(values, blanks, int(counts.sum()), int(averaged.sum()), noise)
 

@@ -26,10 +26,9 @@ from bayesecg.waves.table import CORRECTIONS
 LEAST_DRAWS = 12  # from which the SDs are estimated
 FEWEST_BEATS = 2
 BEAT_OFFSETS = np.arange(-250, 401) * 0.002  # s from the R peak, at which the average beat is reported
-BEFORE_R, BEYOND_WAVES = (
-    0.38,
-    0.04,
-)  # it covers one cycle with this share before R, and this far past its waves
+QRS = np.abs(BEAT_OFFSETS) <= 0.08
+BEFORE_R = 0.38  # the share of the reported cycle that comes before the R peak
+BEYOND_WAVES = 0.04  # s; the average beat reaches at least this far past its marks
 
 
 class Measurement(NamedTuple):
@@ -97,7 +96,8 @@ class SegmentMeter:
         marks = locate_marks(beat, underlying_intervals(typed), rate, self.learned)
         cycles = _scaled(beat.cycles(), self.calibration.beat_factor)
         lost = _lost_waves(usable_part, beat, marks, rate)
-        transforms = lead_transforms(usable_part, ~lost["qrs"] & ~lost["t"], beats.position, rate)
+        qrs = cycles.at(BEAT_OFFSETS[QRS, None])[0]
+        transforms = lead_transforms(recording.leads, np.where(lost["qrs"] | lost["t"], np.nan, qrs))
 
         errors = self.calibration.own_errors(marks.errors, marks.spreads, rng)
         times = marks.times + np.insert(errors, 0, 0, axis=0)

@@ -13,7 +13,7 @@ from bayesecg.io.reading import RecordReader
 from bayesecg.plots import fetal, figures, report_measurements, report_quality, report_rhythm, strips
 from bayesecg.plots.excerpts import ResultView, as_record, lead_names
 from bayesecg.plots.layouts import display_name
-from bayesecg.plots.markup import definitions, image, paragraph
+from bayesecg.plots.markup import definitions, image, paragraph, table
 from bayesecg.plots.report_intervals import intervals
 from bayesecg.plots.report_quality import FlaggedSegment
 from bayesecg.plots.rhythm import likely_beats

@@ -111,25 +111,27 @@ def _mean(result: xr.Dataset, name: str) -> _Mean:
     values = result[name]
     count = values.count(dim).where(lambda each: each > 0)
 
-    def average(each: xr.DataArray) -> xr.DataArray:
+    def average(each: Any) -> xr.DataArray:
         return each.where(values.notnull()).sum(dim) / count
 
-    centre = 0.0
+    centre: Any = 0.0
     if name.endswith("_axis"):
-        centre = np.degrees(np.arctan2(*(average(part(np.radians(values))) for part in (np.sin, np.cos))))
+        centre = np.degrees(
+            np.arctan2(average(np.sin(np.radians(values))), average(np.cos(np.radians(values))))
+        )
     mean = difference(name, centre + average(difference(name, values, centre)), 0)
     total = result.get(f"{name}_sd", 0 * values)
     own = result.get(f"{name}_own_sd", total)
-    shared = average(np.sqrt((total**2 - own**2).clip(min=0)))
+    shared = average((total**2 - own**2).clip(min=0) ** 0.5)
     if not is_of_beats:
-        return _Mean(mean, np.sqrt(average(own**2) / count), shared)
+        return _Mean(mean, (average(own**2) / count) ** 0.5, shared)
     scatter = average((values - mean) ** 2) * count / (count - 1).clip(min=1)
     if f"{name}_own_sd" not in result:
         if result[name].attrs.get("units") == "s" and name != "rr":
             raise ValueError(f"the result has no shared SD for {name!r}: delineate the record again")
         # An amplitude's SD holds the error of its group's mean beat, so none of it is taken to average away.
-        return _Mean(mean, np.sqrt(average(own) ** 2 + scatter / count), shared)
-    own = np.sqrt(np.maximum(average(own**2), scatter) / count + (OF_THE_GROUP * shared) ** 2)
+        return _Mean(mean, (average(own) ** 2 + scatter / count) ** 0.5, shared)
+    own = (scatter.clip(min=average(own**2)) / count + (OF_THE_GROUP * shared) ** 2) ** 0.5
     return _Mean(mean, own, shared * np.sqrt(1 - OF_THE_GROUP**2))
 
 

@@ -10,7 +10,6 @@ import bayesecg
 from bayesecg.measuring import walk
 from bayesecg.measuring.average import PeriodicWaveforms
 from bayesecg.measuring.axes import axes, lead_transforms
-from bayesecg.recording.intake import describe
 
 FEW = ["I", "II"]
 
@@ -106,6 +105,14 @@ def test_an_atrial_arrhythmia_has_no_pr_and_says_why(dipole, rhythm):
     assert result.qrs.notnull() and "pr, p_axis, p_amplitude: no P wave" in result.blanks.item()
 
 
+@pytest.mark.parametrize("atrial", [0.62, 0.71, 0.79, 0.87, 0.94])
+def test_complete_block_has_no_pr(dipole, atrial):
+    strip, time = dipole.strip(peaks=np.arange(0.5, 10, 1.33), p=0, leads=FEW), np.arange(5000) / 500
+    waves = sum(0.15 * dipole.bump(time, onset, onset + 0.1) for onset in np.arange(0.3, 10, atrial))
+    result = bayesecg.measure(strip.copy(data=strip.values + np.outer(waves, [0.5, 1])))
+    assert result.pr.isnull() and result.qrs.notnull() and "complete block" in result.blanks.item()
+
+
 def test_leads_give_what_they_can_tell_and_the_reason_for_the_rest(dipole):
     one = bayesecg.measure(1e-3 * dipole.strip(leads="II").values, fs=500)
     assert "lead" not in one.dims and one.r_amplitude.item() == pytest.approx(
@@ -128,6 +135,12 @@ def test_strong_hum_changes_nothing_and_is_removed_without_compiling_more(dipole
     assert len(compilations) == before
     for name, within in {"qrs": 0.002, "qt": 0.003, "r_amplitude": 0.01, "st_level": 0.005}.items():
         np.testing.assert_allclose(hummed[name], clean[name], atol=within)
+
+
+def test_leads_that_were_recorded_in_turn_give_the_axis(dipole):
+    strip = dipole.strip(leads=["I", "II", "III", "aVF"]).copy()
+    strip[2500:, [0, 2]], strip[:2500, 3] = np.nan, np.nan
+    assert bayesecg.measure(strip).qrs_axis.item() == pytest.approx(50, abs=4)
 
 
 def test_limb_leads_that_were_scaled_separately_give_no_axis(dipole):
@@ -191,8 +204,7 @@ def test_bad_arguments_are_named(dipole, options, message):
 def test_any_two_limb_leads_give_the_axis(dipole, axis, chosen):
     areas = dipole.beat(np.zeros(1), qrs_axis=axis)[:, sorted(chosen)]
     names = [dipole.leads[lead] for lead in sorted(chosen)]
-    recording = describe(xr.DataArray(np.zeros((1000, 2)), {"lead": names}, ("time", "lead")), 500)
-    transforms = lead_transforms(recording, np.ones(2, bool), np.zeros(0), 500)
+    transforms = lead_transforms(names, np.vstack([areas, -areas]))
     found = axes({"p": areas, "qrs": areas, "t": areas, "t_peak": -areas}, transforms)
     assert found["qrs_axis"] == pytest.approx(axis, abs=1e-6) and found["qrs_t_angle"] == pytest.approx(
         180, abs=1e-4
