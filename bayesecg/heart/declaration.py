@@ -22,8 +22,10 @@ from bayesecg.inference.spectrum import OBSERVATION, has_spectrum
 from bayesecg.models.heart import Heart
 from bayesecg.models.hypotheses import HYPOTHESES, NO_BEATS, BeatlessHeart, recorded_heart
 from bayesecg.models.noise import ColouredNoise, Wander, WhiteNoise
+from bayesecg.models.sampling_rate import at_any_rate, rates_of
 from bayesecg.recording.intake import Recording
 from bayesecg.recording.stretch import first_good_stretch
+from bayesecg.statespace.cache_key import cached_by_models
 from bayesecg.statespace.model import Model, Sum, Values
 from bayesecg.statespace.program import Program
 from bayesecg.statespace.sites import DeclarationError
@@ -31,6 +33,7 @@ from bayesecg.statespace.sites import DeclarationError
 DETAIL_SITE = "new_detail"
 WHOLE_ECG = "whole_ecg"
 PARTICLE_SECONDS = 15.0  # s of signal to fit when each likelihood needs a particle filter
+_EXAMPLE_RATE = 250.0  # Hz
 
 
 def parts_of(model: Model) -> dict[str, Model]:
@@ -57,7 +60,9 @@ class HeartDeclaration:
 
     Attributes:
         candidates: the models, by the name of their hypothesis.
-        model: the first of them, which the engine runs.
+        model: the first of them.
+        at_any_rate: the same with its sampling rates as parameters, which the engine runs.
+        rates: those parameters.
         blocks: the names of the user's own components. They see the signal in millivolts.
         levels: for each noise source whose SD varies in time, the name of the input that scales it.
         wander: the parts that make up the baseline.
@@ -73,7 +78,8 @@ class HeartDeclaration:
             held,
         )
         first = next(iter(candidates.values()))
-        self.parts, self.model = parts_of(first), first if is_default else Recorded(first)
+        self.parts, self.model = parts_of(first), Sum(first) if is_default else Recorded(first)
+        self.at_any_rate, self.rates = at_any_rate(self.model), rates_of(self.model)
         hearts = [name for name, part in self.parts.items() if isinstance(part, Heart)]
         if len(hearts) != 1:
             raise ValueError(f"denoise finds the beats of one Heart, and this model has {len(hearts)}")
@@ -138,8 +144,14 @@ class HeartDeclaration:
         return part if part != self.heart else "detail" if name == DETAIL_SITE else "residual"
 
     def row(self, unit: float, step: float) -> dict[str, float]:
-        """The inputs between beats, when the beats' RMS is `unit`."""
-        return dict.fromkeys(BEAT_INPUTS, 0.0) | dict.fromkeys(self.levels.values(), unit) | {"step": step}
+        """The sampling rates, and the inputs between beats when the beats' RMS is `unit`."""
+        rates = {name: float(rate) for name, rate in self.rates.items()}
+        return (
+            dict.fromkeys(BEAT_INPUTS, 0.0)
+            | dict.fromkeys(self.levels.values(), unit)
+            | {"step": step}
+            | rates
+        )
 
     def hypotheses(self, has_beats: bool) -> tuple[list[str], Whittle]:
         """The hypotheses for a segment with or without beats, and the `Whittle` that fits them."""
@@ -174,11 +186,12 @@ class HeartDeclaration:
             for name in names
         ]
         held = {name: self._held[name] for name in self._held if name not in self.parameters(self.changing)}
-        return names, Whittle(steady, self.row(1.0, 1.0), held)
+        row = self.row(1.0, 1.0) | dict.fromkeys(self.rates, _EXAMPLE_RATE)
+        return names, _whittle(list(map(at_any_rate, steady)), row, held, list(rates_of(steady[0])))
 
     @cached_property
     def _own_parameters(self) -> dict[str, list[str]]:
-        return {name: list(example(part)) for name, part in self.parts.items()}
+        return {name: list(example(part)) for name, part in self.at_any_rate.parts.items()}
 
     @cached_property
     def _programs(self) -> dict[str, Program]:
@@ -193,15 +206,22 @@ class HeartDeclaration:
                 )
         return programs
 
-    def _bound(self, model: Model, without: str = "") -> Program:
+    def _bound(self, model: Sum, without: str = "") -> Program:
         held = {name: value for name, value in self._held.items() if name != without}
+        general = at_any_rate(model)
         return bind(
-            model,
-            {**held, **example(model)},
+            general,
+            {**held, **example(general), **rates_of(model)},
             offered() | dict.fromkeys(self.levels.values(), np.zeros(2)),
         )
 
 
+@cached_by_models
+def _whittle(candidates: Sequence[Model], row: Values, held: Values, rates: Sequence[str]) -> Whittle:
+    return Whittle(candidates, row, held, rates)
+
+
+@cached_by_models
 def example(model: Model) -> Values:
     """Parameters of the right names and shapes."""
     with jax.enable_x64(True):

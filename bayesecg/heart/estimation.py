@@ -190,8 +190,9 @@ class SegmentEstimator:
         heart = name if declaration.is_default else declaration.share(declaration.heart)
         shares = heart, *map(declaration.share, declaration.wander)
         wanted = {name, f"{name}_sd", *shares, *(label for label, _ in reported(context).values())}
+        with_rates = [draw | declaration.rates for draw in params]
         problem = Problem(
-            declaration.model, signal_fit.data, params, seed=int(rng.integers(2**31)), wanted=wanted
+            declaration.at_any_rate, signal_fit.data, with_rates, seed=int(rng.integers(2**31)), wanted=wanted
         )
         columns = problem.estimate(self.lag)
         ecg, template = factor * columns[name], factor * signal_fit.data["template"]

@@ -1,6 +1,5 @@
 """Validate the arguments `model`, `add` and `params`, and build the `HeartDeclaration` that they describe."""
 
-from collections import OrderedDict
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,6 +9,7 @@ from bayesecg.heart.declaration import HeartDeclaration, beatless, default, exam
 from bayesecg.models.heart import Heart
 from bayesecg.models.hypotheses import NO_BEATS
 from bayesecg.models.noise import ColouredNoise, WhiteNoise
+from bayesecg.models.sampling_rate import at_any_rate
 from bayesecg.statespace.model import Model, Sum, Values
 
 # The variables and dimensions of every result, which no part or state may take the name of.
@@ -32,8 +32,6 @@ RESERVED_NAMES = frozenset(
     ]
 )
 DECLARED = "declared"  # the one hypothesis of a model of the user's
-_CACHE_SIZE = 8
-_cache: OrderedDict[Any, HeartDeclaration] = OrderedDict()
 
 
 def declare(
@@ -71,14 +69,14 @@ def declare(
     blocks += added
     # The components' given parameters are fixed during estimation. Any others override the estimates later.
     others = example(
-        next(iter(usual.candidates.values()))
+        usual.at_any_rate
         if model is None
-        else Sum(*(p.named(n) for n, p in parts.items() if n not in blocks))
+        else at_any_rate(Sum(*(p.named(n) for n, p in parts.items() if n not in blocks)))
     )
     held = {name: np.mean([draw[name] for draw in draws], axis=0) for name in draws[0] if name not in others}
     declaration = HeartDeclaration(candidates, blocks, held)
     _check_parameters(declaration, draws)
-    return _cached(declaration, held)
+    return declaration
 
 
 def is_block(model: Any) -> bool:
@@ -104,19 +102,6 @@ def keeps_interference(model: Any, add: Model | None) -> bool:
     """Whether a user's component might model periodic interference, so that only mains should be removed."""
     parts = parts_of(model).values() if has_heart(model) else ()
     return add is not None or not all(isinstance(part, Heart | ColouredNoise | WhiteNoise) for part in parts)
-
-
-def _cached(declaration: HeartDeclaration, held: Values) -> HeartDeclaration:
-    """An equal declaration from the cache, whose programs are already compiled; otherwise this one."""
-    key = (
-        declaration.program,
-        tuple(declaration.candidates),
-        tuple((n, value.tobytes()) for n, value in held.items()),
-    )
-    found = _cache.setdefault(key, declaration)
-    while len(_cache) > _CACHE_SIZE:
-        _cache.popitem(last=False)
-    return found
 
 
 def _check_parameters(declaration: HeartDeclaration, draws: Sequence[Values]) -> None:

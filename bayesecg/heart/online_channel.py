@@ -87,7 +87,7 @@ class OnlineChannel:
         self._signal_fit, self._declaration = signal_fit, context.declaration
         self._fourier, self._lag = fourier, lag
         self._basis, self._disorder = context.layout.basis, context.layout.beats.disorder
-        self._params = [signal_fit.noise.params | dict(draw) for draw in given]
+        self._params = [signal_fit.noise.params | dict(draw) | context.declaration.rates for draw in given]
         noise = signal_fit.noise.in_bins(context.fourier, fourier)
         self._levels = LevelMeter(noise, fourier, context.declaration)
         low, high = TEMPLATE_BAND
@@ -214,7 +214,7 @@ class OnlineChannel:
         wander = [self._declaration.share(part) for part in self._declaration.wander]
         if not goes_on:
             self._stream = Stream(
-                self._declaration.model,
+                self._declaration.at_any_rate,
                 self._params,
                 "kf",
                 0,

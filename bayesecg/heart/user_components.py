@@ -23,7 +23,9 @@ def fit_with_components(signal: Signal, context: SegmentContext, given: Values) 
     # The first round does not predict beat-to-beat changes, which would absorb the components' contributions.
     signal_fit = _fit_once(signal, context, given, is_plain=bool(declaration.changing))
     for _ in range(ROUNDS if declaration.changing else bool(declaration.blocks)):
-        found = estimate(declaration.model, signal_fit.data, signal_fit.noise.params)
+        found = estimate(
+            declaration.at_any_rate, signal_fit.data, signal_fit.noise.params | declaration.rates
+        )
         shares = {name: signal_fit.factor * found[declaration.share(name)] for name in declaration.blocks}
         changing = sum(shares[name] for name in declaration.changing)
         signal = dataclasses.replace(signal, steady=sum(shares.values()) - changing, changing=changing)

@@ -7,7 +7,9 @@ smoother is exact for it. It has six scalar states, and takes one step per sampl
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -15,13 +17,14 @@ from numpy.typing import ArrayLike
 
 from bayesecg.models.noise import log_normal, logit_normal, standard_normal
 from bayesecg.models.oscillator import Oscillator
-from bayesecg.statespace.model import Model, Values
+from bayesecg.models.sampling_rate import Sampled
+from bayesecg.statespace.model import Values
 
 DETAIL_CORNER = 40.0  # Hz
 
 
 @dataclass(frozen=True)
-class Heart(Model):
+class Heart(Sampled):
     """An ECG as known beat templates, with a gain, time shift and shape change per beat, plus a residual.
 
     At each sample it adds this to the observed site `y`::
@@ -69,12 +72,19 @@ class Heart(Model):
 
     def oscillator(self, params: Values) -> Oscillator:
         return Oscillator(
-            params["residual_frequency"] / self.fs, params["residual_damping"], params["residual_tilt"]
+            params["residual_frequency"] / self._rate(params),
+            params["residual_damping"],
+            params["residual_tilt"],
         )
 
     @property
     def detail_memory(self) -> float:
         return math.exp(-math.tau * DETAIL_CORNER / self.fs)
+
+    def _detail_memory(self, params: Values) -> Any:
+        if math.isnan(self.fs):
+            return jnp.exp(-math.tau * DETAIL_CORNER / self._rate(params))
+        return self.detail_memory
 
     def initial(self, params: Values, inputs: Values) -> Values:  # type: ignore[override]
         beat = {
@@ -95,7 +105,7 @@ class Heart(Model):
             fresh = new * (1 - inputs["same_type"] * (1 - (1 - memory**2) ** 0.5))
             beat[name] = kept * state[name] + fresh * params[f"{name}_scale"] * standard_normal(f"new_{name}")
         residual = self.oscillator(params).step(state, inputs["residual_level"] * standard_normal("kick"))
-        memory = self.detail_memory
+        memory = self._detail_memory(params)
         detail = memory * state["detail"] + (1 - memory**2) ** 0.5 * standard_normal("new_detail")
         return beat | residual | {"detail": detail}
 

@@ -16,6 +16,7 @@ import numpyro
 import numpyro.distributions as dist
 
 from bayesecg.models.oscillator import Oscillator
+from bayesecg.models.sampling_rate import Sampled
 from bayesecg.statespace.model import Model, Values
 
 
@@ -38,7 +39,7 @@ def standard_normal(name: str) -> Any:
 
 
 @dataclass(frozen=True)
-class ColouredNoise(Model):
+class ColouredNoise(Sampled):
     """Gaussian noise with one broad spectral peak or corner, such as muscle noise or electrode motion.
 
     It is the output of a damped oscillator driven by white noise, and is added to the site `y`. Its
@@ -63,7 +64,9 @@ class ColouredNoise(Model):
 
     def oscillator(self, params: Values) -> Oscillator:
         return Oscillator(
-            params[f"{self}_frequency"] / self.fs, params[f"{self}_damping"], params[f"{self}_tilt"]
+            params[f"{self}_frequency"] / self._rate(params),
+            params[f"{self}_damping"],
+            params[f"{self}_tilt"],
         )
 
     def initial(self, params: Values, inputs: Values) -> Values:  # type: ignore[override]
@@ -100,7 +103,7 @@ class Wander(ColouredNoise):
         }
 
     def oscillator(self, params: Values) -> Oscillator:
-        return Oscillator(params[f"{self}_frequency"] / self.fs, params[f"{self}_damping"], 0.0)
+        return Oscillator(params[f"{self}_frequency"] / self._rate(params), params[f"{self}_damping"], 0.0)
 
 
 @dataclass(frozen=True)

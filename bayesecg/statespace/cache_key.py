@@ -7,11 +7,12 @@ An attribute that cannot be inspected makes the key unique, so the model is comp
 
 import dis
 import sysconfig
-from collections.abc import Hashable, Mapping
-from functools import lru_cache
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, field
+from functools import lru_cache, wraps
 from pathlib import Path
 from types import BuiltinFunctionType, CodeType, FunctionType, MethodType, ModuleType
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -19,11 +20,25 @@ import numpy as np
 from bayesecg.statespace.model import Model
 
 _LIBRARIES = (*(sysconfig.get_path(kind) for kind in ("stdlib", "purelib")), str(Path(__file__).parents[1]))
+_RESULTS_KEPT = 32
+Result = TypeVar("Result")
 
 
 def model_cache_key(model: Model) -> Hashable:
     """A key that is equal for two models only if tracing them would give the same program."""
     return _KeyBuilder().key(model, strict=True)
+
+
+def cached_by_models(function: Callable[..., Result]) -> Callable[..., Result]:
+    """`lru_cache` for a function whose arguments hold models and arrays, which are compared by their keys."""
+    cached = lru_cache(_RESULTS_KEPT)(lambda call: function(*call.arguments))
+    return wraps(function)(lambda *given: cached(_Call(_KeyBuilder().key(given, strict=True), given)))
+
+
+@dataclass(frozen=True)
+class _Call:
+    key: Hashable
+    arguments: tuple[Any, ...] = field(compare=False)
 
 
 class _KeyBuilder:

@@ -92,15 +92,20 @@ class Whittle:
         candidates: models that differ only in their priors.
         row: example inputs. `fit` takes other values under the same names.
         held: parameters that are not fitted.
+        constants: the names in `row` that the models read as parameters, and not as inputs.
     """
 
-    def __init__(self, candidates: Sequence[Model], row: Values, held: Values) -> None:
+    def __init__(
+        self, candidates: Sequence[Model], row: Values, held: Values, constants: Sequence[str] = ()
+    ) -> None:
         self._candidates, overrides = candidates, PriorOverrides(dict(held), {})
         with jax.enable_x64(True):
             found = inspect_priors(candidates[0], overrides)
-            program = bind(candidates[0], found.example, {name: np.zeros(1) for name in row})
+            params = found.example | {name: np.zeros(()) for name in constants}
+            program = bind(candidates[0], params, {name: np.zeros(1) for name in row})
         self._free = VectorLayout({name: np.zeros(shape) for name, shape in found.free.items()}, set())
-        self._params, self._inputs = VectorLayout(found.example, set()), list(program.inputs)
+        self._params, self._inputs = VectorLayout(found.example, set()), [*program.inputs, *constants]
+        self._constants = constants
         self._types = {name: value.dtype for name, value in found.example.items()}
         self._transforms = [
             batch_transform(candidate, overrides, self._free, self._params) for candidate in candidates
@@ -152,7 +157,9 @@ class Whittle:
         return {name: value.astype(self._types[name]) for name, value in self._params.split(params).items()}
 
     def _traced(self, params: Any, row: Any) -> Any:
-        return self.spectrum.matrices(self._named(params), dict(zip(self._inputs, row, strict=True)))
+        inputs = dict(zip(self._inputs, row, strict=True))
+        constants = {name: inputs.pop(name) for name in self._constants}
+        return self.spectrum.matrices(self._named(params) | constants, inputs)
 
     def _constrain(self, points: np.ndarray, candidates: np.ndarray) -> list[np.ndarray]:
         placed = (self._transforms[candidate](own) for candidate, own in zip(candidates, points, strict=True))
