@@ -138,6 +138,16 @@ class HeartDeclaration:
         """The engine's name for a part's contribution to the signal."""
         return part if self.is_default else self.program.labels[f"{part}+y"]
 
+    @property
+    def ecg(self) -> str:
+        """The engine's name for the whole ECG."""
+        return "ecg" if self.is_default else WHOLE_ECG
+
+    @property
+    def heart_share(self) -> str:
+        """The engine's name for the ECG without the user's components."""
+        return "ecg" if self.is_default else self.share(self.heart)
+
     def source(self, site: str) -> str:
         """The source of noise that a site belongs to: its part, or the heart's residual or detail."""
         part, _, name = site.partition("/")

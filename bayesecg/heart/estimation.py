@@ -15,16 +15,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesecg.heart.declaration import WHOLE_ECG, default
+from bayesecg.heart.declaration import default
 from bayesecg.heart.empirical_bayes import SegmentContext, Signal, SignalFit, fit_signal
+from bayesecg.heart.engine_problem import engine_problem, reported
 from bayesecg.heart.inputs import Columns
 from bayesecg.heart.leads import Components, separate, unmixed_leads
-from bayesecg.heart.model_arguments import DECLARED, RESERVED_NAMES
+from bayesecg.heart.model_arguments import DECLARED
 from bayesecg.heart.templates import COUPLING
 from bayesecg.heart.user_components import fit_with_components
 from bayesecg.inference.paths import draw_paths
-from bayesecg.inference.problem import Problem
-from bayesecg.models.noise import WhiteNoise
 from bayesecg.recording.filters import interpolate_gaps
 from bayesecg.recording.spectra import Fourier
 from bayesecg.statespace.model import Values
@@ -165,7 +164,7 @@ class SegmentEstimator:
         named = {
             name: np.stack([each.named[name] for each in inferred], axis=-1)
             @ (mixing if is_share else (mixing > 0) * is_known)
-            for name, (_, is_share) in reported(context).items()
+            for name, (_, is_share) in reported(context.declaration).items()
         }
         leads = [] if context.declaration.is_default else np.array(self.leads)[is_known == 1].tolist()
         return SegmentEstimate(
@@ -186,14 +185,8 @@ class SegmentEstimator:
     ) -> SignalEstimate:
         declaration, fourier, factor = context.declaration, context.fourier, signal_fit.factor
         params = [signal_fit.noise.params | dict(draw) for draw in self.given]
-        name = "ecg" if declaration.is_default else WHOLE_ECG
-        heart = name if declaration.is_default else declaration.share(declaration.heart)
-        shares = heart, *map(declaration.share, declaration.wander)
-        wanted = {name, f"{name}_sd", *shares, *(label for label, _ in reported(context).values())}
-        with_rates = [draw | declaration.rates for draw in params]
-        problem = Problem(
-            declaration.at_any_rate, signal_fit.data, with_rates, seed=int(rng.integers(2**31)), wanted=wanted
-        )
+        name, heart = declaration.ecg, declaration.heart_share
+        problem = engine_problem(declaration, signal_fit.data, params, int(rng.integers(2**31)))
         columns = problem.estimate(self.lag)
         ecg, template = factor * columns[name], factor * signal_fit.data["template"]
         baseline = signal_fit.offset + factor * sum(
@@ -229,40 +222,11 @@ class SegmentEstimator:
             ),
             {
                 key: columns[label] * (factor if is_share else 1)
-                for key, (label, is_share) in reported(context).items()
+                for key, (label, is_share) in reported(context.declaration).items()
             },
             errors,
             {key: np.mean([draw[key] for draw in params], axis=0) for key in params[0]},
         )
-
-
-def reported(context: SegmentContext) -> dict[str, tuple[str, bool]]:
-    """The results of the user's parts: the engine's name for each, and whether it is part of the signal."""
-    declaration = context.declaration
-    if declaration.is_default:
-        return {}
-    program, shapes = declaration.program, {**declaration.program.states, **declaration.program.derived}
-    names = {
-        label: (label, False)
-        for key, label in program.labels.items()
-        if key.partition("/")[0] in declaration.blocks and not key.endswith("/ecg") and not shapes[key].shape
-    }
-    parts = (
-        declaration.parts.keys() - {declaration.heart}
-        if DECLARED in declaration.candidates
-        else declaration.blocks
-    )
-    names |= {
-        part: (declaration.share(part), True)
-        for part in sorted(parts)
-        if not isinstance(declaration.parts[part], WhiteNoise)
-    }
-    return {
-        name + suffix: (label + suffix, is_share)
-        for name, (label, is_share) in names.items()
-        if name not in RESERVED_NAMES
-        for suffix in ("", "_sd")
-    }
 
 
 def mix_to_leads(parts: np.ndarray, mixing: np.ndarray) -> np.ndarray:

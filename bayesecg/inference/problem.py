@@ -37,6 +37,7 @@ class Problem:
 
     `check_approximation` says whether to test an approximate engine on the data first. By default that is
     done if the method is "auto". Results that are not named in `wanted` may be skipped, which saves time.
+    `most_shrinkage` bounds the rounding error that is accepted from the Bryson-Frazier smoother.
     """
 
     def __init__(
@@ -48,6 +49,8 @@ class Problem:
         seed: int = 0,
         check_approximation: bool | None = None,
         wanted: Iterable[str] | None = None,
+        *,
+        most_shrinkage: float = MOST_SHRINKAGE,
         **options: Any,
     ) -> None:
         self.draws, columns = parameter_draws(params), columns_of(data)
@@ -55,7 +58,7 @@ class Problem:
         self.program = bind(model, self.draws[0], columns)
         self.data = used_columns(self.program, columns)
         self.setup = set_up(self.program, method, **options)
-        self._wanted = None if wanted is None else frozenset(wanted)
+        self._wanted, self._most_shrinkage = None if wanted is None else frozenset(wanted), most_shrinkage
         if self.setup.automatic if check_approximation is None else check_approximation:
             self.setup = checked_setup(self.setup, self.draws[0], self.data)
 
@@ -115,7 +118,7 @@ class Problem:
                 if after
                 else self.forward(draw, "bryson_frazier")
             )
-            if _is_accurate(result := quick.smooth(data)):
+            if _is_accurate(result := quick.smooth(data), self._most_shrinkage):
                 return check(quick, data, result, first)
         forward = after.under(after.kernels, after.size) if after else self.forward(draw, "whole")
         return check(forward, data, forward.smooth(data), first)
@@ -125,17 +128,17 @@ class Problem:
         return joined([smoother.push(self.data), smoother.flush()]) if lag else smoother.push(self.data)
 
 
-def _is_accurate(result: Columns) -> bool:
+def _is_accurate(result: Columns, most_shrinkage: float) -> bool:
     """Whether the Bryson-Frazier subtraction P - P Λ P kept enough precision. Under a wide prior it does not.
 
     Without noise a smoothed variance may rightly be zero. So the filtered variance is compared with the
     smoothed one plus the filtered variance at the last observation.
     """
     if SHRINKAGE in result:
-        return bool(result.pop(SHRINKAGE).max() <= MOST_SHRINKAGE)
+        return bool(result.pop(SHRINKAGE).max() <= most_shrinkage)
     filtered, smoothed = result.pop(FILTERED), result.pop(SMOOTHED)
     settled = filtered[np.flatnonzero(result["log_likelihood"]).max(initial=0)]
-    fine = filtered <= MOST_SHRINKAGE * (smoothed.clip(0) + settled.clip(0))
+    fine = filtered <= most_shrinkage * (smoothed.clip(0) + settled.clip(0))
     return bool((fine | (filtered <= ROUNDING * filtered.max())).all())
 
 
