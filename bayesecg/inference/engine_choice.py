@@ -5,13 +5,12 @@ and can learn every state from the data (`structural_limitation`). `kim` is cons
 wanted. `approximation_checks.py` then tests the choice on the data. `bk` runs only if asked for.
 """
 
-from functools import lru_cache
 from typing import NamedTuple
 
 from bayesecg.inference.engines.quadrature import MOST_SIGNALS
 from bayesecg.statespace.independence import Independence, find_independence
 from bayesecg.statespace.linear_predictors import LogDensityTerm, find_terms
-from bayesecg.statespace.program import Program
+from bayesecg.statespace.program import Program, cached_on_program
 from bayesecg.statespace.regimes import Regimes, find_regimes
 from bayesecg.statespace.sites import DeclarationError
 
@@ -111,7 +110,7 @@ def _why_particles(program: Program, asked: bool) -> str:
     return f"no other engine fits: {obstacle(program, 'mpf' if discrete else 'adf')}"
 
 
-@lru_cache(maxsize=512)
+@cached_on_program
 def obstacle(program: Program, method: str) -> str:
     """Why an engine cannot run this model, or an empty string if it can."""
     structure = program.structure
@@ -139,7 +138,7 @@ def obstacle(program: Program, method: str) -> str:
     return ""
 
 
-@lru_cache(maxsize=512)
+@cached_on_program
 def structural_limitation(program: Program, method: str) -> str:
     """Why a Gaussian filter that accepts this model cannot learn one of its states, or an empty string.
 
@@ -156,7 +155,7 @@ def structural_limitation(program: Program, method: str) -> str:
     return ""
 
 
-@lru_cache(maxsize=64)
+@cached_on_program
 def _regimes(program: Program) -> Regimes | str:
     return find_regimes(program)
 
@@ -168,7 +167,7 @@ def regimes(program: Program) -> Regimes:
     return found
 
 
-@lru_cache(maxsize=64)
+@cached_on_program
 def _independence(program: Program) -> Independence | str:
     return find_independence(program)
 
@@ -187,7 +186,7 @@ def independence(program: Program) -> Independence:
     return found
 
 
-@lru_cache(maxsize=64)
+@cached_on_program
 def terms(program: Program) -> tuple[LogDensityTerm, ...]:
     """The sites and factors that `adf` integrates by quadrature."""
     linear = program.structure.linear_sites()

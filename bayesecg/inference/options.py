@@ -3,7 +3,6 @@
 import dataclasses
 import threading
 from collections.abc import Sequence
-from functools import lru_cache
 from numbers import Integral
 from typing import Any, Literal
 
@@ -29,7 +28,7 @@ from bayesecg.inference.engines.moments import Unscented
 from bayesecg.inference.engines.posterior_linearisation import PosteriorLinearisation
 from bayesecg.inference.engines.rao_blackwellised import RaoBlackwellisedFilter
 from bayesecg.inference.kernels import Kernels
-from bayesecg.statespace.program import Program
+from bayesecg.statespace.program import Program, cached_on_program
 
 Adapt = Adaptation | Sequence[Adaptation] | None
 PARTICLES = {"pf": 1000, "mpf": 200}
@@ -93,13 +92,13 @@ class Setup:
     def kernels(self, role: Role = "steps", wanted: Wanted = None) -> Kernels:
         """The compiled engine for one role. It is cached, so equal setups share it."""
         with _lock:
-            engine = self._engine(role, wanted)
+            engine, program, *arguments = self._engine(role, wanted)
             if role in ("gains", "information") and not self.program.structure.diffuse.size:
-                return _recording_kernels(role, *engine)
-            return _kernels(wanted, *engine)
+                return _recording_kernels(program, role, engine, *arguments)
+            return _kernels(program, wanted, engine, *arguments)
 
     def _engine(self, role: Role, wanted: Wanted) -> tuple[Any, ...]:
-        """The engine's constructor, followed by its arguments."""
+        """The engine's constructor, followed by the program and its other arguments."""
         program, method = self.program, self.method
         if program.structure.diffuse.size:
             return DiffuseKalmanFilter, program
@@ -186,16 +185,16 @@ def _boyen_koller(program: Program) -> BoyenKollerFilter:
     return BoyenKollerFilter(program, regimes(program), independence(program))
 
 
-@lru_cache(maxsize=128)
-def _kernels(wanted: Wanted, engine: Any, *arguments: object) -> Kernels:
-    return Kernels(engine(*arguments), wanted)
+@cached_on_program
+def _kernels(program: Program, wanted: Wanted, engine: Any, *arguments: object) -> Kernels:
+    return Kernels(engine(program, *arguments), wanted)
 
 
-@lru_cache(maxsize=64)
-def _recording_kernels(role: Role, engine: Any, *arguments: object) -> Kernels:
+@cached_on_program
+def _recording_kernels(program: Program, role: Role, engine: Any, *arguments: object) -> Kernels:
     def reduced(stepped: Any) -> Any:
         if role == "gains":
             return gains(stepped)
         return stepped.evidence if engine is _assumed_density else information(stepped.evidence)
 
-    return Kernels(LinearisationRecorder(engine(*arguments), reduced))  # type: ignore[arg-type]
+    return Kernels(LinearisationRecorder(engine(program, *arguments), reduced))  # type: ignore[arg-type]

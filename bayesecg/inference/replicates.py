@@ -6,7 +6,7 @@ Each draw takes a path x from p(x | y), and then runs `observe` at every step::
     impute       y_missing[t] ~ p(y_missing[t] | y_observed[t], x[t])
 """
 
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any
 
 import jax
@@ -28,7 +28,7 @@ from bayesecg.inference.user_data import UserData
 from bayesecg.statespace.angles import wrap
 from bayesecg.statespace.distributions import LocationScale, gaussian, sampler, unwrap
 from bayesecg.statespace.model import Model, Values
-from bayesecg.statespace.program import Arrays, Program
+from bayesecg.statespace.program import Arrays, Program, cached_on_program
 
 _CHUNK = 512  # steps that are drawn together, so that a record of any length compiles once
 
@@ -135,7 +135,7 @@ def draw_observations(problem: Problem, draws: int, keep_observed: bool) -> Colu
     return columns
 
 
-@lru_cache(maxsize=32)
+@cached_on_program
 def _kernel(program: Program, keep_observed: bool) -> Any:
     def chunk(params: Values, states: Arrays, rows: Arrays, seed: Array) -> Arrays:
         keys = jax.random.split(jax.random.key(seed), _CHUNK)

@@ -1,7 +1,7 @@
 """`simulate`: draw states and observations from a model by ancestral sampling."""
 
 import warnings
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any
 
 import jax
@@ -26,7 +26,7 @@ from bayesecg.provenance import stamp
 from bayesecg.statespace.canonical_form import HIDDEN
 from bayesecg.statespace.distributions import is_diffuse, placeholder, sampler
 from bayesecg.statespace.model import Model, Values
-from bayesecg.statespace.program import Arrays, Program
+from bayesecg.statespace.program import Arrays, Program, cached_on_program
 from bayesecg.statespace.sites import DeclarationError, prior_arguments, run
 
 _CHUNK = 1024
@@ -222,7 +222,7 @@ def simulate_columns(
     return result.columns
 
 
-@lru_cache(maxsize=64)
+@cached_on_program
 def _kernel(program: Program, held: frozenset[str]) -> Compiled:
     return Compiled(partial(_chunk, program, held))
 

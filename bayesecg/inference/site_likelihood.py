@@ -23,7 +23,7 @@ from bayesecg.inference.passes import Columns, ForwardPass, chunk_size, length
 from bayesecg.statespace.distributions import traced_arguments
 from bayesecg.statespace.flat_jaxpr import FlatJaxpr
 from bayesecg.statespace.model import Values
-from bayesecg.statespace.program import Arrays, Program
+from bayesecg.statespace.program import Arrays, Program, cached_on_program
 
 _SCORED = "~scored/"
 
@@ -83,7 +83,7 @@ def _kernels(plain: Kernels) -> Kernels:
     return Kernels(_SecondScore(plain.engine))  # type: ignore[arg-type]
 
 
-@lru_cache(maxsize=64)
+@cached_on_program
 def _conditioning_sites(program: Program, site: str) -> tuple[str, ...]:
     """The sites declared before `site` if its distribution reads the value of any; otherwise none."""
     names = list(program.observed)

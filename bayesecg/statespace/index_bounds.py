@@ -5,7 +5,7 @@ explicit `mode="clip"` or fill value is respected, and so is a `jnp.where` that 
 """
 
 from collections.abc import Callable, Mapping
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from bayesecg.statespace.canonical_form import STATE_METHODS
 from bayesecg.statespace.flat_jaxpr import FlatJaxpr, Node
-from bayesecg.statespace.program import Program
+from bayesecg.statespace.program import Program, cached_on_program
 from bayesecg.statespace.sites import DeclarationError
 
 _BATCH = 1024  # rows in a compiled call
@@ -142,7 +142,7 @@ class IndexBounds:
         return jnp.stack([used[number] for number in self._flat.outputs if number in used]).any(0)
 
 
-@lru_cache(maxsize=256)
+@cached_on_program
 def _bounds(program: Program, method: str, known: frozenset[tuple[int, str]]) -> IndexBounds:
     function, *examples = program.structure.graphs[method].traced
     return IndexBounds(function, examples, known)

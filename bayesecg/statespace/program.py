@@ -15,7 +15,9 @@ Every argument is a dict of arrays for one step, with no time axis. `row` is tha
 import copy
 import threading
 from collections import OrderedDict
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
+from functools import lru_cache, partial, wraps
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -50,11 +52,13 @@ class Program:
         labels: the name in results of each state and derived value.
         per_part_sites: in a sum, the observed sites that each of several parts has for itself.
         structure: what is random, linear and discrete in the model.
+        caches: what `cached_on_program` keeps, such as compiled code.
     """
 
     def __init__(self, model: Model, params: Shapes, columns: Shapes) -> None:
         self.model = copy.deepcopy(model)  # it is traced again later, and its author may change it meanwhile
         self.params = params
+        self.caches: dict[Hashable, Callable[..., Any]] = {}
         found = trace_model_spec(self.model, params, columns)
         self.states, self.sites, self.derived, self.inputs = (
             found.states,
@@ -148,6 +152,22 @@ class Program:
 def _seen_by(method: str, values: Values) -> Values:
     prefix = IN_TRANSITION if method == "transition" else ""
     return {n: values.get(prefix + n, v) for n, v in values.items() if not n.startswith(IN_TRANSITION)}
+
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+_RESULTS_KEPT = 32  # of one function, for one program
+
+
+def cached_on_program(function: Function) -> Function:
+    """`lru_cache` for a function whose first argument is a program. The results are freed with it."""
+
+    @wraps(function)
+    def cached(program: Program, *arguments: Hashable) -> Any:
+        if function not in program.caches:
+            program.caches.setdefault(function, lru_cache(_RESULTS_KEPT)(partial(function, program)))
+        return program.caches[function](*arguments)
+
+    return cast(Function, cached)
 
 
 _KEPT = 64

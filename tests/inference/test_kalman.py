@@ -1,4 +1,7 @@
+import gc
 import json
+import weakref
+from collections import OrderedDict
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +17,7 @@ from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 import bayesecg
 from bayesecg.inference import passes
 from bayesecg.inference.compiling import xla
+from bayesecg.statespace import program
 from bayesecg.statespace.angles import wrap
 
 
@@ -120,6 +124,17 @@ def test_new_lengths_and_values_compile_nothing(level, compilations):
     compilations.clear()
     bayesecg.smooth(type(model)(), data.isel(time=slice(17)), {"drift": 0.3, "noise": 2.0})
     assert not compilations
+
+
+def test_a_program_that_is_dropped_takes_its_compiled_code_with_it(level, monkeypatch):
+    model, data, params = level
+    monkeypatch.setattr(program, "_programs", OrderedDict())
+    monkeypatch.setattr(program, "_KEPT", 1)
+    bayesecg.filter(model, data, params)
+    (first,) = map(weakref.ref, program._programs.values())
+    bayesecg.filter(model.named("next"), data, params)
+    gc.collect()
+    assert first() is None
 
 
 def test_many_observations_of_few_states():

@@ -40,9 +40,8 @@ _DIFFERENCE_STEP = 1e-5  # prior SDs
 _SAME_MODE = 3.0  # posterior SDs: a search that comes so near to a known mode has found it again
 _RIVAL = 10.0  # in log density: a mode within this of the highest is a start for similar data
 _MUCH_THE_SAME_MASS = 0.1
-_WIDEST_SD = (
-    3e3  # of an innovation, over the narrowest; beyond it, the fast filter's rounding spoils differences
-)
+# Of an innovation, over the narrowest. Beyond it, the faster filter's rounding would spoil the differences.
+_WIDEST_SD = 3e3
 
 
 class Mode(NamedTuple):
