@@ -21,7 +21,7 @@ class Sampled(Model):
     fs: float
 
     def _rate(self, params: Values) -> Any:
-        return params[RATE] if math.isnan(self.fs) and RATE in params else self.fs
+        return params[RATE] if math.isnan(self.fs) else self.fs
 
 
 def rates_of(model: Sum) -> dict[str, np.ndarray]:

@@ -192,6 +192,6 @@ def _spec(model: Model, held: Arrays) -> PriorSpec:
 
 
 @quick_jit
-def _constrained(priors: Priors, point: Array, overrides: PriorOverrides) -> tuple[Arrays, Array]:
+def _constrained(priors: Priors, point: Array, overrides: PriorOverrides) -> tuple[Arrays, Array | int]:
     params, _, densities = priors.to_constrained(point, overrides)
     return params, sum(densities.values())
