@@ -18,7 +18,7 @@ from bayesecg.rhythms.outlying_intervals import screened
 from bayesecg.rhythms.point_process import BY_BEAT, instantaneous
 from bayesecg.rhythms.point_process_check import CHECKS, time_rescaling
 from bayesecg.rhythms.variability_spectrum import frequency_domain
-from bayesecg.rhythms.variability_time import Estimate, time_domain
+from bayesecg.rhythms.variability_time import IndexEstimate, time_domain
 
 INDICES = {
     "mean_nn": {"long_name": "mean NN interval", "units": "s"},
@@ -112,7 +112,7 @@ def _spectral_indices(
     return _pooled([frequency_domain(normal_intervals.of_draw(draws, k), *setting) for k in chosen])
 
 
-def _pooled(by_draw: list[dict[str, Estimate]]) -> dict[str, np.ndarray]:
+def _pooled(by_draw: list[dict[str, IndexEstimate]]) -> dict[str, np.ndarray]:
     """The median and the SD of each index, as (2, window). NaN unless most draws have the index."""
     found = {}
     for name in by_draw[0]:

@@ -13,7 +13,7 @@ from scipy import fft
 from bayesecg.models.barbieri import BANDS
 from bayesecg.rhythms import imputation
 from bayesecg.rhythms.normal_intervals import NormalIntervals
-from bayesecg.rhythms.variability_time import TIMING_VARIANCE_ERROR, Estimate
+from bayesecg.rhythms.variability_time import TIMING_VARIANCE_ERROR, IndexEstimate
 
 SHORTEST = {"lf": 100.0, "hf": 50.0}  # seconds of NN intervals in a segment: 4 and 7 of the slowest cycles
 SEGMENT = 300.0  # seconds
@@ -26,7 +26,7 @@ def frequency_domain(
     time_variance: np.ndarray,
     edges: np.ndarray,
     rng: np.random.Generator,
-) -> dict[str, Estimate]:
+) -> dict[str, IndexEstimate]:
     """`lf` and `hf` in s², and their ratio `lf_hf`."""
     windows, ends = len(edges) - 1, times[nn.last]
     shortest = np.array([SHORTEST[band] for band in BANDS])
@@ -54,13 +54,17 @@ def frequency_domain(
     seconds[seconds == 0] = np.nan
     power = np.maximum(power - noise, 0) / seconds
     variance = (variance + (TIMING_VARIANCE_ERROR * noise) ** 2) / seconds**2
-    lf, hf = map(Estimate, power.T, variance.T)
+    lf, hf = map(IndexEstimate, power.T, variance.T)
     divisor = np.where(hf.value > _LEAST_POWER, hf.value, np.nan)
     ratio = lf.value / divisor
-    return {"lf": lf, "hf": hf, "lf_hf": Estimate(ratio, (lf.variance + ratio**2 * hf.variance) / divisor**2)}
+    return {
+        "lf": lf,
+        "hf": hf,
+        "lf_hf": IndexEstimate(ratio, (lf.variance + ratio**2 * hf.variance) / divisor**2),
+    }
 
 
-def _band_powers(series: np.ndarray, spacing: float, timing: np.ndarray) -> tuple[Estimate, np.ndarray]:
+def _band_powers(series: np.ndarray, spacing: float, timing: np.ndarray) -> tuple[IndexEstimate, np.ndarray]:
     """Each band's power, and the part of it that is expected of errors with the variances `timing`."""
     count, limits = len(series), np.array(list(BANDS.values()))
     angles = np.pi * np.arange(count) / count
@@ -69,4 +73,4 @@ def _band_powers(series: np.ndarray, spacing: float, timing: np.ndarray) -> tupl
     passed = fft.idct(fft.dct(series, norm="ortho") * inside, norm="ortho")
     variance = (2 * np.diff(passed) / count) ** 2 @ timing[:-1]
     bias = inside @ (4 * np.sin(angles / 2) ** 2) * timing.mean() / count
-    return Estimate((passed**2).mean(axis=1), variance), bias
+    return IndexEstimate((passed**2).mean(axis=1), variance), bias

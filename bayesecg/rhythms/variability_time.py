@@ -26,7 +26,7 @@ _ITERATIONS = 4
 _TINY = 1e-12  # s²
 
 
-class Estimate(NamedTuple):
+class IndexEstimate(NamedTuple):
     """An index and the variance of its error, each (window,). NaN where there are too few intervals."""
 
     value: np.ndarray
@@ -89,7 +89,7 @@ class _Contrasts:
         # Over n present and N in all, the divisor n N in place of N² adds the error of the mean itself.
         return np.bincount(gaps.window, filled, self.windows) ** 2 / np.maximum(self.count * count, 1)
 
-    def mean_square(self, values: np.ndarray, gaps: _Gaps, rng: np.random.Generator) -> Estimate:
+    def mean_square(self, values: np.ndarray, gaps: _Gaps, rng: np.random.Generator) -> IndexEstimate:
         """The mean square that `values` would have with no timing noise."""
         square = self.mean(values**2)
         for _ in range(_ITERATIONS):
@@ -101,10 +101,10 @@ class _Contrasts:
             + (TIMING_VARIANCE_ERROR * self.total(weights * self.noise)) ** 2
             + self.gap_variance(values**2, gaps, rng)
         )
-        return Estimate(square, variance)
+        return IndexEstimate(square, variance)
 
-    def where_enough(self, estimate: Estimate) -> Estimate:
-        return Estimate(*(np.where(self.count >= FEWEST, part, np.nan) for part in estimate))
+    def where_enough(self, estimate: IndexEstimate) -> IndexEstimate:
+        return IndexEstimate(*(np.where(self.count >= FEWEST, part, np.nan) for part in estimate))
 
 
 def time_domain(
@@ -113,7 +113,7 @@ def time_domain(
     time_variance: np.ndarray,
     edges: np.ndarray,
     rng: np.random.Generator,
-) -> dict[str, Estimate]:
+) -> dict[str, IndexEstimate]:
     """`mean_nn`, `sdnn`, `rmssd` and `pnn50`. An interval belongs to the window in which it ends."""
     shared = beat_window, time_variance, len(edges) - 1
     intervals = _Contrasts(np.stack([nn.first, nn.last]), np.array([-1.0, 1.0]), *shared)
@@ -129,16 +129,18 @@ def time_domain(
     steps, gaps = np.diff(nn.seconds)[nn.adjacent], gaps._replace(lost=gaps.lost + 1)
     square = differences.mean_square(steps, gaps, rng)
     return {
-        "mean_nn": intervals.where_enough(Estimate(mean, mean_variance)),
-        "sdnn": intervals.where_enough(_root(Estimate(spread.value * bessel, spread.variance * bessel**2))),
+        "mean_nn": intervals.where_enough(IndexEstimate(mean, mean_variance)),
+        "sdnn": intervals.where_enough(
+            _root(IndexEstimate(spread.value * bessel, spread.variance * bessel**2))
+        ),
         "rmssd": differences.where_enough(_root(square)),
         "pnn50": differences.where_enough(_pnn50(differences, steps, square, gaps, rng)),
     }
 
 
 def _pnn50(
-    differences: _Contrasts, steps: np.ndarray, square: Estimate, gaps: _Gaps, rng: np.random.Generator
-) -> Estimate:
+    differences: _Contrasts, steps: np.ndarray, square: IndexEstimate, gaps: _Gaps, rng: np.random.Generator
+) -> IndexEstimate:
     def exceeds(mean_square: np.ndarray) -> np.ndarray:
         prior = mean_square[differences.window] + _TINY
         kept = prior / (prior + differences.noise)
@@ -151,14 +153,14 @@ def _pnn50(
         + differences.mean(exceeds(square.value + np.sqrt(square.variance)) - chance) ** 2
         + differences.gap_variance(chance, gaps, rng)
     )
-    return Estimate(100 * differences.mean(chance), 100**2 * variance)
+    return IndexEstimate(100 * differences.mean(chance), 100**2 * variance)
 
 
-def _root(square: Estimate) -> Estimate:
+def _root(square: IndexEstimate) -> IndexEstimate:
     """The square root. Its SD is half the width of the square's interval of one SD, so it is finite at 0."""
     sd = np.sqrt(square.variance)
     width = np.sqrt(square.value + sd) - np.sqrt(np.maximum(square.value - sd, 0))
-    return Estimate(np.sqrt(square.value), (width / 2) ** 2)
+    return IndexEstimate(np.sqrt(square.value), (width / 2) ** 2)
 
 
 def _gaps(lost: np.ndarray, edges: np.ndarray, mean_nn: np.ndarray) -> _Gaps:
