@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
+from scipy import stats
 
 import bayesecg
 
@@ -17,8 +18,18 @@ def test_fibrillation_is_told_from_sinus_rhythm_and_from_bigeminy():
     steady = rng.lognormal(0, 0.02, (2, 200)) * [np.full(200, 0.8), np.tile([0.5, 1.1], 100)]
     data = file["series"](np.cumsum(np.r_[steady[0], rng.lognormal(-0.5, 0.22, 200), steady[1]]))
     model = file["Fibrillation"]()
-    found = bayesecg.smooth(model, data, {"switch": 1.0})["fibrillating"].values
+    found = bayesecg.smooth(model, data, bayesecg.fit(model, data, method="map"))["fibrillating"].values
     assert found[:-410].max() < 0.1 and found[-390:-210].min() > 0.9 and found[-180:].max() < 0.1
+
+
+def test_fibrillation_takes_data_with_no_verdict_and_parameters_by_name():
+    file, rng = runpy.run_path(str(GALLERY / "fibrillation.py")), np.random.default_rng(0)
+    data = {"log_rr": rng.normal(0, 0.1, 1), "earlier": rng.normal(0, 0.1, (1, file["MEMORY"]))}
+    params = {"switch": 0.01, "steadiness": 0.03, "disorder": 0.2, "repeats": np.array([0.4, 0.3, 0.2, 0.1])}
+    organised = params["repeats"] @ stats.t.pdf(data["log_rr"][0], 1.5, data["earlier"][0], 0.03)
+    disordered = stats.t.pdf(data["log_rr"][0], 30, data["earlier"].mean(), 0.2)
+    found = bayesecg.smooth(file["Fibrillation"](), data, params)["fibrillating"].item()
+    assert found == pytest.approx(disordered / (organised + disordered))
 
 
 def test_the_lag_of_qt_is_recovered():
