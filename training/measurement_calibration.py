@@ -42,6 +42,9 @@ SLOW, NARROW = (
     65.0,
     0.11,
 )  # the highest rate and the widest QRS, in seconds, of a strip whose QT is lengthened
+MAIN_WAVE = {"p_duration": "p", "pr": "p", "qrs": "qrs", "qt": "t", "j_tpeak": "t", "tpeak_tend": "t"}
+MAIN_WAVE |= {mark: mark.split("_")[0] for mark in FIDUCIALS}
+WAVES, ROUNDS = ("p", "qrs", "t"), 5
 NOISE_CHANNEL = 0  # `benchmarks.measure` uses the other
 
 
@@ -113,8 +116,15 @@ def shared_trials(every: int) -> Iterator[Trial]:
 
 
 def own_sd(trials: pd.DataFrame, constants: MeasurementCalibration) -> pd.Series:
-    of_marks = np.hypot(constants.mark_factor * trials.own, constants.jitter * trials.spread)
-    return of_marks.where(~trials.name.isin(OF_THE_BEAT), constants.beat_factor * trials.own)
+    """An interval is given the factor of the wave from which most of its error comes."""
+    wave = trials.name.map(MAIN_WAVE)
+    factor = wave.map(constants.mark_factors).fillna(constants.beat_factor)
+    return np.hypot(factor * trials.own, constants.jitter * (wave == "t") * trials.spread)
+
+
+def scale_to_cover(errors: pd.Series, scaled: pd.Series, fixed: pd.Series | float = 0.0) -> float:
+    """The factor f for which ±1.96 hypot(f · scaled, fixed) holds 95% of the `errors`."""
+    return round(float(np.quantile(((errors / Z) ** 2 - fixed**2).clip(lower=0) ** 0.5 / scaled, LEVEL)), 3)
 
 
 def shared_sd(trials: pd.DataFrame, constants: MeasurementCalibration) -> pd.Series:
@@ -130,10 +140,15 @@ def shared_sd(trials: pd.DataFrame, constants: MeasurementCalibration) -> pd.Ser
 
 def fitted(own: pd.DataFrame, shared: pd.DataFrame) -> MeasurementCalibration:
     change, noise = own[own.kind == "change"], own[(own.kind == "noise") & (own.own > 0)]
-    jitter = np.quantile(change.error.abs() / change.spread, LEVEL) / Z / np.sqrt(2)
-    beat, spans = noise[noise.name.isin(OF_THE_BEAT)], noise[noise.name.isin(SPANS)]
-    left = np.sqrt(((spans.error / Z) ** 2 - (jitter * spans.spread) ** 2).clip(lower=0))
-    factors = np.quantile(beat.error.abs() / Z / beat.own, LEVEL), np.quantile(left / spans.own, LEVEL)
+    beat, *by_wave = (
+        noise[noise.name.isin(OF_THE_BEAT)],
+        *(noise[noise.name.map(MAIN_WAVE) == w] for w in WAVES),
+    )
+    factors = {wave: scale_to_cover(each.error, each.own) for wave, each in zip(WAVES, by_wave, strict=True)}
+    t = by_wave[-1]
+    for _ in range(ROUNDS):  # a change is between two strips, and so has √2 times the SD of one
+        jitter = scale_to_cover(change.error / np.sqrt(2), change.spread, factors["t"] * change.own)
+        factors["t"] = scale_to_cover(t.error, t.own, jitter * t.spread)
 
     marks = shared[shared.name.isin(FIDUCIALS)]
     size, spread = np.log(marks.error.abs().clip(lower=1e-4) / Z / UNIT), np.log(marks.spread / UNIT)
@@ -146,8 +161,10 @@ def fitted(own: pd.DataFrame, shared: pd.DataFrame) -> MeasurementCalibration:
         return float(np.maximum(LEVEL * residual, (LEVEL - 1) * residual).mean())
 
     slope = optimize.minimize_scalar(pinball_loss, bounds=(0, 2)).x
-    numbers = np.round([*factors, jitter, slope, *constants(slope)[list(FIDUCIALS)]], 3).tolist()
-    return MeasurementCalibration(*numbers[:3], numbers[4:], numbers[3])
+    by_mark = constants(slope)[list(FIDUCIALS)].round(3).tolist()
+    return MeasurementCalibration(
+        scale_to_cover(beat.error, beat.own), factors, jitter, by_mark, round(float(slope), 3)
+    )
 
 
 def report(own: pd.DataFrame, shared: pd.DataFrame) -> None:

@@ -1,7 +1,7 @@
 """The constants that calibrate the measurements' errors. `training.measurement_calibration` learns them.
 
 The error of a mark has two parts. Its own error is what a draw of the beat gives, times a factor, plus a
-little jitter, since the networks do not follow a moving wave exactly. The other part is one of
+little jitter, since the networks do not follow a moving T wave exactly. The other part is one of
 interpretation: how far a cardiologist would place the mark from ours on the same beat::
 
     shared_sd = 10 ms · exp(constant + slope · log(spread / 10 ms))
@@ -10,13 +10,14 @@ The spread is the SD of the networks' distribution. The marks' shared errors are
 """
 
 import json
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cache
 
 import numpy as np
 
 from bayesecg.learned.files import FOLDER
+from bayesecg.measuring.marks import WAVE_OF
 from bayesecg.waves.error_bars import FLOOR, UNIT, WIDEST
 from bayesecg.waves.fiducials import FIDUCIALS
 
@@ -29,22 +30,21 @@ class MeasurementCalibration:
 
     Attributes:
         beat_factor: multiplies the error of each draw of the beat.
-        mark_factor: multiplies the amounts by which those draws move the marks.
-        jitter: the share of its spread by which a mark errs when its wave moves in time, with no noise.
+        mark_factors: for each wave, multiplies the amounts by which those draws move its marks.
+        jitter: the share of its spread by which a T mark errs when the wave moves in time, with no noise.
         constants, slope: the regression for the shared SD, with a constant for each of the `FIDUCIALS`.
     """
 
     beat_factor: float = 1.0
-    mark_factor: float = 1.0
+    mark_factors: Mapping[str, float] = field(default_factory=lambda: dict.fromkeys(WAVE_OF.tolist(), 1.0))
     jitter: float = 0.0
     constants: Sequence[float] = (0.0,) * len(FIDUCIALS)
     slope: float = 1.0
 
     def own_errors(self, errors: np.ndarray, spreads: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Calibrate `errors` (draw, ..., mark), which the draws of the beat gave."""
-        return self.mark_factor * errors + self.jitter * (spreads + FLOOR) * rng.choice(
-            [-1.0, 1.0], errors.shape
-        )
+        jitter = self.jitter * (WAVE_OF == "t") * (spreads + FLOOR) * rng.choice([-1.0, 1.0], errors.shape)
+        return np.array([self.mark_factors[wave] for wave in WAVE_OF]) * errors + jitter
 
     def shared_sd(self, spreads: np.ndarray) -> np.ndarray:
         """(..., mark), in seconds like the `spreads`."""
