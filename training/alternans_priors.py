@@ -68,8 +68,8 @@ def _t_wave(levels: xr.DataArray) -> tuple[float, float, float]:
 
 def _null_errors(levels: xr.DataArray, used: np.ndarray, priors: dict[str, Any]) -> tuple[float, float]:
     """The mean square of a bell's estimated size over the prior, in mV² and in its own variances."""
-    beat, width = np.arange(len(used)), MODEL["SLOW_TREND"]
-    y, _, weights, precision = MODEL["noise_model"](levels.values, used, (-1) ** beat, width, priors)
+    beat, (y, _) = np.arange(len(used)), MODEL["components"](levels.values, used)
+    weights, precision = MODEL["noise_model"](y, used, (-1) ** beat, max(MODEL["SWEEPS"]), priors)
     shapes, log_prior = MODEL["bells"](levels["offset"].values, priors)
     bells, prior = shapes[np.isfinite(log_prior), :, 0], np.exp(log_prior[np.isfinite(log_prior)])
     signs = (-1) ** (beat + np.outer(np.add(REVERSALS, 1), beat) // len(y)) / 2

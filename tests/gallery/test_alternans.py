@@ -71,7 +71,21 @@ def test_none_comes_out_as_none_and_another_length_does_not_compile(compilations
         assert result["size"].quantile(0.975) < 0.007
 
 
-@pytest.mark.parametrize("options", [{"beats": 20}, {"ectopic": range(1, 70, 2)}], ids=["short", "bigeminy"])
-def test_too_few_regular_beats_are_refused(options):
-    with pytest.raises(ValueError, match="needs 30 beats in regular rhythm"):
-        estimate(record([0.03], **options), FS)
+def test_in_bigeminy_the_posterior_is_wide_and_finds_nothing():
+    with pytest.warns(UserWarning, match="only 0 beats are in regular rhythm"):
+        low, high = estimate(record([0.03], ectopic=range(1, 70, 2)), FS)["size"].quantile([0.025, 0.975])
+    assert low < 0.002
+    assert high > 0.06
+
+
+@pytest.mark.parametrize("options", [{"beats": 20}, {"ectopic": range(3, 70, 5)}], ids=["short", "ectopy"])
+def test_few_regular_beats_give_a_warning_and_an_interval_that_holds(options):
+    with pytest.warns(UserWarning, match="beats are in regular rhythm"):
+        low, high = estimate(record([0.03], **options), FS)["size"].quantile([0.025, 0.975])
+    assert low < 0.03 < high
+
+
+def test_leads_that_repeat_one_another_are_no_evidence_against_alternans():
+    lead = record([0.008], seed=2)
+    alone, repeated = (estimate(lead * gains, FS)["size"].median() for gains in (1, [1, 0.8, 0.5, 0.3]))
+    assert repeated == pytest.approx(alone.item(), rel=0.15)
