@@ -1,7 +1,5 @@
 """T-wave alternans: the ST-T waves of even and odd beats differ, by microvolts. A step is a beat.
 
-    estimate(signal)["size"].quantile([0.025, 0.5, 0.975])
-
     st_t[beat] = trend ± wave / 2 + Student-t noise
 
 The sign alternates unless the phase reverses. The wave is a Gaussian bell of unknown centre and width, plus
@@ -78,8 +76,8 @@ def posterior(series, priors, rng):
             energy = np.einsum("lci,cli->cl", information[:, bell], coefficients**2)
             signs = draw_signs(score, energy @ weights.T, reversal, rng)
             waves.append(shapes[bell] @ np.einsum("lcji,cli->cjl", axes[:, bell], coefficients) @ mixing.T)
-    coords = {"offset": offsets, "lead": levels["lead"].values}
-    wave = xr.DataArray(np.concatenate(waves[-KEPT:]), coords, ("draw", "offset", "lead"))
+    wave = xr.DataArray(np.concatenate(waves[-KEPT:]), dims=("draw", "offset", "lead"))
+    wave = wave.assign_coords(offset=offsets, lead=levels["lead"].values)
     return xr.Dataset({"size": abs(wave).max(["offset", "lead"]), "wave": wave}, attrs={"units": "mV"})
 
 
@@ -123,10 +121,8 @@ def regular_beats(series):
 
 
 def components(levels, used):
-    """The detrended levels' principal components (beat, component, offset), and their `mixing` into leads.
-
-    Each is scaled by its share of the ST-T wave, so that an empty one is no evidence against alternans.
-    """
+    """The detrended levels' principal components (beat, component, offset), and their `mixing` into leads."""
+    # Each is scaled by its share of the ST-T wave, so that an empty one is no evidence against alternans.
     y = np.where(used[:, None, None], levels - trend(levels, used, TREND), 0)
     rotation = np.linalg.eigh(np.einsum("nlk,nmk->lm", y, y))[1]
     size = np.linalg.norm(rotation.T @ levels[used], axis=(0, 2)) + 1e-12
@@ -135,10 +131,8 @@ def components(levels, used):
 
 
 def best_noise_model(y, used, paths, reversal, window, priors):
-    """The `noise_model` of a steady phase, unless one of the `paths` of signs explains much more.
-
-    The profile likelihood is tempered, or a breath every two or three beats would pass for reversals.
-    """
+    """The `noise_model` of a steady phase, unless one of the `paths` of signs explains much more."""
+    # The profile likelihood is tempered, or a breath every two or three beats would pass for reversals.
     paths = np.vstack([(-1) ** np.arange(len(y)), paths])
     fits = [noise_model(y, used, signs, window, priors) for signs in paths]
     log_likelihood = used.sum() / 2 * np.linalg.slogdet([precision for _, precision in fits])[1].sum(1)

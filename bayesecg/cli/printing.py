@@ -9,6 +9,7 @@ import xarray as xr
 from bayesecg.cli.facts import variability_blanks
 from bayesecg.cli.outputs import printable
 from bayesecg.io.channels import VOLTS, voltage
+from bayesecg.measuring.labels import NAMES
 
 Z95, BLANK, WIDTH, MOST_EVENTS = 1.96, "-", 100, 10
 # For each of a result's units: the unit that is shown, the factor to it, and the number of decimals.
@@ -19,23 +20,6 @@ SHOWN = {
     "degrees": ("degrees", 1.0, 0),
     "%": ("%", 1.0, 1),
     **{unit: ("µV", volts * 1e6, 0) for unit, volts in VOLTS.items()},
-}
-MEASUREMENTS = {
-    "heart_rate": "Heart rate",
-    "rr": "RR",
-    "p_duration": "P duration",
-    "pr": "PR",
-    "qrs": "QRS",
-    "qt": "QT",
-    "qtc_fridericia": "QTc Fridericia",
-    "qtc_bazett": "QTc Bazett",
-    "j_tpeak": "J-Tpeak",
-    "tpeak_tend": "Tpeak-Tend",
-    "p_axis": "P axis",
-    "qrs_axis": "QRS axis",
-    "t_axis": "T axis",
-    "qrs_t_angle": "QRS-T angle",
-    "spatial_qrs_t_angle": "Spatial QRS-T angle",
 }
 AMPLITUDES = {"st_level": "ST"} | {f"{wave}_amplitude": wave.upper() for wave in "pqrst"}
 TRENDS = ("heart_rate", "pr", "qrs", "qt", "qtc_fridericia", "qrs_axis")
@@ -91,7 +75,7 @@ def _measurements(result: xr.Dataset) -> Iterator[str]:
             *_range(result, name, "_own_sd"),
             *_range(result, name, "_sd"),
         ]
-        for name, label in MEASUREMENTS.items()
+        for name, label in NAMES.items()
     ]
     yield f"The average of {int(result['averaged_beats']):,} of the {int(result['beat_count']):,} beats."
     yield _aligned([["", "", "95% from noise", "95% with the reader's part"], *rows])
@@ -105,7 +89,7 @@ def _trends(result: xr.Dataset) -> Iterator[str]:
     starts = ["From", *map(_clock, result["window"].values)]
     columns = [["Beats", *map(str, result["beat_count"].values)]]
     columns += [
-        [_heading(result, name, MEASUREMENTS[name]), *_with_error(result, name, "_own_sd")] for name in TRENDS
+        [_heading(result, name, NAMES[name]), *_with_error(result, name, "_own_sd")] for name in TRENDS
     ]
     yield _aligned(list(zip(starts, *columns, strict=True)))
     levels = result[["st_level", "st_level_own_sd"]]

@@ -56,9 +56,10 @@ def st_t_levels(segment: StTChanges, time: np.ndarray, landmarks: Landmarks) -> 
     """(2, beat, offset): the levels above the PQ level at `OFFSETS`, and their SDs; NaN where not seen."""
     offsets = OFFSETS[: segment.changes.shape[1]]
     levels = segment.changes + [_above_pq(usual, offsets, time, landmarks) for usual in segment.usual]
-    seen = np.isfinite(levels) & (segment.variance > 0)
+    # In a very clean signal the approximate covariance can be indefinite. The usual variance then stands in.
+    variance = np.where(segment.variance > 0, segment.variance, np.median(np.abs(segment.variance), axis=0))
     result = np.full((2, len(levels), len(OFFSETS)), np.nan)
-    result[..., : len(offsets)] = np.where(seen, [levels, np.sqrt(np.abs(segment.variance))], np.nan)
+    result[..., : len(offsets)] = np.where(np.isfinite(levels), [levels, np.sqrt(variance)], np.nan)
     return result
 
 

@@ -6,25 +6,9 @@ import numpy as np
 import xarray as xr
 
 from bayesecg.io.channels import VOLTS, voltage
+from bayesecg.measuring.labels import NAMES
 from bayesecg.plots.style import Z95
 
-NAMES = {
-    "heart_rate": "Heart rate",
-    "rr": "RR",
-    "p_duration": "P duration",
-    "pr": "PR",
-    "qrs": "QRS",
-    "qt": "QT",
-    "qtc_fridericia": "QTc, Fridericia",
-    "qtc_bazett": "QTc, Bazett",
-    "j_tpeak": "J-Tpeak",
-    "tpeak_tend": "Tpeak-Tend",
-    "p_axis": "P axis",
-    "qrs_axis": "QRS axis",
-    "t_axis": "T axis",
-    "qrs_t_angle": "QRS-T angle, frontal",
-    "spatial_qrs_t_angle": "QRS-T angle, spatial",
-}
 LEAD_NAMES = {
     "st_level": "ST at J + 60 ms",
     **{f"{wave}_amplitude": wave.upper() for wave in "pqrst"},
