@@ -23,9 +23,11 @@ def _known(*options: tuple[str, Any]) -> dict[str, Any]:
     return known
 
 
-def quick_jit(function: Callable[..., Any]) -> Callable[..., Any]:
+def quick_jit(function: Callable[..., Any], *options: tuple[str, Any]) -> Callable[..., Any]:
     """`jax.jit` with a static first argument, using XLA's older code emitters, which compile faster."""
-    jitted = cache(lambda: jax.jit(function, static_argnums=0, compiler_options=_known(_OLDER_EMITTERS)))
+    jitted = cache(
+        lambda: jax.jit(function, static_argnums=0, compiler_options=_known(_OLDER_EMITTERS, *options))
+    )
     return wraps(function)(lambda *arguments: jitted()(*arguments))
 
 

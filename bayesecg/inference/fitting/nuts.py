@@ -21,10 +21,9 @@ from jax import Array
 from numpyro.infer.hmc import hmc
 from numpyro.infer.util import ParamInfo
 
-from bayesecg.inference.compiling.quick_jit import quick_jit
 from bayesecg.inference.fitting.arrowhead import Arrowhead, ArrowheadRoot
 from bayesecg.inference.fitting.chains import Draws
-from bayesecg.inference.fitting.posterior import GaussianApproximation, LogDensity, LogPosterior
+from bayesecg.inference.fitting.posterior import GaussianApproximation, LogDensity, LogPosterior, density_jit
 
 MAX_TREE_DEPTH = 8
 _OVERDISPERSION = 2.0  # of the chains' starts, so that R-hat means something
@@ -141,7 +140,7 @@ def _adapt_mass_matrix(
     return GaussianApproximation(points.mean(axis=0), gaussian.root @ root)
 
 
-@quick_jit
+@density_jit
 def _transition(density: LogDensity, arguments: Any, root: Any, state: Array, controls: Array) -> Array:
     """One NUTS transition. `controls` holds the step size and a seed.
 

@@ -18,9 +18,11 @@ import numpy as np
 from jax import Array
 
 from bayesecg.inference.cohort_likelihood import CohortLikelihood
+from bayesecg.inference.compiling import xla
 from bayesecg.inference.compiling.quick_jit import quick_jit
 from bayesecg.inference.engines.engine import Engine
 from bayesecg.inference.fitting.priors import Arrays, PriorOverrides, Priors
+from bayesecg.inference.fitting.scalar_likelihood import ScalarLikelihood
 from bayesecg.inference.likelihood import Likelihood
 
 # Keys of `LogDensity.values`: the whole unconstrained log prior; and the prefix of each site's declared one.
@@ -147,12 +149,27 @@ class LogPosterior:
 _BATCH = 64  # points transformed in each call, so that any number of them needs one compilation
 
 
+def density_jit(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`quick_jit` for a function of a `LogDensity`.
+
+    The arrays of a `ScalarLikelihood` are just large enough for XLA to send them to its thread pool and its
+    library of sums, which doubles their cost. So it is compiled without those.
+    """
+    usual, serial = quick_jit(function), quick_jit(function, *xla.OPTIONS.items())
+
+    def call(density: LogDensity, *arguments: Any) -> Any:
+        is_scalar = isinstance(density, RecordDensity) and isinstance(density.likelihood, ScalarLikelihood)
+        return (serial if is_scalar else usual)(density, *arguments)
+
+    return call
+
+
 @quick_jit
 def _value(density: LogDensity, point: Array, arguments: Any, seed: Array) -> Array:
     return density.log_density(point, arguments, seed)
 
 
-@quick_jit
+@density_jit
 def _value_and_gradient(
     density: LogDensity, point: Array, arguments: Any, seed: Array
 ) -> tuple[Array, Array]:

@@ -29,8 +29,8 @@ from bayesecg.inference.fitting.priors import (
     run_priors,
     site_shapes,
 )
+from bayesecg.inference.fitting.scalar_likelihood import fastest_likelihood
 from bayesecg.inference.intake import bind, used_columns
-from bayesecg.inference.likelihood import Likelihood
 from bayesecg.inference.options import Setup
 from bayesecg.inference.parameters import as_tree, parameter_draws, parameters_of, stored_name
 from bayesecg.inference.passes import Columns, ForwardPass, chunk_size, length
@@ -169,7 +169,7 @@ class FitProblem:
 
     def posterior(self, setup: Setup, max_steps: int) -> LogPosterior:
         """The log posterior. Data are padded to `max_steps`, so that several records can be stacked."""
-        likelihood = Likelihood(setup, self.data, max_steps)
+        likelihood = fastest_likelihood(setup, self.data, max_steps)
         arguments = jax.device_put(RecordArguments(self.overrides, likelihood.rows, likelihood.steps))
         return LogPosterior(
             RecordDensity(self.priors, likelihood.engine, likelihood), arguments, likelihood.differentiable
