@@ -16,7 +16,7 @@ from benchmarks.common import DATA, table
 RECORDS = ("16265", "16272", "16273", "16420", "16483", "16539", "16773", "16786", "17052", "17453")
 HEADER = (
     *("record", "draws a chain", "largest R-hat", "least bulk ESS", "least tail ESS", "divergences"),
-    *("gradients a draw", "CPU s", "wall s", "meets targets"),
+    *("gradients a draw", "CPU s", "wall s", "warnings", "meets targets"),
 )
 
 
@@ -27,6 +27,7 @@ def measure(record: str) -> list[object]:
     wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
     rows, stats = az.summary(bayesecg.to_arviz(fit), round_to="none"), fit["sample_stats"]
     r_hat, ess, divergences = rows["r_hat"].max(), rows["ess_bulk"].min(), int(stats["diverging"].sum())
+    notes = fit.attrs.get("warnings", "").splitlines()
     return [
         *(
             record,
@@ -37,7 +38,8 @@ def measure(record: str) -> list[object]:
             divergences,
         ),
         *(float(stats["n_steps"].mean()), round(cpu), round(wall)),
-        "yes" if r_hat <= 1.01 and ess >= 400 and not divergences else "no",
+        "; ".join(notes) or "none",
+        "yes" if r_hat <= 1.01 and ess >= 400 and not divergences and not notes else "no",
     ]
 
 

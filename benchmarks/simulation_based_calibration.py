@@ -15,6 +15,8 @@ import numpyro
 import numpyro.distributions as dist
 
 import bayesecg
+from bayesecg.heart.inputs import rhythm
+from bayesecg.models.given_phase import SameniGivenPhase
 from benchmarks.common import table
 from benchmarks.families import Series
 
@@ -104,13 +106,21 @@ MODELS = {
     "linear": (Autoregression(), 200),
     "phase": (Bump(), 200),
     "sameni2007": (bayesecg.models.Sameni2007(fs=128.0, kernels=1), 256),
+    "default": (SameniGivenPhase(fs=128.0), 640),
 }
+INPUTS = {"default": rhythm(np.array([40.3, 148.1, 261.7, 368.2, 480.9, 587.5]), 640, 128.0)}
 
 
 def report(name: str, simulations: int) -> None:
     started, (model, steps) = time.process_time(), MODELS[name]
     found = bayesecg.simulation_based_calibration(
-        model, steps=steps, simulations=simulations, chains=CHAINS, warmup=WARMUP, draws=DRAWS
+        model,
+        steps=steps,
+        simulations=simulations,
+        inputs=INPUTS.get(name),
+        chains=CHAINS,
+        warmup=WARMUP,
+        draws=DRAWS,
     )
     columns = (found[key].values for key in ("parameter", "count", "uniformity_p", "coverage"))
     rows = [

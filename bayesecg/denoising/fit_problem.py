@@ -1,7 +1,7 @@
 """Build the model, data, priors and initial values for `fit`, for each kind of model in `fit_record`."""
 
 import dataclasses
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import xarray as xr
@@ -15,6 +15,9 @@ from bayesecg.heart.redetection import redetect_beats
 from bayesecg.hum.remove import without_hum
 from bayesecg.inference.fitting.priors import declared_priors
 from bayesecg.models.dipole import Dipole
+from bayesecg.models.given_phase import SameniGivenPhase
+from bayesecg.models.kernel_model import KernelModel
+from bayesecg.models.sameni import Sameni2007
 from bayesecg.papers import phase_models
 from bayesecg.papers.model_inputs import with_record_priors
 from bayesecg.papers.parameter_selection import CardiacCycles
@@ -50,16 +53,25 @@ class ModelArguments:
     model: str | Model
     add: Model | None
     heart_rate: Any
+    engine: str = "auto"
 
     @classmethod
-    def checked(cls, model: Any, add: Any, heart_rate: Any) -> "ModelArguments":
+    def checked(cls, model: Any, add: Any, heart_rate: Any, engine: str = "auto") -> "ModelArguments":
         if not (model is None or isinstance(model, Model) or (isinstance(model, str) and model in NAMES)):
             raise ValueError(
                 f"cannot fit the model {model!r}: fit takes {', '.join(NAMES)}, or a bayesecg.Model"
             )
         model = model or ("sameni2007" if add is None else "heart")
         model, add = with_addition(None if model == "heart" else model, add)
-        return cls(model or "heart", add, heart_rate)
+        return cls(model or "heart", add, heart_rate, engine)
+
+    @property
+    def is_given_phase(self) -> bool:
+        """Whether `sameni2007` is fitted given the phase. A nonlinear filter keeps the phase as a state."""
+        return (self.model == "sameni2007" or type(self.model) is Sameni2007) and self.engine in (
+            "auto",
+            "kf",
+        )
 
     @property
     def has_heart(self) -> bool:
@@ -98,7 +110,8 @@ def build_problem(
         return _with_heart(cleaned, beats, scored, own, choice.add, fixed)
     if own and choice.is_own:
         return _stand_alone(scored, own, fixed)
-    return _phase_model(scored, model)
+    problem = _phase_model(scored, model)
+    return _given_phase(problem, scored) if choice.is_given_phase else problem
 
 
 def _stand_alone(scored: ScoredSamples, model: Model, fixed: Values) -> RecordFitProblem:
@@ -111,6 +124,9 @@ def _stand_alone(scored: ScoredSamples, model: Model, fixed: Values) -> RecordFi
         beats = scored.beats
         cycles = CardiacCycles.of(beats.peaks, len(recording.time), recording.fs, beats.time_scale)
         columns |= {name: np.where(np.isnan(seen), columns[name], seen) for name, seen in cycles.data.items()}
+        if isinstance(own, KernelModel):
+            aligned = phase_models.aligned_phase(beats, len(recording.time))
+            columns |= {name: np.where(np.isnan(each), columns[name], each) for name, each in aligned.items()}
     data = _timed(columns | scored.columns(binding.site, bool(binding.shape)), recording)
     attrs = {} if binding.shape else {"lead": recording.leads[lead]}
     return RecordFitProblem(str(model), own, data, in_signal_units=(binding.site,), attrs=attrs)
@@ -136,6 +152,17 @@ def _phase_model(scored: ScoredSamples, model: str | Model) -> RecordFitProblem:
         constants={name: value for name, value in guess.items() if name not in priors},
         in_signal_units=("amplitude", "drift", "noise", "y"),
         attrs={} if has_leads else {"lead": recording.leads[scored.lead]},
+    )
+
+
+def _given_phase(problem: RecordFitProblem, scored: ScoredSamples) -> RecordFitProblem:
+    """The problem of `sameni2007`, with the phase as a known input."""
+    paper = cast(Sameni2007, problem.model)
+    inputs = phase_models.aligned_phase(scored.beats, len(scored.inputs.recording.time))
+    return dataclasses.replace(
+        problem,
+        model=SameniGivenPhase(paper.fs, paper.kernels),
+        data=problem.data.assign({name: ("time", column[scored.span]) for name, column in inputs.items()}),
     )
 
 

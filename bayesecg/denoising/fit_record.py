@@ -22,6 +22,7 @@ from bayesecg.recording.stretch import SECONDS, cut, first_good_stretch
 from bayesecg.statespace.model import Model
 
 _FORECASTS = "leave_future_out"
+_OBSERVATION_GROUPS = {"observed_data", "prior_predictive", "posterior_predictive", "imputed_data"}
 
 
 def fit_record(
@@ -42,6 +43,9 @@ def fit_record(
     The `log_likelihood` of every model of the ECG scores the same samples, so `az.compare` can compare any
     two fits of one stretch. "warmerdam2017" is a model of the hum alone, and cannot be compared with them.
 
+    "sameni2007" is fitted given the phase that the R peaks fix, which makes its likelihood exact. With
+    `engine="ekf"` or `"ukf"` the phase is a state, as in the paper's filter.
+
     Args:
         signal: an array, a DataArray or a path; or a list of them, for a hierarchical fit. A model of one
             lead is fitted to the first usable lead.
@@ -61,7 +65,7 @@ def fit_record(
         The DataTree from `fit`. Its attributes also record the `model`, `fs`, the `units`, and the height of
         the beats in those units (`scale`), so that the fit can be applied to another recording.
     """
-    choice = ModelArguments.checked(model, add, heart_rate)
+    choice = ModelArguments.checked(model, add, heart_rate, options.get("engine", "auto"))
     groups = options.pop("groups", ())
     groups = [groups] if isinstance(groups, str) else list(groups)
     several = (
@@ -91,6 +95,8 @@ def fit_record(
         result[_FORECASTS] = xr.DataTree(
             leave_future_out(problem[0].model, problem[0].data, **options | settings[0])
         )
+    if choice.is_given_phase and "one_step" not in wanted:
+        _name_as_the_paper(result, "by_site" in wanted)
     result.attrs |= frame | {"model": problem[0].name, "fs": recordings[0].fs} | problem[0].attrs
     _label_units(result, problem[0].in_signal_units, frame["units"])
     return result
@@ -158,6 +164,16 @@ def _settings(problem: RecordFitProblem, options: dict[str, Any]) -> dict[str, A
         "fixed": fixed,
         "init": init if isinstance(init, xr.DataTree) else problem.guess | dict(init or {}),
     }
+
+
+def _name_as_the_paper(result: xr.DataTree, by_site: bool) -> None:
+    """Give a fit of `SameniGivenPhase` the variables of `Sameni2007`, so that it suits either model."""
+    phase = result["constant_data"]["phase"].assign_attrs(units="rad")
+    for group in result.children.keys() & _OBSERVATION_GROUPS:
+        like = result[group]["y"]
+        result[group]["phase_observed"] = phase.variable.set_dims(dict(like.sizes)).copy()
+    if not by_site:
+        result["log_likelihood"] = xr.DataTree(result["log_likelihood"].to_dataset().rename(y="observations"))
 
 
 def _label_units(result: xr.DataTree, names: Sequence[str], unit: str) -> None:

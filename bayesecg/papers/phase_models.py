@@ -14,6 +14,7 @@ import numpy as np
 import xarray as xr
 
 from bayesecg.beats.found import FoundBeats
+from bayesecg.beats.phase import beat_phase, beat_runs
 from bayesecg.heart.denoise import with_draws
 from bayesecg.inference.parameters import parameter_draws
 from bayesecg.models.akhbari import Akhbari2012
@@ -31,6 +32,7 @@ MODELS = {
     str(model): model
     for model in (Sameni2007(), Akhbari2012(), Akhbari2012(observe_velocity=False), Dipole())
 }
+_FARTHEST_MOVE = 0.25  # of the shortest RR interval, so that aligned R peaks keep their order
 
 
 def is_phase_model(model: Any) -> bool:
@@ -84,6 +86,22 @@ def fitting_problem(
     else:
         raise ValueError(f"lead {recording.leads[lead]} does not have a whole beat of usable samples")
     return declared.around(params), cycles, params
+
+
+def aligned_phase(beats: FoundBeats, steps: int) -> dict[str, np.ndarray]:
+    """The inputs `phase` and `velocity` of `SameniGivenPhase`, each (time,) and NaN between runs of beats.
+
+    The R peaks are moved to where the beats align, to a fraction of a sample. The caller's own R peaks
+    keep their median place in the beat, so that a kernel's centre means the same as under `phase_observed`.
+    """
+    moves = beats.position - beats.peaks
+    moves = moves if beats.given is None else moves - np.median(moves)
+    phase, rate = np.full((2, steps), np.nan)
+    for span, peaks in beat_runs(beats.peaks, steps, beats.fs):
+        reach = _FARTHEST_MOVE * np.diff(peaks).min()
+        moved = peaks + np.interp(peaks + span.start, beats.peaks, moves).clip(-reach, reach)
+        phase[span], rate[span] = beat_phase(moved, span.stop - span.start)
+    return {"phase": phase, "velocity": rate * beats.fs}
 
 
 def _model_for_record(model: Any, recording: Recording, params: Any) -> KernelModel:

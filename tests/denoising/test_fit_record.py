@@ -51,6 +51,29 @@ def test_the_kernels_are_named_ordered_and_in_the_records_units(sameni, truth):
     assert 8 <= sameni["log_likelihood"].sizes["beat"] <= 12
 
 
+def test_the_default_fit_is_exact_and_serves_as_the_papers_data_and_parameters(sameni):
+    assert sameni.attrs["engine"] == "kf"
+    assert "warnings" not in sameni.attrs
+    assert set(sameni["observed_data"].data_vars) == {"y", "phase_observed"}
+    assert set(sameni["posterior"].data_vars) | set(sameni["fixed_parameters"].data_vars) == set(
+        bayesecg.models.Sameni2007(FS).typical()
+    )
+
+
+@pytest.mark.parametrize(("engine", "given"), [("auto", True), ("kf", True), ("ekf", False), ("ukf", False)])
+def test_a_nonlinear_engine_keeps_the_phase_as_a_state(engine, given):
+    assert ModelArguments.checked(None, None, None, engine).is_given_phase == given
+    assert not ModelArguments.checked("akhbari2012", None, None, engine).is_given_phase
+
+
+def test_the_phase_follows_the_true_r_peaks_to_a_fraction_of_a_sample(sameni, truth):
+    phase, peaks = sameni["constant_data"]["phase"], truth["r_peak"].values
+    late = np.interp(peaks[(peaks > 0.1) & (peaks < 7.9)], phase["time"], phase)
+    in_samples = late * FS / float(sameni["fixed_parameters"]["omega"])
+    assert in_samples.std() < 0.15  # rounding to whole samples would give 0.29
+    assert abs(in_samples).max() < 1
+
+
 @pytest.mark.parametrize(("factor", "units"), [(1e3, "uV"), (1e-3, None), (200, None)])
 def test_a_fit_denoises_another_stretch_in_other_units(sameni, truth, factor, units):
     later = truth.isel(time=slice(8 * FS, None))
