@@ -17,7 +17,7 @@ from bayesecg.beats.species import checked_heart_rate, time_scale
 from bayesecg.recording.clipping import with_clipped_peaks
 from bayesecg.recording.intake import Recording
 
-__all__ = ["FoundBeats", "find_beats", "listed_beats"]
+__all__ = ["FoundBeats", "beats_and_candidates", "find_beats", "listed_beats"]
 
 
 def find_beats(recording: Recording, r_peaks: Any = None, heart_rate: Any = None) -> FoundBeats:
@@ -32,6 +32,11 @@ def find_beats(recording: Recording, r_peaks: Any = None, heart_rate: Any = None
     Returns:
         The beats with their types and probabilities, and masks of the unusable samples.
     """
+    return beats_and_candidates(recording, r_peaks, heart_rate)[0]
+
+
+def beats_and_candidates(recording: Recording, r_peaks: Any, heart_rate: Any) -> tuple[FoundBeats, Detection]:
+    """The result of `find_beats`, and the candidates from which it was listed."""
     values, fs, heart_rate = recording.values, recording.fs, checked_heart_rate(heart_rate)
     scale = time_scale(heart_rate)
     check_plausible(values, fs, scale)
@@ -41,7 +46,7 @@ def find_beats(recording: Recording, r_peaks: Any = None, heart_rate: Any = None
     else:
         given = checked_peaks(r_peaks, recording, scale)
         found = Detection.certain(given)
-    return listed_beats(recording, found, scale, given)
+    return listed_beats(recording, found, scale, given), found
 
 
 def listed_beats(

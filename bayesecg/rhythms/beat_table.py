@@ -13,14 +13,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayesecg.beats.given import BEAT_SYMBOLS, CLOSEST, IN_SECONDS, checked_peaks
+from bayesecg.beats.given import BEAT_SYMBOLS, CLOSEST, IN_SECONDS, peak_times
 from bayesecg.beats.species import checked_heart_rate, time_scale
 from bayesecg.hum.remove import without_hum
 from bayesecg.io import limits
-from bayesecg.io.reading import RecordReader, open_record
-from bayesecg.io.source import from_arrays
+from bayesecg.io.reading import RecordReader
 from bayesecg.recording.blocks import block_results, boundaries
-from bayesecg.recording.intake import Recording, describe, prepare
+from bayesecg.recording.intake import prepare
+from bayesecg.recording.long_records import as_reader
 from bayesecg.recording.screening import runs
 from bayesecg.rhythms.atria import atrial_measurements
 from bayesecg.rhythms.detection import DetectedBeats, detected_beats
@@ -37,11 +37,9 @@ FINEST, COARSEST = 1e-4, 0.021  # s; the steps of a clock that can be recognised
 def signal_table(signal: Any, fs: float | None, r_peaks: Any, heart_rate: Any) -> xr.Dataset:
     """The table of a signal of any length. Its attributes `start` and `stop` are the record's, in seconds."""
     scale = time_scale(checked_heart_rate(heart_rate))
-    record, origin = _reader(signal, fs)
-    if r_peaks is not None:  # as times, from which each block takes its own
-        time, nothing = record.time(np.arange(len(record))), np.empty((len(record), 0))
-        samples = checked_peaks(r_peaks, Recording(nothing, record.fs, (), "", time, nothing), scale)
-        r_peaks = xr.DataArray(time[samples], attrs={"units": "s"})
+    record = as_reader(signal, fs)[0]
+    origin = _origin(signal, record)
+    r_peaks = None if r_peaks is None else peak_times(r_peaks, record, scale)
     task, edges = partial(_block_table, r_peaks=r_peaks, heart_rate=heart_rate), boundaries(record)
     blocks = [task(record.read())] if len(edges) == 2 else list(block_results(task, record, edges, True))
     for earlier, block in itertools.pairwise(blocks):
@@ -155,26 +153,11 @@ def _dataset(columns: Columns) -> xr.Dataset:
     return xr.Dataset({name: ("beat", column) for name, column in columns.items()})
 
 
-def _reader(signal: Any, fs: float | None) -> tuple[RecordReader, float]:
-    """The signal as a record that can be read in blocks, and the time from which its annotations count."""
-    if isinstance(signal, str | os.PathLike):
-        signal = open_record(signal, fs=fs)
-    if isinstance(signal, RecordReader):
-        return signal, signal.source.origin
-    given = describe(signal, fs)
-    leads, count = list(given.leads), len(given.leads)
-    source = from_arrays(leads, [given.units] * count, list(given.values.T), given.fs, float(given.time[0]))
-    return RecordReader(
-        "the signal",
-        source,
-        list(range(count)),
-        leads,
-        given.fs,
-        given.units,
-        [1.0] * count,
-        0,
-        len(given.time),
-    ), given.origin
+def _origin(signal: Any, record: RecordReader) -> float:
+    """The time from which the signal's annotations count. An excerpt keeps that of its file."""
+    if isinstance(signal, str | os.PathLike | RecordReader):
+        return record.source.origin
+    return float(signal["time"].attrs.get("origin", 0.0)) if "time" in getattr(signal, "coords", ()) else 0.0
 
 
 def _in_seconds(r_peaks: Any, fs: float | None) -> tuple[np.ndarray, float | None]:

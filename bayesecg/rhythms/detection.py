@@ -5,13 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from bayesecg.beats.analysis import listed_beats
-from bayesecg.beats.detect import Detection, detect
+from bayesecg.beats.analysis import beats_and_candidates
+from bayesecg.beats.detect import detect
 from bayesecg.beats.found import FoundBeats
-from bayesecg.beats.given import checked_peaks
-from bayesecg.beats.plausibility import check_plausible, checked_time_scale
 from bayesecg.beats.signal_quality import quality_masks
-from bayesecg.beats.species import checked_heart_rate, time_scale
 from bayesecg.recording.intake import Recording
 
 SAME_BEAT = 0.15  # s between a listed beat and the detector's candidate for it
@@ -36,14 +33,10 @@ class DetectedBeats:
 
 def detected_beats(recording: Recording, r_peaks: Any = None, heart_rate: Any = None) -> DetectedBeats:
     """As `find_beats`, but the detector runs even if `r_peaks` are given, to judge their shapes."""
-    values, fs, heart_rate = recording.values, recording.fs, checked_heart_rate(heart_rate)
-    scale = time_scale(heart_rate)
-    check_plausible(values, fs, scale)
-    given = None if r_peaks is None else checked_peaks(r_peaks, recording, scale)
-    candidates = detect(values, fs * scale)
-    if given is None:
-        scale = checked_time_scale(candidates, values, fs, heart_rate)
-    found = listed_beats(recording, candidates if given is None else Detection.certain(given), scale, given)
+    found, candidates = beats_and_candidates(recording, r_peaks, heart_rate)
+    values, fs, scale = recording.values, recording.fs, found.time_scale
+    if r_peaks is not None:
+        candidates = detect(values, fs * scale)
     ectopic = np.zeros(len(found))
     if len(at := candidates.sample):
         nearest = np.searchsorted((at[1:] + at[:-1]) / 2, found.position)

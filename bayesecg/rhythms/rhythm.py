@@ -1,10 +1,8 @@
 """Label each beat, find atrial fibrillation, and summarise the rhythm with its uncertainty."""
 
 import dataclasses
-import math
 import warnings
 from collections.abc import Mapping
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -12,6 +10,7 @@ import xarray as xr
 
 from bayesecg.inference.options import whole_number
 from bayesecg.provenance import stamp
+from bayesecg.recording.long_records import window_coordinates, window_edges
 from bayesecg.recording.threads import one_blas_thread
 from bayesecg.rhythms import summaries
 from bayesecg.rhythms.atria import warn_unless_sinus
@@ -22,7 +21,6 @@ from bayesecg.rhythms.posterior import FALSE, MISSED, RhythmPosterior, parameter
 from bayesecg.rhythms.variability import heart_rate_variability
 
 SECONDS = {"units": "s"}
-MOST_WINDOWS = 1_000_000
 
 
 @one_blas_thread()
@@ -69,10 +67,7 @@ def rhythm(
     """
     if signal is None and r_peaks is None:
         raise ValueError("give a signal, or the beats as r_peaks")
-    if window is not None and (
-        isinstance(window, bool) or not isinstance(window, Real) or not 0 < window < math.inf
-    ):
-        raise ValueError(f"window must be a positive number of seconds, not {window!r}")
+    window_edges(0.0, 0.0, window)  # a bad window is refused before the record is read
     draws, seed = whole_number("draws", draws, 2), whole_number("seed", seed, 0, 2**32 - 1)
     parameters = parameter_sets(params, seed, signal is not None)
     table = (
@@ -80,9 +75,7 @@ def rhythm(
         if signal is None
         else signal_table(signal, fs, r_peaks, heart_rate)
     )
-    edges = (
-        None if window is None else _window_edges(table.attrs["start"], table.attrs["stop"], float(window))
-    )
+    edges = None if window is None else window_edges(table.attrs["start"], table.attrs["stop"], window)
     if not table.sizes["beat"]:
         warnings.warn("no heartbeats were found, so there is no rhythm to describe", stacklevel=3)
     data = model_data(table) if table.sizes["beat"] else {}
@@ -108,8 +101,7 @@ def rhythm(
     ):
         result.update(part)
     if edges is not None:
-        result.coords["window"] = "window", edges[:-1], SECONDS | {"long_name": "start of the window"}
-        result.coords["window_stop"] = "window", edges[1:], SECONDS
+        result.coords.update(window_coordinates(edges))
     if (
         signal is None
         and isinstance(r_peaks, xr.DataArray)
@@ -137,11 +129,3 @@ def _by_beat(table: xr.Dataset, found: RhythmPosterior) -> xr.Dataset:
         ),
     }
     return xr.Dataset(variables, {"beat": np.arange(table.sizes["beat"]), "label": list(LABELS)})
-
-
-def _window_edges(start: float, stop: float, window: float) -> np.ndarray:
-    """Windows from the record's start. The last may be shorter."""
-    count = max(math.ceil((stop - start) / window - 1e-9), 1)
-    if count > MOST_WINDOWS:
-        raise ValueError(f"a window of {window:g} s cuts this record into {count} windows: it is in seconds")
-    return np.r_[start + window * np.arange(count), stop]
