@@ -1,6 +1,7 @@
 """The gallery's models over beats, on real records: python -m benchmarks.over_beats
 
-The rhythm labels are those of the MIT-BIH Arrhythmia Database's annotators, and the model never sees them.
+The rhythm labels are those of the MIT-BIH Arrhythmia Database's annotators. The fit never sees them, but the
+constants of `models.Rhythm`, whose verdict the fibrillation model observes, were learned from them.
 """
 
 import runpy

@@ -30,9 +30,9 @@ from training.rhythm_sequences import Sequence
 
 PIECE, BATCH, STEPS = 64, 64, 450  # beats in a piece, pieces in a batch, and batches
 SHARES = {
-    "afdb": 0.24,
+    "afdb": 0.28,
     "mitdb times": 0.16,
-    "simulated": 0.14,
+    "simulated": 0.2,
     "simulated signal": 0.12,
     "strip times": 0.06,
     "mitdb": 0.22,
@@ -50,8 +50,9 @@ DETECTOR_DROPOUT, DETECTOR_NOISE = 0.3, 0.35
 """The detector was trained on these records. So its opinion is often withheld, and otherwise disturbed."""
 ONSET = (1e-4, 1e-6)
 ENDING = ((0.008, 0.003, 0.001, 1, 0.004), (1e-5, 1e-5, 3e-6, 1e-6, 1))
-"""The odds of entering and leaving brief and sustained fibrillation. They are set, and not learned."""
+"""The odds of entering and leaving brief and sustained fibrillation. `rhythm_calibration` scales them."""
 NEVER = -40.0
+LEAST_CHANCE = 1e-15  # of a state; its square must not underflow in single precision
 BROAD = {"broad": (0.03, 0.0, 0.5)}
 Components = dict[str, dict[str, tuple[float, float, float]]]
 ORGANISED: Components = {
@@ -59,6 +60,8 @@ ORGANISED: Components = {
         "previous": (1, 0, 0.012),
         "cycle": (0.2, 0, 0.02),
         "double": (0.003, -0.05, 0.06),
+        "compensatory": (0.002, 0, 0.04),
+        "half": (0.002, 0.07, 0.06),
         "broad": (0.01, 0.2, 0.2),
     },
     "NS": {"previous": (0.5, -0.3, 0.1), "cycle": (0.5, -0.3, 0.12)},
@@ -148,30 +151,39 @@ def first_state(params: Tree) -> jax.Array:
 
 
 def log_emissions(params: Tree, row: Tree) -> jax.Array:
-    """(state,) the log density of one beat's data, up to a constant."""
+    """(2, interval) the log density of one beat's data, up to a constant, if organised and if not."""
 
-    def timing(regime: Any, interval: Any) -> jax.Array:
-        return Rhythm.interval_density(params, regime, interval, row).log_prob(jnp.nan_to_num(row["log_rr"]))
+    def density(regime: Any, interval: Any) -> jax.Array:
+        timing = Rhythm.interval_density(params, regime, interval, row).log_prob(
+            jnp.nan_to_num(row["log_rr"])
+        )
+        return (
+            jnp.where(jnp.isnan(row["log_rr"]), 0, timing) + Rhythm.holds(regime, interval) @ row["evidence"]
+        )
 
     kinds = np.arange(len(INTERVALS))
-    organised, fibrillating = (jax.vmap(timing, (None, 0))(regime, kinds) for regime in (0, FIBRILLATION))
-    by_state = jnp.concatenate([organised] * FIBRILLATION + [fibrillating] * (len(REGIMES) - FIBRILLATION))
-    return (
-        jnp.where(jnp.isnan(row["log_rr"]), 0, by_state)
-        + jax.vmap(Rhythm.holds)(REGIME, INTERVAL) @ row["evidence"]
-    )
+    return jnp.stack([jax.vmap(density, (None, 0))(regime, kinds) for regime in (0, FIBRILLATION)])
 
 
-def log_normaliser(params: Tree, emissions: jax.Array) -> jax.Array:
-    """(...,) the forward algorithm's log likelihood of `emissions` (beat, ..., state)."""
-    moves = transition_matrix(params)
+def log_normaliser(params: Tree, emissions: jax.Array, restarts: Any = None) -> jax.Array:
+    """(...,) the forward algorithm's log likelihood of `emissions` (beat, ..., 2, interval).
 
-    def step(ahead: jax.Array, logs: jax.Array) -> tuple[jax.Array, jax.Array]:
-        logs = logs + jnp.log(ahead + 1e-25)
-        total = jax.nn.logsumexp(logs, axis=-1)
-        return jnp.exp(logs - total[..., None]) @ moves, total
+    A new sequence begins wherever `restarts` (beat, ...) is True.
+    """
+    moves, first = transition_matrix(params), first_state(params)
+    largest = jax.lax.stop_gradient(emissions.max(axis=(-2, -1)))
+    densities = jnp.exp(emissions - largest[..., None, None])
 
-    return jax.lax.scan(step, jnp.broadcast_to(first_state(params), emissions.shape[1:]), emissions)[1].sum(0)
+    def step(ahead: jax.Array, beat: tuple[jax.Array, Any]) -> tuple[jax.Array, jax.Array]:
+        density, restart = beat
+        ahead = ahead if restart is None else jnp.where(restart[..., None], first, ahead)
+        by_regime = [density[..., int(regime >= FIBRILLATION), :] for regime in range(len(REGIMES))]
+        joint = (ahead + LEAST_CHANCE) * jnp.concatenate(by_regime, axis=-1)
+        total = joint.sum(axis=-1)
+        return (joint / total[..., None]) @ moves, total
+
+    start = jnp.broadcast_to(first, (*largest.shape[1:], len(first)))
+    return (jnp.log(jax.lax.scan(step, start, (densities, restarts))[1]) + largest).sum(axis=0)
 
 
 class Pieces:
@@ -179,7 +191,6 @@ class Pieces:
 
     def __init__(self, sequences: Listed[Sequence]) -> None:
         self.sequences, made = sequences, [sequence.data() for sequence in sequences]
-        self.data = made
         self.names = sorted({(s, name) for _, by_score in made for s in SCORES for name in by_score[s]})
         self.lengths = np.array([len(sequence.events) for sequence in sequences])
         self.starts = np.cumsum(self.lengths) - self.lengths
@@ -247,8 +258,9 @@ class Learner:
         emissions = jax.vmap(jax.vmap(log_emissions, (None, 0)), (None, 0))(
             params, rows | {"evidence": evidence}
         )
-        allowed = rows["regimes"][..., 1 * (REGIME >= FIBRILLATION)] & rows["events"][..., EVENT_OF[INTERVAL]]
-        both = jnp.stack([emissions, emissions + NEVER * ~allowed], axis=1) * rows["inside"][:, None, :, None]
+        allowed = rows["regimes"][..., None] & rows["events"][..., None, EVENT_OF]
+        both = jnp.stack([emissions, emissions + NEVER * ~allowed], axis=1)
+        both *= rows["inside"][:, None, :, None, None]
         every, labelled = log_normaliser(params, both)
         doubt = rows["doubt"][0]
         chance = jnp.logaddexp(labelled - every, jnp.log(doubt))

@@ -2,48 +2,29 @@
 
     python -m training.rhythm_priors [--write]
 
-It takes about ten minutes. Each fold's patients are scored with constants that were learned without them.
+It takes about fifteen minutes. Each fold's patients are scored with constants that were learned without them.
+The six settings of `rhythm_calibration` are then chosen on those scores, so they have seen every patient.
 The beat detector's network is not retrained, and it has seen the Arrhythmia Database's patients.
 """
 
 import argparse
 import json
 from collections import defaultdict
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from bayesecg.inference.problem import estimate
 from bayesecg.learned.files import FOLDER
-from bayesecg.models.rhythm import Rhythm
-from bayesecg.rhythms.draws import LABELS
-from bayesecg.rhythms.evidence import with_evidence
-from bayesecg.rhythms.posterior import MISSED, parameter_sets
 from benchmarks.common import table
 from benchmarks.rhythm import fibrillation_figures, label_figures
 from training.records import update_record
+from training.rhythm_calibration import HeldOut, Scored, calibrated, chosen_settings
 from training.rhythm_examples import holter_examples, strip_examples
 from training.rhythm_fitting import Learner, Pieces
 from training.rhythm_sequences import Sequence, from_annotations, from_signals, with_borrowed_shapes
 
 PATH = FOLDER / "rhythm_priors.json"
 FOLDS = 3
-EFFECTS = {"record_effect_sd": [0.07, 0.3, 0.05, 0.5, 0.3, 0.5, 0.5], "type_effect_sd": 1.0}
-"""The prior SDs of the shared errors. They are set, and not learned."""
-
-
-class Scored(NamedTuple):
-    """A sequence with its probabilities of `fibrillation` (beat,) and of each of `events` (beat, event)."""
-
-    sequence: Sequence
-    fibrillation: np.ndarray
-    events: np.ndarray
-
-    @property
-    def labels(self) -> np.ndarray:
-        labels = self.events[:, : len(LABELS)] + np.outer(self.events[:, MISSED], [1, 0, 0]) + 1e-300
-        return labels / labels.sum(axis=1, keepdims=True)
 
 
 def folds_of(sequences: list[Sequence]) -> np.ndarray:
@@ -51,15 +32,6 @@ def folds_of(sequences: list[Sequence]) -> np.ndarray:
     patients = list(dict.fromkeys(sequence.patient for sequence in sequences))
     fold = {patient: index % FOLDS for index, patient in enumerate(patients)}
     return np.array([fold[sequence.patient] for sequence in sequences])
-
-
-def scored(pieces: Pieces, which: np.ndarray, learned: dict[str, Any]) -> Iterator[Scored]:
-    """Smooth some of the sequences as `rhythm` would, with the `learned` constants."""
-    for index in np.flatnonzero(which).tolist():
-        data = with_evidence(*pieces.data[index], learned["weights"])
-        params = parameter_sets(learned["model"], 0, "qrs_distance" in pieces.sequences[index].table)
-        found = estimate(Rhythm(), data, params, method="hmm", wanted=("fibrillating", "event"))
-        yield Scored(pieces.sequences[index], found["fibrillating"], found["event"])
 
 
 def report(results: list[Scored]) -> None:
@@ -82,17 +54,8 @@ def report(results: list[Scored]) -> None:
         print(table(header, [[source, *row.values()] for source, row in figures.items()], 2), end="\n\n")
 
 
-def cross_validated(learner: Learner) -> list[Scored]:
-    folds = folds_of(list(learner.pieces.sequences))
-    return [
-        each
-        for fold in range(FOLDS)
-        for each in scored(learner.pieces, folds == fold, learner.fit(folds != fold))
-    ]
-
-
-def write(learned: dict[str, Any]) -> None:
-    parts = {"model": learned["model"] | EFFECTS, "weights": learned["weights"]}
+def write(learned: dict[str, Any], settings: dict[str, float]) -> None:
+    parts = {"model": calibrated(learned["model"], settings), "weights": learned["weights"]}
     lines = (
         f' "{part}": {{\n'
         + ",\n".join(f'  "{name}": {json.dumps(value)}' for name, value in values.items())
@@ -109,10 +72,14 @@ def main() -> None:
     should_write = parser.parse_args().write
     sequences = [*from_signals(holter_examples()), *from_signals(strip_examples()), *from_annotations()]
     sequences = with_borrowed_shapes(sequences)
-    learner = Learner(Pieces(sequences))
+    pieces, folds = Pieces(sequences), folds_of(sequences)
+    learner = Learner(pieces)
+    fits = [learner.fit(folds != fold) for fold in range(FOLDS)]
+    settings = chosen_settings(pieces, folds, fits)
+    print(settings, end="\n\n")
+    report([each for k, fit in enumerate(fits) for each in HeldOut(pieces, folds == k, fit).scored(settings)])
     if should_write:
-        write(learner.fit(np.ones(len(sequences), bool)))
-    report(cross_validated(learner))
+        write(learner.fit(np.ones(len(sequences), bool)), settings)
 
 
 if __name__ == "__main__":

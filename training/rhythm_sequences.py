@@ -1,7 +1,7 @@
 """Turn annotated records into sequences of the model's data, each with the states that its labels allow.
 
-Few annotated records have frequent atrial ectopy, AV block, marked sinus arrhythmia or short episodes of
-fibrillation. So these are also simulated, in stretches of real sinus rhythm.
+Few annotated records have frequent ectopy, AV block, marked sinus arrhythmia or short episodes of
+fibrillation. So these are also simulated (`rhythm_simulations`).
 """
 
 from collections.abc import Iterable, Iterator
@@ -15,10 +15,12 @@ from bayesecg.rhythms.beat_table import LONGEST_PAUSE, measured_beats
 from bayesecg.rhythms.evidence import inputs_and_predictors
 from bayesecg.rhythms.timing import Columns
 from training.rhythm_examples import Annotation, SignalExample, annotated, partners, records
+from training.rhythm_simulations import fibrillation_with_ectopy, simulated
 
 UNSCORED = ("AFL", "AFLT", "PACE", "P", "VFL", "")  # rhythms that teach nothing about fibrillation
 VENTRICULAR_RHYTHMS = ("B", "T", "VT")  # these are marked within fibrillation too
-SIMULATED_BEATS, SIMULATED_EACH = 128, 70  # in a sequence; and sequences from each patient
+SIMULATED_BEATS, SIMULATED_EACH = 128, 100  # in a sequence; and sequences from each patient
+ECTOPIC_FIBRILLATIONS = 5  # more from each patient
 
 
 @dataclass(frozen=True)
@@ -103,6 +105,9 @@ def from_annotations() -> Iterator[Sequence]:
                     0, rng.uniform(0.13, 0.27), rng.integers(20, 120)
                 )
             yield from_times("simulated", name, simulated(base, episode, rng))
+        for middle in rng.choice(fibrillation, ECTOPIC_FIBRILLATIONS):
+            stretch = intervals[max(middle - 50, 1) : middle + 50]
+            yield from_times("simulated", name, fibrillation_with_ectopy(stretch, rng))
 
 
 def with_borrowed_shapes(sequences: list[Sequence]) -> list[Sequence]:
@@ -126,7 +131,9 @@ def with_borrowed_shapes(sequences: list[Sequence]) -> list[Sequence]:
     def dressed(sequence: Sequence) -> Sequence:
         count = len(sequence.events)
         table, other = rows(sinus, count) | sequence.table, rows(chaotic, count)
-        likeness = np.minimum(rng.uniform(-0.6, 1.3) + rng.normal(0, 0.2, count), 1)
+        # Where most beats are supraventricular, theirs is the P wave that the others are compared with.
+        least = 0.7 if np.mean(sequence.events == "S") > 0.5 else -0.6
+        likeness = np.minimum(rng.uniform(least, 1.3) + rng.normal(0, 0.2, count), 1)
         for name in ("p_cosine", "p_before", "p_after"):
             own = table[name] * np.where(sequence.events == "S", likeness, 1)
             table[name] = np.where(sequence.rhythms == "AFIB", other[name.replace("cosine", "after")], own)
@@ -138,74 +145,3 @@ def with_borrowed_shapes(sequences: list[Sequence]) -> list[Sequence]:
         else each
         for each in sequences
     ]
-
-
-def simulated(sinus: np.ndarray, episode: np.ndarray, rng: np.random.Generator) -> Annotation:
-    """The intervals `sinus` with sinus arrhythmia, ectopy, AV block, or the `episode` of fibrillation."""
-    kind = rng.choice(["S", "V", "arrhythmia", "block", "episode"], p=[0.31, 0.18, 0.13, 0.1, 0.28])
-    depth = rng.uniform(0.04, 0.18) if kind == "arrhythmia" else rng.exponential(0.015)
-    breaths = np.cumsum(rng.lognormal(0, 0.25, len(sinus))) * 2 * np.pi / rng.uniform(3.5, 9)
-    sinus = sinus * np.exp(depth * np.sin(breaths) + rng.normal(0, depth / 5, len(sinus)))
-    beats = [(interval, "N") for interval in sinus]
-    if kind == "block":
-        beats = _with_block(sinus, rng)
-    elif kind != "arrhythmia":
-        beats = _with_ectopy(sinus, "V" if kind == "V" else "S", rng, 0.04 if kind == "episode" else 0.6)
-    rhythms = ["N"] * len(beats)
-    if kind == "episode":
-        at = rng.integers(30, len(beats) - 30)
-        beats[at:at], rhythms[at:at] = [(interval, "") for interval in episode], ["AFIB"] * len(episode)
-    intervals, labels = zip(*beats, strict=True)
-    fs = rng.choice([128, 200, 250, 360])
-    times = np.round((np.cumsum(intervals) + rng.normal(0, 0.002, len(beats))) * fs) / fs
-    return Annotation(times, np.array(labels), np.array(rhythms))
-
-
-def _with_ectopy(
-    sinus: np.ndarray, label: str, rng: np.random.Generator, most: float
-) -> list[tuple[float, str]]:
-    """Premature beats, at random or in a pattern. They may start runs. S beats reset the sinus node."""
-    rate, period = most * rng.uniform(0.05, 1), rng.choice([0, 0, 0, 1, 2, 3]) if most > 0.1 else 0
-    coupling, scatter, again = (
-        rng.uniform(0.55, 0.82),
-        rng.uniform(0.015, 0.1),
-        rng.choice([0, 0, 0.1, 0.25, 0.5]),
-    )
-    if rng.random() < 0.15 and most > 0.1:  # paroxysms of tachycardia
-        rate, period, again, coupling, scatter = 0.04, 0, 0.95, rng.uniform(0.45, 0.7), scatter / 2
-    elif label == "V":
-        scatter *= 1.5
-    beats: list[tuple[float, str]] = []
-    since = 0
-    for cycle in sinus:
-        if rng.random() < ((0.9 if since >= period else 0.03) if period else rate * (since > 0)):
-            early = cycle * min(coupling * rng.lognormal(0, scatter), 0.88)
-            beats.append((early, label))
-            start = len(beats) - 1
-            while rng.random() < again:
-                beats.append((early * rng.lognormal(-0.05, scatter / 2 + 0.01), label))
-            spent = sum(interval for interval, _ in beats[start:])
-            pause = cycle * np.ceil(spent / cycle + 0.6) - spent
-            reset = min(2 * cycle - early, cycle * rng.uniform(1.0, 1.3))
-            beats.append((pause if label == "V" else reset, "N"))
-            since = 1
-        else:
-            beats.append((cycle, "N"))
-            since += 1
-    return beats
-
-
-def _with_block(sinus: np.ndarray, rng: np.random.Generator) -> list[tuple[float, str]]:
-    """Second-degree AV block. PR lengthens towards each dropped beat (Wenckebach), or is fixed."""
-    if rng.random() < 0.3:  # or premature P waves that are not conducted
-        is_blocked = rng.random(len(sinus)) < rng.uniform(0.03, 0.4)
-        return [(interval, "N") for interval in sinus * np.where(is_blocked, rng.uniform(1.55, 1.9), 1)]
-    lengthening, ratio = rng.choice([0, rng.uniform(0.05, 0.2)]), rng.integers(2, 9)
-    times, conducted = [], 0
-    for p_wave in np.cumsum(sinus):
-        if conducted >= ratio + rng.integers(-1, 2):
-            conducted = 0
-        else:
-            times.append(p_wave + lengthening * (1 - 0.5**conducted))
-            conducted += 1
-    return [(interval, "N") for interval in np.diff(times)]

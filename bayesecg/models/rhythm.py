@@ -26,7 +26,7 @@ EVENTS = ("N", "S", "V", "false", "missed")
 """A candidate is a beat with one of three labels, a false detection, or a normal beat after a missed one."""
 INTERVALS = ("NN", "NS", "NV", "SN", "SS", "VN", "VV", "to false", "from false", "missed")
 """The kind of interval that ends at a candidate, by the events at its two ends."""
-ANCHORS = ("previous", "cycle", "double", "compensatory", "remainder", "broad")
+ANCHORS = ("previous", "cycle", "double", "compensatory", "remainder", "half", "broad")
 """The centres of the components of an interval's density. See `Rhythm.interval_density`."""
 SCORES = ("fibrillation", "S", "S run", "aberrant", "V", "false", "missed")
 """What each element of `evidence` speaks for. An S beat is first, in a run, or in fibrillation (aberrant)."""
@@ -151,12 +151,14 @@ class Rhythm(Model):
         - double: 2 c, after a blocked or a missed beat;
         - compensatory: 2 c - p, since a ventricular beat leaves the sinus node's timing alone;
         - remainder: c - p, after an interpolated beat or a false detection;
+        - half: c / 2, where most P waves around it are blocked, so that c is two cycles;
         - broad: c again, with a wide scale, for anything else.
         """
         own = 1 * (regime >= FIBRILLATION), interval
         cycle, change = inputs["cycle"], inputs["previous"] - inputs["cycle"]
         left = jnp.log(jnp.maximum(jnp.array([2.0, 1.0]) - jnp.exp(change), LEAST_REMAINDER))
-        anchors = cycle + jnp.stack([params["memory"][own] * change, 0.0, np.log(2), left[0], left[1], 0.0])
+        remembered = params["memory"][own] * change
+        anchors = cycle + jnp.stack([remembered, 0.0, np.log(2), left[0], left[1], -np.log(2), 0.0])
         spread = jnp.stack([WIDEST_SINUS * jnp.tanh(inputs["spread"] / WIDEST_SINUS), inputs["spread"]])
         scales = params["scale"][own] + (params["spread_gain"] * spread)[own[0]]
         return dist.MixtureSameFamily(

@@ -13,6 +13,7 @@ from scipy import special
 from bayesecg.models.rhythm import SCORES, TYPES, learned
 from bayesecg.rhythms import timing
 from bayesecg.rhythms.beat_table import log_intervals
+from bayesecg.rhythms.irregularity import fibrillation_predictors
 from bayesecg.rhythms.shapes import type_mean
 from bayesecg.rhythms.timing import Columns
 
@@ -20,7 +21,7 @@ IMPOSSIBLE = -60.0  # a log likelihood ratio
 VISIBLE_P = 0.04  # noise in the P window, over the size of the QRS, that begins to hide a P wave
 USUAL_WIDTH = 0.012  # s; the RMS height over the RMS slope of a narrow QRS complex
 LEAST_DISTANCE = 0.02  # squared and relative; smaller differences of shape say nothing more
-IN_A_RUN = ("on time", "early", "faster than usual", "among frequent pauses")
+IN_A_RUN = ("on time", "early", "faster than usual", "among frequent pauses", "tachycardia", "slow")
 VENTRICULAR_TIMING = (
     "early",
     "abrupt",
@@ -63,7 +64,7 @@ def inputs_and_predictors(table: Columns, scale: float = 1.0) -> tuple[Columns, 
     early = timing.ectopy_predictors(log_rr, cycle, spread)
     by_score: dict[str, Columns] = {score: {} for score in SCORES}
     by_score |= {
-        "fibrillation": timing.fibrillation_predictors(atrial, cycle),
+        "fibrillation": fibrillation_predictors(atrial, cycle),
         "S": early,
         "S run": {name: early[name] for name in IN_A_RUN},
         "V": {name: early[name] for name in VENTRICULAR_TIMING},
@@ -106,6 +107,7 @@ def _signal_predictors(table: Columns, timed: Columns) -> dict[str, Columns]:
     coherence, conducted = table["p_coherence"].clip(0, 1), _conducted(table)
     unlike_p = coherence * (coherence - table["p_cosine"]).clip(-0.2, 1)
     nearby_p = np.maximum(table["p_before"], table["p_after"])
+    unlike_qrs = _log_distance(table["qrs_distance"]).clip(min=-0.5) + 0.5
     shape = {
         "signal": ones,
         "distance": _log_distance(table["qrs_distance"]),
@@ -124,6 +126,8 @@ def _signal_predictors(table: Columns, timed: Columns) -> dict[str, Columns]:
         "type's earliness": type_mean(early, kind),
         "type's P": type_mean(coherence * table["p_cosine"], kind).clip(min=0) ** 2,
         "unlike P": unlike_p,
+        "early with an unlike QRS": unlike_qrs * np.tanh(3 * early),
+        "unlike QRS with a steady P": unlike_qrs * nearby_p.clip(min=0) ** 2 * timed["on time"],
     }
     atrial = {
         "signal": ones,
@@ -133,23 +137,26 @@ def _signal_predictors(table: Columns, timed: Columns) -> dict[str, Columns]:
         "distance": shape["distance"],
         "early with a signal": early,
         "abrupt with an unlike P": timed["abrupt for the spread"] * unlike_p,
+        "clearly unlike P": coherence**3 * np.tanh(2 * (coherence - table["p_cosine"]).clip(min=0)) ** 2,
+        "like P": coherence**2 * table["p_cosine"].clip(min=0) ** 4,
         "detection": _log_odds(table["detector_probability"]) - 1,
     }
     p_waves = {
         "signal": ones,
         "P like the reference": coherence * table["p_cosine"],
-        "P like its neighbours": nearby_p,
         "P like both neighbours": np.minimum(table["p_before"], table["p_after"]),
         "P clear": nearby_p.clip(min=0) ** 3,
+        "P coherent": coherence**2,
+        "P incoherent": special.expit((0.3 - timing.running_mean(nearby_p)) / 0.08),
         "quiet": quiet,
-        "P in quiet": quiet * nearby_p,
     }
     doubtful = timing.running_mean(1 - table["detector_probability"], 2)
     return {
         "fibrillation": {name: conducted * column for name, column in p_waves.items()}
         | {"not conducted": 1 - conducted},
         "S": atrial,
-        "S run": {name: atrial[name] for name in ("signal", "unlike P")},
+        # As the rate rises, the T wave reaches the P wave's window. So an unlike P is no sign of a run.
+        "S run": {name: atrial[name] for name in ("signal", "like P")},
         "aberrant": {
             name: shape[name] for name in ("signal", "distance", "widening", "detector", "T distance")
         }

@@ -15,11 +15,11 @@ from scipy import special
 
 from bayesecg.inference.paths import draw_paths
 from bayesecg.inference.problem import Problem
-from bayesecg.models.rhythm import EVENT_OF, EVENTS, FIBRILLATION, SCORES, Rhythm
+from bayesecg.models.rhythm import EVENT_OF, EVENTS, FIBRILLATION, SCORES, TYPES, Rhythm
 from bayesecg.rhythms.draws import LABELS, NORMAL, NOT_A_BEAT, RhythmDraws
 from bayesecg.rhythms.timing import Columns
 
-EFFECT_DRAWS = 4
+EFFECT_DRAWS = 5  # odd, or draws that disagree would leave a probability hovering about one half
 FALSE, MISSED = EVENTS.index("false"), EVENTS.index("missed")
 LABEL_OF = np.array([*range(len(LABELS)), NOT_A_BEAT, NORMAL], np.int8)  # for each of the model's events
 
@@ -36,11 +36,7 @@ class RhythmPosterior:
 def parameter_sets(
     params: Mapping[str, Any] | None, seed: int, has_signal: bool = True
 ) -> list[dict[str, np.ndarray]]:
-    """`EFFECT_DRAWS` sets of the model's parameters, with the caller's values in place of the prior's.
-
-    The errors of the labels' scores are those of judging shapes. With no signal they are zero, or a draw
-    that favoured every ectopic label would explain fibrillation away.
-    """
+    """`EFFECT_DRAWS` sets of the model's parameters, with the caller's values in place of the prior's."""
     fixed = {name: np.asarray(value, float) for name, value in Rhythm().priors().items()}
     if not isinstance(params or {}, Mapping):
         raise ValueError(f"params must be a dict of values by name, not a {type(params).__name__}")
@@ -50,17 +46,24 @@ def parameter_sets(
             raise ValueError(f"the rhythm has no parameter {name!r}: it has {', '.join(fixed)}")
         if value.shape != fixed[name].shape:
             raise ValueError(f"the parameter {name!r} must have shape {fixed[name].shape}, not {value.shape}")
+    return [fixed | effects | given for effects in effect_draws(fixed | given, seed, has_signal)]
+
+
+def effect_draws(params: Mapping[str, Any], seed: int, has_signal: bool) -> list[dict[str, np.ndarray]]:
+    """`EFFECT_DRAWS` draws of the shared errors, whose SDs are in `params`.
+
+    The errors of the labels' scores are those of judging shapes. With no signal they are zero, or a draw
+    that favoured every ectopic label would explain fibrillation away.
+    """
     rng, effects = np.random.default_rng(seed), {}
     quantiles = special.ndtri((np.arange(EFFECT_DRAWS) + 0.5) / EFFECT_DRAWS)
-    for name in ("record_effect", "type_effect"):
-        strata = rng.permuted(np.tile(quantiles / quantiles.std(), (fixed[name].size, 1)), axis=1)
-        effects[name] = strata.T * (fixed | given)[f"{name}_sd"]
+    for name, size in {"record_effect": len(SCORES), "type_effect": TYPES}.items():
+        strata = rng.permuted(np.tile(quantiles / quantiles.std(), (size, 1)), axis=1)
+        effects[name] = strata.T * params[f"{name}_sd"]
     if not has_signal:
         effects["type_effect"] *= 0
         effects["record_effect"] *= np.isin(SCORES, ("fibrillation", "missed"))
-    return [
-        fixed | {name: each[draw] for name, each in effects.items()} | given for draw in range(EFFECT_DRAWS)
-    ]
+    return [{name: each[draw] for name, each in effects.items()} for draw in range(EFFECT_DRAWS)]
 
 
 def posterior(

@@ -1,21 +1,21 @@
-"""What the RR intervals around each beat say: the local sinus cycle, and predictors of the rhythm.
+"""What the RR intervals around each beat say: the local sinus cycle, and predictors of ectopy.
 
-Everything is a function of x = log RR, so it is a ratio of intervals and does not depend on the heart's rate.
-The one exception is the predictor `rate`. A missing interval is NaN, and a predictor that cannot be computed
-is zero.
+Most are functions of ratios of intervals, through x = log RR, and do not depend on the heart's rate. A
+missing interval is NaN, and a predictor that cannot be computed is zero.
 """
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy import ndimage, special
 
 Columns = dict[str, np.ndarray]
 
 NEAR, FAR = 10, 100  # beats on each side, in the short and the long window
 PERIODS = (1, 2, 3)  # of the patterns that `spread` sees through: sinus rhythm, bigeminy and trigeminy
-SEARCHED = 40  # beats on each side, among which a pattern of intervals may recur
 RESOLUTION = 0.012  # a change in x that timing errors could give
+AFTER_BLOCK = 1.85  # the usual ratio of an interval with a blocked P wave to one without
 BEYOND_BLOCK = 2.1  # a ratio of intervals that one dropped beat cannot give
-SUMMED = 4  # intervals, for the variance ratio
+TACHYCARDIA, SLOW = 0.55, 0.8  # s; RR intervals
 TYPICAL_SPREAD = 0.04  # between those of sinus rhythm and fibrillation; it only centres the predictors
 
 
@@ -47,9 +47,10 @@ def running_quantile(values: np.ndarray, share: float, reach: int = NEAR) -> np.
 
 
 def running_mean(values: np.ndarray, reach: int = NEAR) -> np.ndarray:
-    rows = neighbours(values, reach)
-    count = np.isfinite(rows).sum(axis=1)
-    return np.nansum(rows, axis=1) / np.where(count > 0, count, np.nan)
+    """The mean within `reach` beats, ignoring NaN."""
+    is_known, width = np.isfinite(values), 2 * reach + 1
+    total, share = ndimage.uniform_filter1d([np.where(is_known, values, 0), is_known], width, mode="constant")
+    return total / np.where(share > 0.5 / width, share, np.nan)
 
 
 def sinus_cycle(log_rr: np.ndarray) -> np.ndarray:
@@ -62,7 +63,7 @@ def sinus_cycle(log_rr: np.ndarray) -> np.ndarray:
     return np.nan_to_num(np.where(np.isnan(level), log_rr, level))
 
 
-def _resting_cycle(log_rr: np.ndarray) -> np.ndarray:
+def resting_cycle(log_rr: np.ndarray) -> np.ndarray:
     """The log of the cycle length over minutes, which a paroxysm hardly moves."""
     return np.repeat(row_quantile(neighbours(log_rr, FAR)[::NEAR], 0.65), NEAR)[: len(log_rr)]
 
@@ -77,9 +78,11 @@ def ectopy_predictors(log_rr: np.ndarray, cycle: np.ndarray, spread: np.ndarray)
     """How early each beat is, and what follows it."""
     following, scale = shifted(log_rr, -1), 4 * (spread.clip(max=TYPICAL_SPREAD) + RESOLUTION)
     last, slowest = shifted(log_rr, 1), running_quantile(log_rr, 0.87, 2 * NEAR)
-    usual = _resting_cycle(log_rr)
+    usual = resting_cycle(log_rr)
     among_pauses = np.tanh((slowest - log_rr - np.log(BEYOND_BLOCK)).clip(min=0) / 0.1)
     abrupt = np.fmin(last, cycle + 0.1) - log_rr
+    is_half = np.exp(-(((slowest - log_rr - np.log(AFTER_BLOCK)) / 0.12) ** 2))
+    is_fast = special.expit((np.log(TACHYCARDIA) - log_rr) / 0.1)
     predictors = {
         "early": np.tanh((cycle - log_rr) / 0.3),
         "early for the spread": np.tanh((cycle - log_rr) / scale),
@@ -90,78 +93,8 @@ def ectopy_predictors(log_rr: np.ndarray, cycle: np.ndarray, spread: np.ndarray)
         "on time": np.exp(-(((np.fmax(usual, cycle) - log_rr).clip(min=0) / 0.13) ** 2)) * (1 - among_pauses),
         "shorter than the next": np.tanh((following - log_rr) / 0.3),
         "faster than usual": np.tanh((usual - log_rr) / 0.3),
+        "conducted among blocked beats": is_half * (1 - is_fast),
+        "tachycardia": is_fast,
+        "slow": special.expit((log_rr - np.log(SLOW)) / 0.08),
     }
     return {name: np.nan_to_num(column) for name, column in predictors.items()}
-
-
-def fibrillation_predictors(log_rr: np.ndarray, cycle: np.ndarray) -> Columns:
-    """How irregular the intervals are, and whether their irregularity has a pattern.
-
-    Sinus arrhythmia is smooth. Ectopic beats and AV block give a few distinct intervals, in sequences that
-    recur. Fibrillation is close to white noise.
-    """
-    change = np.abs(log_rr - shifted(log_rr, 1))
-    usual_change = running_quantile(change, 0.5) + RESOLUTION
-    spread = np.log((spread_of(log_rr) + RESOLUTION) / TYPICAL_SPREAD)
-    roughness = np.log(usual_change / (running_quantile(np.abs(log_rr - cycle), 0.5) + RESOLUTION))
-    alike = _alike(neighbours(log_rr, NEAR) - log_rr[:, None])
-    repeats = (np.nansum(alike, axis=1) - 1) / (np.isfinite(alike).sum(axis=1) - 1).clip(min=1)
-    forecast = _alike(_analogue_error(log_rr))
-    shortest, middle, longest = (running_quantile(log_rr, share) for share in (0.1, 0.5, 0.9))
-    pair, triple = (_summed(log_rr, count) - cycle for count in (2, 3))
-    steady = _alike(change)
-    compensated = np.fmax.reduce(
-        [_alike(each) for each in (pair, shifted(pair, -1), triple, shifted(triple, -1))]
-    )
-    compensated = compensated * (1 - _alike((log_rr - cycle) / 2))
-    sums = _summed(log_rr, SUMMED)
-    wander = running_quantile(np.abs(sums - shifted(sums, SUMMED)), 0.5, 2 * NEAR) * SUMMED**0.5
-    variance_ratio = np.log((wander + RESOLUTION) / (running_mean(change, 2 * NEAR) + RESOLUTION))
-    predictors = {
-        "compensated": compensated,
-        "compensated nearby": running_mean(compensated)
-        / (running_mean(1 - _alike((log_rr - cycle) / 2)) + 0.1),
-        "variance ratio": np.tanh(variance_ratio),
-        "low variance ratio": np.tanh(variance_ratio.clip(max=0)) ** 2,
-        "faster than usual": np.tanh((_resting_cycle(log_rr) - running_mean(log_rr, 2)) / 0.3),
-        "unchanged twice": steady * shifted(steady, -1),
-        "always changing": running_mean(1 - _alike(change / 1.5), 3) ** 3,
-        "interval": np.ones(len(log_rr)),
-        "rate": np.tanh(2 * (np.log(0.75) - cycle)),
-        "spread": np.tanh(spread),
-        "extreme spread": np.tanh(spread) ** 2,
-        "large changes": np.tanh(np.log((running_quantile(change, 0.75) + RESOLUTION) / TYPICAL_SPREAD / 3)),
-        "roughness": np.tanh(roughness),
-        "extreme roughness": np.tanh(roughness - np.log(2) / 2) ** 2,
-        "skewness": (longest + shortest - 2 * middle) / (longest - shortest + 4 * RESOLUTION),
-        "unchanged": steady,
-        "repeats": np.sqrt(repeats.clip(min=0)),
-        "forecast": forecast,
-        "forecasts nearby": running_mean(forecast),
-        "forecasts of changes": running_mean(forecast * (1 - _alike(change / 2))),
-    }
-    return {name: np.nan_to_num(column) * np.isfinite(log_rr) for name, column in predictors.items()}
-
-
-def _summed(log_rr: np.ndarray, count: int) -> np.ndarray:
-    """The log of the mean of the last `count` intervals."""
-    return np.log(np.mean([np.exp(shifted(log_rr, lag)) for lag in range(count)], axis=0))
-
-
-def _alike(difference: np.ndarray) -> np.ndarray:
-    return 1 / (1 + (difference / (2 * RESOLUTION)) ** 2)
-
-
-def _analogue_error(log_rr: np.ndarray) -> np.ndarray:
-    """The error of a nearest-neighbour forecast: x less that of the beat whose context is most alike.
-
-    The context is the two intervals before and the one after.
-    """
-    least, error = np.full(len(log_rr), np.inf), np.full(len(log_rr), np.nan)
-    for lag in (*range(-SEARCHED, -1), *range(2, SEARCHED + 1)):
-        difference = log_rr - shifted(log_rr, lag)
-        size = np.abs(difference)
-        distance = shifted(size, 1) + shifted(size, -1) + shifted(size, 2) / 2 + 0 * size
-        is_closer = distance < least
-        least[is_closer], error[is_closer] = distance[is_closer], difference[is_closer]
-    return error

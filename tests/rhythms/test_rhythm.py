@@ -72,8 +72,7 @@ def holter():
 def test_an_episode_is_found_and_bigeminy_is_not_one(paroxysm):
     times, found = paroxysm
     chance = found["fibrillation_probability"].values
-    # The predictors look ten beats to each side.
-    assert chance[:110].max() < 0.1 and chance[130:210].min() > 0.9 and chance[230:].max() < 0.1
+    assert chance[:112].max() < 0.1 and chance[128:212].min() > 0.9 and chance[228:].max() < 0.1
     assert found.sizes["episode"] == 1
     assert found["episode_start"].item() == pytest.approx(times[119], abs=3)
     assert found["episode_stop"].item() == pytest.approx(times[219], abs=3)
@@ -81,6 +80,22 @@ def test_an_episode_is_found_and_bigeminy_is_not_one(paroxysm):
     assert found["fibrillation_burden"] == pytest.approx(burden, abs=2)
     assert (labels_of(found)[230::2] != "N").all() and (labels_of(found)[231::2] == "N").all()
     assert np.flatnonzero(labels_of(found)[:112] != "N").tolist() == [40]
+
+
+def test_varied_ventricular_beats_on_a_steady_sinus_clock_are_not_fibrillation():
+    rng = np.random.default_rng(0)
+    clock = np.cumsum(0.6 * rng.lognormal(0, 0.015, 320))
+    is_ventricular = (np.arange(320) % 3 > 0) & (rng.random(320) < 0.6)
+    times = clock - is_ventricular * rng.uniform(0.02, 0.2, 320)
+    found = bayesecg.rhythm(r_peaks=xr.DataArray(times, dims="beat"), draws=16)
+    assert found.sizes["episode"] == 0
+
+
+def test_beats_between_blocked_p_waves_are_no_run():
+    rng = np.random.default_rng(0)
+    intervals = np.where(rng.random(75) < 0.25, 1.53, 0.85) * rng.lognormal(0, 0.012, 75)
+    found = bayesecg.rhythm(ecg(seconds(intervals).values, np.zeros(75, bool)), fs=FS, draws=16)
+    assert (labels_of(found) == "N").all()
 
 
 def test_given_times_keep_their_rows_and_their_pause(paroxysm):
@@ -210,7 +225,7 @@ def test_the_probabilities_are_those_of_an_enumeration():
         c, last = np.exp([row["cycle"], row["previous"]])
         left = np.maximum([2 * c - last, c - last], 0.1 * c)
         centres = (
-            np.log([c * (last / c) ** p["memory"][chaotic, kind], c, 2 * c, *left, c])
+            np.log([c * (last / c) ** p["memory"][chaotic, kind], c, 2 * c, *left, c / 2, c])
             + p["offset"][chaotic, kind]
         )
         spread = row["spread"] if chaotic else 0.08 * np.tanh(row["spread"] / 0.08)
