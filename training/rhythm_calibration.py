@@ -4,6 +4,7 @@ They are the SDs of the errors that a record or a type of beat shares, and the r
 fibrillation. Each in turn takes the candidate with the best log score, averaged over sources.
 """
 
+import itertools
 from collections import defaultdict
 from collections.abc import Mapping
 from collections.abc import Sequence as Listed
@@ -79,7 +80,7 @@ class HeldOut:
     """Some of the sequences, to be smoothed many times with constants that were `learned` without them."""
 
     def __init__(self, pieces: Pieces, which: np.ndarray, learned: Tree) -> None:
-        self.sequences, self.model = [pieces.sequences[i] for i in np.flatnonzero(which)], learned["model"]
+        self.sequences, self.model = list(itertools.compress(pieces.sequences, which)), learned["model"]
         self.lengths, size = pieces.lengths[which], LANE * LANES
         index = np.flatnonzero(np.repeat(which, pieces.lengths))
         index = np.resize(index, (-(-len(index) // size), size))
