@@ -37,7 +37,11 @@ def pooled(segments: Sequence[SegmentMeasurements]) -> SegmentMeasurements:
                 if name not in values or np.isnan(values[name].value).all():
                     blanks.setdefault(name, reason)
     noises = [segments[index].noise for index in np.flatnonzero(averaged).tolist()]
-    noise = np.ma.filled(np.ma.median(np.ma.masked_invalid(noises), axis=0), np.nan) if noises else np.nan
+    noise = (
+        np.ma.filled(np.ma.median(np.ma.masked_invalid(np.array(noises)), axis=0), np.nan)
+        if noises
+        else np.nan
+    )
     return SegmentMeasurements(values, blanks, int(counts.sum()), int(averaged.sum()), noise)
 
 
