@@ -54,6 +54,7 @@ NEXT_INTERVAL = np.array(
 FREEDOM = 4.0  # of the Student's t components
 WIDEST_SINUS = 0.08  # the most that an organised rhythm's local spread can add to a scale
 SCORE_SD = 3.0  # of each element of `evidence`
+ARREST_CYCLES, ARREST_SCALE = 4.0, 0.25  # a sinus arrest's usual length, and the scale of its logarithm
 LEAST_REMAINDER = 0.1  # of a cycle
 
 
@@ -88,8 +89,8 @@ class Rhythm(Model):
     They cannot be fitted to one record, so `bayesecg.rhythm` averages over them.
 
     The inputs are `cycle`, the log of the local sinus cycle length; `previous`, the log of the previous
-    interval; `spread`, the local size of changes in log RR; and `beat_type`, from 0 to `TYPES` - 1.
-    `bayesecg.rhythm(..., infer=False)` gives them, with the observations.
+    interval; `spread`, the local size of changes in log RR; `arrest`, the log odds of a sinus arrest; and
+    `beat_type`, from 0 to `TYPES` - 1. `bayesecg.rhythm(..., infer=False)` gives them, with the observations.
     The derived value `fibrillating` is 0 or 1, and `event` is one-hot.
     """
 
@@ -153,6 +154,10 @@ class Rhythm(Model):
         - remainder: c - p, after an interpolated beat or a false detection;
         - half: c / 2, where most P waves around it are blocked, so that c is two cycles;
         - broad: c again, with a wide scale, for anything else.
+
+        The records hold too few sinus arrests to learn from, so one more component is fixed, with the log
+        odds of the input `arrest`. From times alone, the beat before an arrest would otherwise be taken for
+        ventricular, to explain the pause.
         """
         own = 1 * (regime >= FIBRILLATION), interval
         cycle, change = inputs["cycle"], inputs["previous"] - inputs["cycle"]
@@ -161,7 +166,8 @@ class Rhythm(Model):
         anchors = cycle + jnp.stack([remembered, 0.0, np.log(2), left[0], left[1], -np.log(2), 0.0])
         spread = jnp.stack([WIDEST_SINUS * jnp.tanh(inputs["spread"] / WIDEST_SINUS), inputs["spread"]])
         scales = params["scale"][own] + (params["spread_gain"] * spread)[own[0]]
+        logits = jnp.append(jax.nn.log_softmax(params["weight_logits"][own]), inputs["arrest"])
+        centres = jnp.append(anchors + params["offset"][own], cycle + np.log(ARREST_CYCLES))
         return dist.MixtureSameFamily(
-            dist.Categorical(logits=params["weight_logits"][own]),
-            dist.StudentT(FREEDOM, anchors + params["offset"][own], scales),
+            dist.Categorical(logits=logits), dist.StudentT(FREEDOM, centres, jnp.append(scales, ARREST_SCALE))
         )

@@ -29,6 +29,7 @@ VENTRICULAR_TIMING = (
     "shorter than the next",
     "faster than usual",
 )
+ARREST_ODDS = 1e-4  # that an interval is a sinus arrest
 SUREST = 1e-3  # the detector's probabilities are taken to be at least this far from 0 and 1
 
 
@@ -82,6 +83,8 @@ def inputs_and_predictors(table: Columns, scale: float = 1.0) -> tuple[Columns, 
     )
     previous = timing.shifted(log_rr, 1)
     inputs = {"cycle": cycle, "previous": np.where(np.isnan(previous), cycle, previous), "spread": spread}
+    # With a signal, a beat's shape says whether it is ventricular, and the learned components suffice.
+    inputs["arrest"] = np.full(count, IMPOSSIBLE if has_signal else np.log(ARREST_ODDS))
     return inputs | {"log_rr": log_rr, "beat_type": kind, "evidence": fixed}, by_score
 
 

@@ -4,11 +4,8 @@
     result = bayesecg.smooth(Fibrillation(), data, bayesecg.fit(Fibrillation(), data))
 
 In an organised rhythm each interval nearly repeats one of the last few: the last in sinus rhythm, an earlier
-one in bigeminy or after an ectopic beat. In fibrillation it repeats none. The forward-backward algorithm is
-exact for this model, and `fibrillating` is the probability of fibrillation at each beat.
-
-Frequent ectopic beats repeat nothing either, and fibrillation has steady spells. So the model also observes
-the `verdict` of `models.Rhythm`, which labels ectopic beats, if the data give its `confidence`.
+one in bigeminy or after an ectopic beat. In fibrillation it repeats none. Nor do frequent ectopic beats, so
+the model also observes the `verdict` of `models.Rhythm`. `fibrillating` is each beat's exact probability.
 """
 
 import jax.numpy as jnp

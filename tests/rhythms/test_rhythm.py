@@ -98,6 +98,13 @@ def test_beats_between_blocked_p_waves_are_no_run():
     assert (labels_of(found) == "N").all()
 
 
+@pytest.mark.parametrize("pause", [3.0, 5.0])
+def test_the_beat_before_a_sinus_arrest_is_normal(pause):
+    intervals = np.where(np.arange(60) == 40, pause, 0.8 + 0.004 * (np.arange(60) % 3))
+    found = bayesecg.rhythm(r_peaks=seconds(intervals))
+    assert found["label_probability"].sel(label="N").min() > 0.8 and found["pause_count"] == 1
+
+
 def test_given_times_keep_their_rows_and_their_pause(paroxysm):
     times, found = paroxysm
     np.testing.assert_array_equal(found["r_peak"], times)
@@ -232,9 +239,9 @@ def test_the_probabilities_are_those_of_an_enumeration():
         densities = stats.t.pdf(
             row["log_rr"], 4, centres, p["scale"][chaotic, kind] + p["spread_gain"][chaotic] * spread
         )
-        return row["evidence"] @ holds + np.log(
-            special.softmax(p["weight_logits"][chaotic, kind]) @ densities
-        )
+        usual = special.softmax(p["weight_logits"][chaotic, kind]) @ densities
+        arrest = 1e-4 * stats.t.pdf(row["log_rr"], 4, np.log(4 * c), 0.25)
+        return row["evidence"] @ holds + np.log((usual + arrest) / (1 + 1e-4))
 
     states = list(itertools.product(range(len(declared.REGIMES)), range(len(declared.INTERVALS))))
     likelihood = [{state: np.exp(log_density(row, *state)) for state in states} for row in rows]
