@@ -8,7 +8,6 @@ from bayesecg.measuring.segment import QRS, Measurement, SegmentMeasurements
 from bayesecg.waves.means import difference
 
 SAME_SHAPE = 0.8  # the least correlation between two segments' QRS complexes, for them to be one type
-RATES = ("heart_rate", "rr")
 
 
 def pooled(segments: Sequence[SegmentMeasurements]) -> SegmentMeasurements:
@@ -28,7 +27,7 @@ def pooled(segments: Sequence[SegmentMeasurements]) -> SegmentMeasurements:
         parts, weights = [segments[index].values[name] for index in own], averaged[own]
         if name == "heart_rate":  # beats over time, so each segment counts by its duration
             weights = np.nan_to_num(counts[own] / np.array([part.value for part in parts]))
-        elif name in RATES and not weights.any():
+        elif name == "rr" and not weights.any():
             weights = counts[own]
         values[name] = _mean(name, parts, weights)
     for index in np.argsort(-averaged, kind="stable").tolist():
